@@ -1,0 +1,151 @@
+"""What all estimator layers share: precision, compilation and saving."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict, is_dataclass
+from typing import Any, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+from sionna.phy import config, dtypes
+
+from .._checks import one_of
+from ..arrays import ArrayLike, Geometry, antenna_indices
+from .inputs import Blocks, as_tensor, check_observations, noise_variance
+
+FORMAT_VERSION = 1
+
+# AutoGraph has nothing to convert here, and trying would take seconds.
+plain_python = tf.autograph.experimental.do_not_convert
+
+
+class EstimatorLayer(keras.layers.Layer):
+    """A Keras layer with Sionna's `precision`, which saves the arguments that built it."""
+
+    def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
+        precision = config.precision if precision is None else precision
+        types = dtypes[one_of("precision", precision, "single", "double")]["tf"]
+        if "dtype" in kwargs:
+            raise ValueError("Choose the type with `precision`, 'single' or 'double', not `dtype`.")
+        super().__init__(dtype=types["rdtype"].name, autocast=False, **kwargs)
+        self.precision, self.rdtype, self.cdtype = precision, types["rdtype"], types["cdtype"]
+        self._memory = _Memory()
+        self.built = True
+
+    def _remember(self, **arguments: Any) -> None:
+        """Set the arguments that rebuild this layer."""
+        self._memory.arguments = {name: _plain(value) for name, value in arguments.items()}
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "name": self.name,
+            "precision": self.precision,
+            **self._memory.arguments,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        arguments = dict(config)
+        version = arguments.pop("format_version", None)
+        if version != FORMAT_VERSION:
+            raise ValueError(
+                f"This {cls.__name__} was saved in format {version}, and this release reads "
+                f"format {FORMAT_VERSION}. Upgrade sionna-gpr."
+            )
+        return cls(**arguments)
+
+    @plain_python
+    def __call__(self, z: Any, no: Any = None, **kwargs: Any) -> Any:
+        # Keras refuses a positional number, and would round a NumPy array to single precision.
+        def prepared(x: Any) -> Any:
+            return x if x is None or isinstance(x, keras.KerasTensor) else as_tensor(x)
+
+        return super().__call__(prepared(z), no=no if type(no) is float else prepared(no), **kwargs)
+
+    def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call `function` as a graph, traced once for all batch sizes, even in eager mode."""
+        if not tf.executing_eagerly():
+            return function(*arguments)
+        given = tuple(x for x in arguments if x is not None)
+        key = (function.__name__, len(given))
+        if key not in self._memory.graphs:
+            signature = tf.nest.map_structure(
+                lambda x: tf.TensorSpec([None, *x.shape[1:]], x.dtype), given
+            )
+            missing = [None] * (len(arguments) - len(given))  # only trailing ones can be
+            self._memory.graphs[key] = tf.function(
+                lambda *xs: function(*xs, *missing), input_signature=signature, autograph=False
+            )
+        return self._memory.graphs[key](*given)
+
+
+class _Memory:
+    """Plain state, out of sight of Keras's and TensorFlow's attribute tracking."""
+
+    def __init__(self) -> None:
+        self.arguments: dict[str, Any] = {}
+        self.graphs: dict[tuple[str, int], Any] = {}
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        return {name: _plain(field) for name, field in asdict(value).items()}
+    return np.asarray(value).tolist() if isinstance(value, np.ndarray | tuple) else value
+
+
+class NarrowbandEstimator(EstimatorLayer):
+    """Maps ``z [..., num_rx_ant, num_active]`` and `no` to `h_hat` and `err_var`."""
+
+    _learns_noise = False
+
+    def __init__(
+        self, rx_array: ArrayLike, tx_array: ArrayLike, active: Any, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
+        self._active = self._checked_antennas(active)
+
+    def _checked_antennas(self, active: Any) -> np.ndarray:
+        return antenna_indices(active, self._tx.num_ant)
+
+    def _remember(self, **arguments: Any) -> None:
+        name = "active" if self._active.ndim == 1 else "schedule"
+        arrays = {"rx_array": self._rx, "tx_array": self._tx, name: self._active}
+        super()._remember(**arrays, **arguments)
+
+    @property
+    def active(self) -> np.ndarray:
+        """The antennas that send pilots, in the order of the last axis of `z`."""
+        return self._active.copy()
+
+    @property
+    def _axes(self) -> dict[str, int]:
+        return {"num_rx_ant": self._rx.num_ant, "num_active": self._active.shape[-1]}
+
+    def _blocks(self, z: Any, no: Any) -> Blocks:
+        z = as_tensor(z)
+        check_observations("z", z, self._axes)
+        z = tf.cast(z, self.cdtype)
+        if no is not None or not self._learns_noise:
+            no = noise_variance(no, z, 2, "z")
+        inner = list(self._axes.values())
+        return Blocks.of(z, no, inner, inner[:-2])
+
+    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """`h_hat`, `err_var` and anything else, from checked input with one batch axis."""
+        raise NotImplementedError
+
+    def call(self, z: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
+        blocks = self._blocks(z, no)
+        h_hat, err_var = self._compiled(self._estimate, blocks.z, blocks.no)[:2]
+        return blocks.restore(h_hat), blocks.restore(err_var)
+
+    def compute_output_spec(self, z: Any, no: Any = None) -> tuple[Any, Any]:
+        check_observations("z", z, self._axes)
+        shape = (*z.shape[:-1], self._tx.num_ant)
+        return keras.KerasTensor(shape, self.cdtype.name), keras.KerasTensor(
+            shape, self.rdtype.name
+        )

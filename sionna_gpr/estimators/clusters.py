@@ -1,0 +1,76 @@
+"""Spectral components, read as clusters of rays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DEGREES = 180 / np.pi
+
+
+class Clusters(NamedTuple):
+    """Learned clusters, the strongest first. Every field is ``[..., num_clusters]``.
+
+    Angles are in each array's own frame, from broadside: azimuth towards +y and elevation
+    towards +z. A planar array cannot tell front from back, so azimuth lies within 90 degrees.
+    Spreads are rms, and `power` is per channel coefficient, in the units of ``|z|^2``.
+    """
+
+    power: tf.Tensor
+    rx_azimuth_deg: tf.Tensor
+    rx_elevation_deg: tf.Tensor
+    rx_azimuth_spread_deg: tf.Tensor
+    rx_elevation_spread_deg: tf.Tensor
+    tx_azimuth_deg: tf.Tensor
+    tx_elevation_deg: tf.Tensor
+    tx_azimuth_spread_deg: tf.Tensor
+    tx_elevation_spread_deg: tf.Tensor
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row per cluster, indexed by the leading axes and then the cluster's rank."""
+        import pandas as pd
+
+        names = [*(f"axis_{k}" for k in range(self.power.shape.rank - 1)), "cluster"]
+        index = pd.MultiIndex.from_product([range(n) for n in self.power.shape], names=names)
+        columns = {name: np.ravel(x) for name, x in self._asdict().items()}
+        return pd.DataFrame(columns, index=index if len(names) > 1 else index.get_level_values(0))
+
+
+def read_clusters(named: Mapping[str, tf.Tensor]) -> Clusters:
+    """The clusters of one kernel, from its hyperparameters ``[B, ...]``."""
+    if "cluster_weight" in named:
+        weight, rx, tx = named["cluster_weight"], _angles(named, "rx"), _angles(named, "tx")
+    else:  # a separable kernel pairs every arrival with every departure
+        arrivals, departures = named["rx_weight"].shape[-1], named["tx_weight"].shape[-1]
+        rx = [tf.repeat(x, departures, -1) for x in (named["rx_weight"], *_angles(named, "rx"))]
+        tx = [tf.tile(x, [1, arrivals]) for x in (named["tx_weight"], *_angles(named, "tx"))]
+        weight = rx.pop(0) * tx.pop(0)
+    power = named["alpha"][:, None] * weight
+    for name, gain in named.items():
+        if name.endswith("_gain"):
+            power *= tf.reduce_mean(gain, axis=-1, keepdims=True)
+    order = tf.argsort(power, direction="DESCENDING")
+    return Clusters(*(tf.gather(x, order, batch_dims=1) for x in (power, *rx, *tx)))
+
+
+def _angles(named: Mapping[str, tf.Tensor], side: str) -> list[tf.Tensor]:
+    """Invert ``mu_y = sin(az) cos(el) / 2`` and ``mu_z = sin(el) / 2``."""
+
+    def angle_and_spread(axis: str, reach: tf.Tensor | float) -> tuple[tf.Tensor, tf.Tensor]:
+        mu, width = named[f"{side}_{axis}_mu"], tf.sqrt(named[f"{side}_{axis}_v"])
+        mu -= tf.round(mu)  # past endfire, a half-wavelength lattice wraps around
+
+        def angle(x: tf.Tensor) -> tf.Tensor:
+            return tf.asin(tf.clip_by_value(2 * x / reach, -1, 1))
+
+        return angle(mu), (angle(mu + width) - angle(mu - width)) / 2
+
+    elevation, elevation_spread = angle_and_spread("z", 1.0)
+    azimuth, azimuth_spread = angle_and_spread("y", tf.maximum(tf.cos(elevation), 1e-6))
+    return [x * _DEGREES for x in (azimuth, elevation, azimuth_spread, elevation_spread)]

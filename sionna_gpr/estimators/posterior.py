@@ -1,0 +1,83 @@
+"""The posterior over a channel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import tensorflow as tf
+
+from .._checks import whole_number
+from .base import plain_python
+from .clusters import Clusters, read_clusters
+from .inputs import Blocks
+
+MAX_BYTES = 2**30
+
+
+class Distribution(Protocol):
+    """The costly parts of a posterior, with one batch axis."""
+
+    def covariance(self) -> tf.Tensor: ...
+
+    def sample(self, count: int, seed: int) -> tf.Tensor: ...
+
+
+class Posterior:
+    """What an estimator believes about a channel. Get one from its ``posterior(z, no)``.
+
+    Attributes
+    ----------
+    mean, variance : [..., num_rx_ant, num_tx_ant]
+        The layer's `h_hat` and `err_var`.
+    log_likelihood : [...]
+        Log density of each block's `z` under the best hypothesis.
+    hyperparameters : dict of [..., num_hypotheses] or [..., num_hypotheses, order]
+        The best hypothesis comes first. The API page lists the keys.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        moments: tuple[tf.Tensor, tf.Tensor],
+        log_likelihood: tf.Tensor,
+        hyperparameters: Mapping[str, tf.Tensor],
+        distribution: Distribution,
+    ) -> None:
+        self.mean, self.variance = (blocks.restore(x) for x in moments)
+        self.log_likelihood = blocks.restore(log_likelihood)
+        self.hyperparameters = {name: blocks.restore(x) for name, x in hyperparameters.items()}
+        self._blocks, self._named, self._distribution = blocks, hyperparameters, distribution
+
+    @plain_python
+    def clusters(self) -> Clusters:
+        """The best hypothesis as clusters: power, direction and spread."""
+        if "rx_y_mu" not in self._named:
+            raise ValueError("Only a spectral-mixture kernel has clusters; see `hyperparameters`.")
+        best = {name: x[:, 0] for name, x in self._named.items()}
+        return Clusters(*(self._blocks.restore(x) for x in read_clusters(best)))
+
+    @plain_python
+    def covariance(self) -> tf.Tensor:
+        """``E[e e^H]``, ``[..., N, N]``, where ``e`` is the error flattened row by row."""
+        with self._fitting("full covariance", self.mean.shape[-2:].num_elements(), "`variance`"):
+            return self._blocks.restore(self._distribution.covariance())
+
+    @plain_python
+    def sample(self, num_samples: int, *, seed: int = 0) -> tf.Tensor:
+        """Channels drawn from the posterior, ``[..., num_samples, num_rx_ant, num_tx_ant]``."""
+        count, seed = whole_number("num_samples", num_samples), whole_number("seed", seed, 0)
+        with self._fitting("samples", count, "fewer samples"):
+            return self._blocks.restore(self._distribution.sample(count, seed))
+
+    def _fitting(self, what: str, copies: int, alternative: str) -> tf.control_dependencies:
+        """Refuse a result with `copies` values for each of the mean's, if it is too large."""
+        per_entry = copies * self.mean.dtype.size
+        shape = self.mean.shape.as_list()
+        least = per_entry * tf.TensorShape([n or 1 for n in shape]).num_elements()
+        remedy = f"the limit is {MAX_BYTES / 2**30:g} GiB. Pass fewer blocks, or use {alternative}."
+        if least > MAX_BYTES:
+            raise ValueError(f"The {what} would take {least / 2**30:.1f} GiB, and {remedy}")
+        size = per_entry * tf.size(self.mean, tf.int64)  # known only when a graph runs
+        complaint = [f"The {what} would take too many bytes:", size, remedy]
+        return tf.control_dependencies([tf.debugging.Assert(size <= MAX_BYTES, complaint)])

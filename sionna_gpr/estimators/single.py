@@ -1,0 +1,171 @@
+"""The GB-SMCF estimator of one coherence block."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from .._checks import one_of, whole_number
+from ..arrays import ArrayLike, Geometry
+from ..gp.block import BlockFit, BlockRegression
+from ..gp.factor import Factor
+from ..gp.kernels import Kernel
+from ..gp.mixture import Mixture
+from ..gp.multistart import Multistart
+from ..gp.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order
+from ..gp.separable import SeparableProcess
+from ..pilots.placement import warn_if_poor
+from .base import NarrowbandEstimator, plain_python
+from .posterior import Posterior
+
+# Likelihoods of one block are overfitted, so hypotheses are weighed by their sixth root.
+_TEMPERATURE = 6.0
+_PUBLISHED = {"rx_order": 3, "tx_order": 3, "num_iterations": 40}
+
+
+def array_process(
+    rx: Geometry, tx: Geometry, active: np.ndarray, kernels: tuple[Kernel, Kernel]
+) -> SeparableProcess:
+    """The process of a channel matrix whose `active` columns are observed."""
+    rx_points, tx_points = rx.points("rx"), tx.points("tx")
+    factors = (
+        Factor.on(kernels[0], rx_points, rx_points),
+        Factor.on(kernels[1], tx_points[active], tx_points),
+    )
+    return SeparableProcess(factors, LOG_ALPHA, KNOWN_NOISE)
+
+
+def block_regression(
+    rx: Geometry,
+    tx: Geometry,
+    active: np.ndarray,
+    *,
+    learning: str = "robust",
+    rx_order: int | None = None,
+    tx_order: int | None = None,
+    num_starts: int = 6,
+    num_iterations: int | None = None,
+    seed: int = 0,
+) -> tuple[BlockRegression, dict[str, Any]]:
+    """A GB-SMCF regression, and its settings with every default filled in."""
+    published = one_of("learning", learning, "robust", "published") == "published"
+    rx_points, tx_points = rx.points("rx"), tx.points("tx")
+    settings = {"rx_order": default_order(rx_points), "tx_order": default_order(tx_points)}
+    settings["num_iterations"] = 2 + 3 * max(4, *settings.values())
+    settings |= _PUBLISHED if published else {}
+    given = {"rx_order": rx_order, "tx_order": tx_order, "num_iterations": num_iterations}
+    settings |= {name: whole_number(name, n) for name, n in given.items() if n is not None}
+    num_starts, seed = whole_number("num_starts", num_starts), whole_number("seed", seed, 0)
+
+    kernels = (
+        array_kernel(rx_points, "rx", settings["rx_order"], published),
+        array_kernel(tx_points, "tx", settings["tx_order"], published),
+    )
+    survivors = -(-num_starts // 3) if published else num_starts
+    regression = BlockRegression(
+        array_process(rx, tx, active, kernels),
+        Multistart(num_starts, survivors, settings["num_iterations"], seed),
+        None if published else _TEMPERATURE,
+    )
+    return regression, {"learning": learning, "num_starts": num_starts, "seed": seed, **settings}
+
+
+class RegressionEstimator(NarrowbandEstimator):
+    """A layer around a `BlockRegression`, whatever its kernel."""
+
+    _learns_noise = True
+    _regression: BlockRegression
+
+    def _estimate(self, z: tf.Tensor, no: tf.Tensor | None) -> BlockFit:
+        return self._regression.fit(z, no)
+
+    @plain_python
+    def posterior(self, z: Any, no: Any = None) -> Posterior:
+        """The whole posterior, from the same input as the layer's call."""
+        blocks, regression = self._blocks(z, no), self._regression
+        fit = self._compiled(self._estimate, blocks.z, blocks.no)
+        return Posterior(
+            blocks,
+            (fit.mean, fit.variance),
+            fit.log_likelihood[:, 0],
+            regression.hyperparameters(fit),
+            Mixture(regression.process, fit, blocks.z, self._active),
+        )
+
+
+@keras.saving.register_keras_serializable("sionna_gpr")
+class GPRChannelEstimator(RegressionEstimator):
+    """Estimates a whole MIMO channel from the pilots of some of its transmit antennas.
+
+    Gaussian-process regression with the GB-SMCF kernel of Shah and Mahmood, learned from each
+    block's own pilots. The layer has no weights and needs no training.
+
+    Parameters
+    ----------
+    rx_array, tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    active : [num_active], int
+        The transmit antennas that send pilots, from 0, in the order of the last axis of `z`.
+    learning : "robust" or "published"
+        "robust" adds physical priors and averages the starts. See `published` for the other.
+    rx_order, tx_order : int, optional
+        Spectral components of each side. By default they grow with the array: 4 for 16 elements.
+    num_starts, num_iterations : int, optional
+        Searches per block, and steps of each.
+    seed : int
+        Fixes the starts. Sionna's random stream is never used.
+    precision : "single" or "double", optional
+        By default ``sionna.phy.config.precision``.
+
+    Input
+    -----
+    z : [..., num_rx_ant, num_active], complex
+        The sounded columns of the channel, plus noise.
+    no : float, a tensor over the first axes of `z`, or None
+        Noise variance of each entry of `z`. None learns it.
+
+    Output
+    ------
+    h_hat : [..., num_rx_ant, num_tx_ant], complex
+    err_var : [..., num_rx_ant, num_tx_ant], float
+        Expected squared error of each entry of `h_hat`.
+    """
+
+    def __init__(
+        self,
+        rx_array: ArrayLike,
+        tx_array: ArrayLike,
+        active: Any,
+        *,
+        learning: str = "robust",
+        rx_order: int | None = None,
+        tx_order: int | None = None,
+        num_starts: int = 6,
+        num_iterations: int | None = None,
+        seed: int = 0,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(rx_array, tx_array, active, precision=precision, **kwargs)
+        self._regression, settings = block_regression(
+            self._rx,
+            self._tx,
+            self._active,
+            learning=learning,
+            rx_order=rx_order,
+            tx_order=tx_order,
+            num_starts=num_starts,
+            num_iterations=num_iterations,
+            seed=seed,
+        )
+        self._remember(**settings)
+        warn_if_poor(self._tx, self._active[None])
+
+    @classmethod
+    def published(
+        cls, rx_array: ArrayLike, tx_array: ArrayLike, active: Any, **kwargs: Any
+    ) -> Self:
+        """The paper's settings: 3 components a side, its bounds, no prior, the best of 6 starts."""
+        return cls(rx_array, tx_array, active, learning="published", **kwargs)

@@ -1,0 +1,16 @@
+"""The Gaussian-process core: TensorFlow and NumPy only. Private to the package.
+
+Glossary, with the symbols of Shah and Mahmood:
+
+========  ==========================================================================
+theta     optimisation variables, ``[num_variables, lanes]``
+lane      one independent problem, usually one start of one block
+lag       the difference of two points' coordinates; a kernel is evaluated once a lag
+alpha     prior variance of a channel coefficient
+mu, v     mean and variance of a spectral component, in cycles per unit of its axis
+W         ``q q^H - C^-1``, the gradient of the log likelihood by the Gram matrix
+========  ==========================================================================
+
+Lanes are the *last* axis of variables and lag tables, which keeps their many small
+elementwise operations contiguous, and the *first* axis of matrices, as ``tf.linalg`` needs.
+"""

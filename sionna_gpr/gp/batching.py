@@ -1,0 +1,34 @@
+"""Work through a batch in pieces, so that working memory does not grow with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+_CONCURRENT_CHUNKS = 4
+
+
+def map_chunks(
+    function: Callable[..., Any], inputs: Sequence[tf.Tensor], dtypes: Any, max_size: int
+) -> Any:
+    """Apply `function` to equal slices of the inputs' first axis, and join its results.
+
+    The last slice is padded with zeros. `dtypes` has the structure of the result.
+    """
+    batch = tf.shape(inputs[0])[0]
+    count = tf.maximum((batch + max_size - 1) // max_size, 1)
+    size = tf.maximum((batch + count - 1) // count, 1)
+
+    def cut(x: tf.Tensor) -> tf.Tensor:
+        padded = tf.pad(x, [[0, count * size - batch]] + [[0, 0]] * (x.shape.rank - 1))
+        return tf.reshape(padded, [count, size, *x.shape[1:]])
+
+    results = tf.map_fn(
+        lambda chunk: function(*chunk),
+        tuple(cut(x) for x in inputs),
+        fn_output_signature=dtypes,
+        parallel_iterations=_CONCURRENT_CHUNKS,
+    )
+    return tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *x.shape[2:]])[:batch], results)

@@ -1,0 +1,117 @@
+"""Regression on one coherence block: learn hypotheses from its pilots, and average them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .batching import map_chunks
+from .linalg import abs2, in_precision, scaled
+from .multistart import Multistart, repeat
+from .priors import LEARNED_NOISE
+from .scaling import Scale
+from .separable import SeparableProcess
+
+_CHUNK_ENTRIES = 400_000  # of all lanes' Gram matrices together; sized for the cache
+# Few hypotheses understate the spread of all that are plausible, by (1 + s) / (1 - s) for
+# independent draws with squared weights summing to s. This share of s keeps that finite.
+_SPREAD_CORRECTION = 0.7
+
+
+class BlockFit(NamedTuple):
+    """Results for ``B`` blocks, each with ``K`` hypotheses, the best first."""
+
+    mean: tf.Tensor  # [B, num_rx_ant, num_tx_ant]
+    variance: tf.Tensor  # [B, num_rx_ant, num_tx_ant]
+    log_likelihood: tf.Tensor  # [B, K]
+    weight: tf.Tensor  # [B, K]
+    theta: tf.Tensor  # [B, K, num_variables], at unit power
+    noise: tf.Tensor  # [B, K], at unit power, and before theta's factor
+    power: tf.Tensor  # [B]
+
+
+@dataclass(frozen=True, eq=False)
+class BlockRegression:
+    """Methods take ``z [B, num_rx_ant, num_active]`` and ``noise [B]``, or None to learn it."""
+
+    process: SeparableProcess
+    multistart: Multistart
+    temperature: float | None = None  # of the hypotheses' weights; None keeps only the best
+
+    def subset(self, active: tf.Tensor) -> BlockRegression:
+        rx, tx = self.process.factors
+        return replace(self, process=replace(self.process, factors=(rx, tx.subset(active))))
+
+    def fit(self, z: tf.Tensor, noise: tf.Tensor | None) -> BlockFit:
+        entries = sum(len(factor.targets) ** 2 for factor in self.process.factors)
+        chunk = np.clip(_CHUNK_ENTRIES // (entries * self.multistart.num_starts), 1, 256)
+        dtypes = BlockFit(z.dtype, *[z.dtype.real_dtype] * 5, tf.float64)
+        return map_chunks(self._fit, [z] if noise is None else [z, noise], dtypes, int(chunk))
+
+    def _fit(self, z: tf.Tensor, noise: tf.Tensor | None = None) -> BlockFit:
+        process, multistart, real = self.process, self.multistart, z.dtype.real_dtype
+        scale = Scale.of(z, noise)
+        z = scale.shrink(z)[..., None]
+        if noise is None:
+            process, noise = (
+                replace(process, log_noise=LEARNED_NOISE),
+                tf.ones(tf.shape(z)[:1], real),
+            )
+            multistart = replace(multistart, num_iterations=2 * multistart.num_iterations)
+        else:
+            noise = scale.shrink(noise)
+
+        theta = multistart.learn(process, z, noise)
+        count = multistart.num_survivors
+        z, noise = repeat(count, z, noise)
+        log_prior = process.variables.log_prior(theta)[0]
+        if self.temperature is not None:
+            theta = tf.stop_gradient(process.blur(theta, z, noise))
+        prediction = process.predict(theta, z, noise)
+
+        def by_block(x: tf.Tensor) -> tf.Tensor:  # [K * B, ...] -> [B, K, ...]
+            x = tf.reshape(in_precision(x, real), [count, -1, *x.shape[1:]])
+            return tf.transpose(x, [1, 0, *range(2, x.shape.rank)])
+
+        log_likelihood = by_block(prediction.log_likelihood)
+        score = tf.stop_gradient(log_likelihood + by_block(log_prior))
+        score, ranking = tf.math.top_k(score, 1 if self.temperature is None else count)
+        weight = tf.nn.softmax(score / (self.temperature or 1.0))
+
+        def ranked(x: tf.Tensor) -> tf.Tensor:
+            return tf.gather(x, ranking, batch_dims=1)
+
+        means = ranked(by_block(prediction.mean[..., 0]))
+        mean = tf.reduce_sum(scaled(means, weight[..., None, None]), axis=1)
+        spread = spread_factor(weight)[..., None, None] * abs2(means - mean[:, None])
+        variance = weight[..., None, None] * (ranked(by_block(prediction.variance)) + spread)
+        return BlockFit(
+            scale.restore(mean),
+            scale.restore(tf.reduce_sum(variance, axis=1)),
+            scale.restore_log_likelihood(ranked(log_likelihood), z.shape[1:].num_elements()),
+            weight,
+            ranked(by_block(tf.transpose(theta))),
+            ranked(by_block(noise)),
+            scale.power,
+        )
+
+    def hyperparameters(self, fit: BlockFit) -> dict[str, tf.Tensor]:
+        """Named hyperparameters in the units of the data, each ``[B, K, ...]``."""
+        count = fit.weight.shape[1]
+        theta = tf.transpose(tf.reshape(fit.theta, [-1, fit.theta.shape[-1]]))
+        named = self.process.describe(theta)
+        return {
+            "probability": fit.weight,
+            "alpha": Scale(fit.power).restore(tf.exp(fit.theta[..., 0])),
+            "no": Scale(fit.power).restore(fit.noise * tf.exp(fit.theta[..., 1])),
+            **{name: tf.reshape(x, [-1, count, *x.shape[1:]]) for name, x in named.items()},
+        }
+
+
+def spread_factor(weight: tf.Tensor) -> tf.Tensor:
+    """What the spread of hypotheses with weights ``[B, K]`` is multiplied by, ``[B, 1]``."""
+    overlap = _SPREAD_CORRECTION * tf.reduce_sum(tf.square(weight), axis=1, keepdims=True)
+    return (1 + overlap) / (1 - overlap)

@@ -1,0 +1,101 @@
+"""One factor of a Kronecker covariance: a kernel on the points of one data axis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import tensorflow as tf
+
+from .kernels import Kernel
+from .kernels.base import Pullback
+from .linalg import psd_eigh, scaled
+from .points import Pairs, Points
+
+
+@dataclass(frozen=True)
+class Eigensystem:
+    """A factor's Gram matrix, diagonalised."""
+
+    values: tf.Tensor  # [lanes, n]
+    basis: tf.Tensor  # [lanes, n, n], complex; includes the factor's noise whitening
+    pullback: Pullback  # from a gradient matrix in this basis to the gradient by theta
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A kernel with the points where it is observed and those where it is predicted."""
+
+    kernel: Kernel
+    observed: Pairs  # observed x observed
+    cross: Pairs  # targets x observed
+    targets: Points
+    mirror: np.ndarray | None = None
+    whitening: tf.Tensor | None = None  # [lanes or 1, n], 1 / sqrt(relative noise variance)
+
+    @classmethod
+    def on(cls, kernel: Kernel, observed: Points, targets: Points) -> Factor:
+        return cls(
+            kernel,
+            Pairs.between(observed, observed),
+            Pairs.between(targets, observed),
+            targets,
+            observed.mirror() if kernel.stationary else None,
+        )
+
+    def subset(self, active: tf.Tensor) -> Factor:
+        """This factor with only the `active` ones of its points observed."""
+        observed, cross = self.observed.select(active, active), self.cross.select(None, active)
+        return replace(self, observed=observed, cross=cross, mirror=None)
+
+    def whitened(self, whitening: tf.Tensor) -> Factor:
+        return replace(self, whitening=whitening, mirror=None)
+
+    def eigensystem(self, theta: tf.Tensor) -> Eigensystem:
+        table, pullback = self.kernel(theta, self.observed)
+        if self.mirror is not None:
+            return self._real_eigensystem(table, pullback)
+        gram = self.observed.expand(table)
+        if self.whitening is None:
+            values, basis = psd_eigh(gram)
+        else:
+            whitening = tf.cast(self.whitening, theta.dtype)[..., None]
+            values, basis = psd_eigh(
+                scaled(gram, whitening * tf.linalg.matrix_transpose(whitening))
+            )
+            basis = scaled(basis, whitening)
+
+        def to_theta(w: tf.Tensor) -> tf.Tensor:
+            return pullback(self.observed.collect(tf.matmul(basis @ w, basis, adjoint_b=True)))
+
+        return Eigensystem(values, basis, to_theta)
+
+    def _real_eigensystem(self, table: tf.Tensor, pullback: Pullback) -> Eigensystem:
+        # On symmetric points K is centro-Hermitian: J K J = conj(K), where J mirrors them.
+        # With the unitary Q = (I + jJ) / sqrt(2), Q^H K Q = Re K - (Im K) J is real.
+        direct, mirrored = self.observed, self.observed.select(None, self.mirror)
+        real, imag = tf.math.real(table), tf.math.imag(table)
+        values, vectors = psd_eigh(direct.expand(real) - mirrored.expand(imag))
+        half = vectors * 0.5**0.5
+
+        def to_theta(w: tf.Tensor) -> tf.Tensor:
+            w = tf.matmul(vectors @ tf.math.real(w), vectors, transpose_b=True)
+            return pullback(tf.complex(direct.collect(w), -mirrored.collect(w)))
+
+        return Eigensystem(values, tf.complex(half, tf.gather(half, self.mirror, axis=1)), to_theta)
+
+    def cross_gram(self, theta: tf.Tensor) -> tf.Tensor:
+        """Covariance of the targets with the observed points, ``[lanes, m, n]``."""
+        return self.cross.expand(self.kernel(theta, self.cross)[0])
+
+    def target_gram(self, theta: tf.Tensor) -> tf.Tensor:
+        """Covariance of the targets, ``[lanes, m, m]``."""
+        pairs = Pairs.between(self.targets, self.targets)
+        return pairs.expand(self.kernel(theta, pairs)[0])
+
+    def target_variance(self, theta: tf.Tensor) -> tf.Tensor:
+        """The kernel of each target with itself, ``[lanes, m]``."""
+        groups = np.arange(self.targets.num_groups)
+        lag = {axis: np.zeros(len(groups)) for axis in self.cross.lag}
+        own = Pairs(lag, np.c_[groups, groups], self.targets.group)
+        return own.expand(tf.math.real(self.kernel(theta, own)[0]))

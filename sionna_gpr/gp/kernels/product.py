@@ -1,0 +1,65 @@
+"""The product of kernels, which is a kernel by Schur's theorem."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import tensorflow as tf
+
+from ..linalg import abs2, scaled
+from ..points import Pairs
+from .base import Kernel, Moments, Pullback
+
+
+class Product(Kernel):
+    """``k = k_1 k_2 ...``, each over its own axes. Theta is the parts' in turn."""
+
+    def __init__(self, *parts: Kernel) -> None:
+        self.parts = parts
+        self.axes = tuple(axis for part in parts for axis in part.axes)
+        self.variables = [variable for part in parts for variable in part.variables]
+        self.stationary = all(part.stationary for part in parts)
+
+    def _split(self, theta: tf.Tensor) -> list[tuple[Kernel, tf.Tensor]]:
+        thetas = tf.split(theta, [len(part.variables) for part in self.parts])
+        return list(zip(self.parts, thetas, strict=True))
+
+    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+        values, pullbacks = zip(*(part(t, pairs) for part, t in self._split(theta)), strict=True)
+
+        def pullback(w: tf.Tensor) -> tf.Tensor:
+            conjugates = [tf.math.conj(value) for value in values]
+            gradients = [
+                back(math.prod(conjugates[:i] + conjugates[i + 1 :], start=w))
+                for i, back in enumerate(pullbacks)
+            ]
+            return tf.concat(gradients, axis=0)
+
+        return math.prod(values[1:], start=values[0]), pullback
+
+    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
+        """Start each part on the lags that later parts leave alone, then match it away."""
+        thetas, known = [], tuple[str, ...]()
+        for part in self.parts:
+            known += part.axes
+            usable = moments.pairs.coincide(ignoring=known)[:, None]
+            usable = tf.constant(usable, moments.counts.dtype)
+            seen = replace(
+                moments, sums=scaled(moments.sums, usable), counts=moments.counts * usable
+            )
+            thetas.append(part.start(seen, rng))
+            value, _ = part(thetas[-1], moments.pairs)
+            moments = replace(
+                moments,
+                sums=moments.sums * tf.math.conj(value),
+                counts=moments.counts * abs2(value),
+            )
+        return tf.concat(thetas, axis=0)
+
+    def blur(self, theta: tf.Tensor, snr: tf.Tensor) -> tf.Tensor:
+        return tf.concat([part.blur(t, snr) for part, t in self._split(theta)], axis=0)
+
+    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
+        return {k: x for part, t in self._split(theta) for k, x in part.describe(t).items()}

@@ -1,0 +1,64 @@
+"""The distance-based kernels that the paper compares with."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+import tensorflow as tf
+
+from ..linalg import as_complex
+from ..points import Pairs
+from ..variables import Variable
+from .base import Kernel, Moments, Pullback
+
+_SHORTEST, _LONGEST = 0.1, 100.0
+
+
+class _Radial(Kernel):
+    """A real function of ``r^2 = sum_a (d_a / length_a)^2``. Theta is ``log length``."""
+
+    def __init__(self, axes: tuple[str, ...]) -> None:
+        self.axes = axes
+        self.variables = [Variable(np.log(_SHORTEST), np.log(_LONGEST), 0.5)] * len(axes)
+
+    @abstractmethod
+    def _profile(self, r2: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The kernel and its derivative by ``r^2``."""
+
+    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+        lag2 = tf.constant(pairs.lags(self.axes) ** 2, theta.dtype)
+        inverse2 = tf.exp(-2 * theta)
+        value, slope = self._profile(lag2 @ inverse2)
+
+        def pullback(w: tf.Tensor) -> tf.Tensor:
+            return -2 * inverse2 * tf.matmul(lag2, tf.math.real(w) * slope, transpose_a=True)
+
+        return as_complex(value), pullback
+
+    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
+        """Lengths spread around two units; they are few enough to need no look at the data."""
+        theta = np.log(2.0) + rng.normal(size=(len(self.axes), moments.num_starts))
+        theta[:, 0] = np.log(2.0)
+        problems = tf.shape(moments.counts)[1] // moments.num_starts
+        return tf.repeat(tf.constant(theta, moments.counts.dtype), problems, axis=1)
+
+    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
+        return {f"{axis}_length": tf.exp(theta[a]) for a, axis in enumerate(self.axes)}
+
+
+class SquaredExponential(_Radial):
+    """``k = exp(-r^2 / 2)``."""
+
+    def _profile(self, r2: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        value = tf.exp(-r2 / 2)
+        return value, -value / 2
+
+
+class Matern(_Radial):
+    """``k = (1 + sqrt(3) r) exp(-sqrt(3) r)``, the Matern kernel of smoothness 3/2."""
+
+    def _profile(self, r2: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        s = tf.sqrt(3 * r2)
+        decay = tf.exp(-s)
+        return (1 + s) * decay, -1.5 * decay

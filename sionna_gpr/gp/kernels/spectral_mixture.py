@@ -1,0 +1,196 @@
+"""The complex spectral-mixture kernel, the building block of the GB-SMCF."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from ..points import Pairs
+from ..variables import Variable
+from .base import Kernel, Moments, Pullback
+
+# How strongly a start prefers a spectral peak: its odds go with the peak's height to this power.
+_PEAK_SHARPNESS = 5.0
+_WEAKEST_START = 0.02  # no component starts with less than this share of the power
+_DETECTABLE = 16.0  # below this total SNR, a component's peak is lost among those of the noise
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """How the components of a mixture vary along one coordinate."""
+
+    name: str
+    limit: float  # mu = limit * tanh(theta_mu)
+    theta_mu: Variable
+    log_v: Variable
+    grid: np.ndarray  # the frequencies at which starts look for peaks
+    centre: float  # mean and
+    scatter: float  # standard deviation of the frequencies at which starts expect them
+    wide: float  # v of a component that stands for everything without a peak
+    aperture: float  # standard deviation of the points' coordinate
+
+
+class SpectralMixture(Kernel):
+    """``k(d) = sum_q pi_q exp(-2 pi^2 sum_a v_qa d_a^2) exp(+j 2 pi sum_a mu_qa d_a)``.
+
+    ``d`` is the first point minus the second, and ``mu`` is in cycles per unit of each axis.
+    Theta holds the logits of ``pi`` ``[order]``, then ``atanh(mu / limit)`` and ``log v``, both
+    ``[axes, order]``. The paper fixes the last logit at zero, as `pin_last` does.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        axes: Sequence[Axis],
+        order: int,
+        logit: Variable,
+        *,
+        pin_last: bool = False,
+        start_wide: bool = False,
+    ) -> None:
+        self.name = name
+        self.order = order
+        self.axes = tuple(axis.name for axis in axes)
+        self._axes = axes
+        self._pin_last = pin_last
+        self._start_wide = start_wide and order > 1
+        self._limit = np.array([axis.limit for axis in axes])[:, None, None]
+        self.variables = [
+            *[logit] * (order - 1),
+            Variable.fixed() if pin_last else logit,
+            *[axis.theta_mu for axis in axes for _ in range(order)],
+            *[axis.log_v for axis in axes for _ in range(order)],
+        ]
+
+    def unpack(self, theta: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """``log pi [1, order, lanes]``, and ``mu`` and ``v``, ``[axes, order, lanes]``."""
+        rank = len(self.axes)
+        rows = tf.reshape(theta, [1 + 2 * rank, self.order, -1])
+        logits, theta_mu, log_v = tf.split(rows, [1, rank, rank])
+        log_pi = logits - tf.math.log(tf.reduce_sum(tf.exp(logits), axis=1, keepdims=True))
+        return log_pi, tf.tanh(theta_mu) * self._limit, tf.exp(log_v)
+
+    def pack(self, logits: tf.Tensor, mu: tf.Tensor, v: tf.Tensor) -> tf.Tensor:
+        """The inverse of `unpack`."""
+        theta_mu = tf.atanh(tf.clip_by_value(mu / self._limit, -0.96, 0.96))
+        rows = tf.concat([logits, theta_mu, tf.math.log(v)], axis=0)
+        return tf.reshape(rows, [len(self.variables), -1])
+
+    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+        log_pi, mu, v = self.unpack(theta)
+        lag = pairs.lags(self.axes)
+        turn = 2 * np.pi * lag
+        decay = np.c_[np.ones(len(lag)), -2 * np.pi**2 * lag**2]
+        envelope = tf.exp(_mix(decay, tf.concat([log_pi, v], axis=0)))  # [L, order, lanes]
+        phase = _mix(turn, mu)
+        real, imag = envelope * tf.cos(phase), envelope * tf.sin(phase)
+
+        def pullback(w: tf.Tensor) -> tf.Tensor:
+            # The derivatives of the paper's Appendix B, contracted with w.
+            w_real, w_imag = tf.math.real(w)[:, None], tf.math.imag(w)[:, None]
+            by_envelope = _mix(decay.T, w_real * real + w_imag * imag)
+            by_mu = _mix(turn.T, w_imag * real - w_real * imag)
+            by_log_pi, by_v = by_envelope[:1], by_envelope[1:]
+            by_logit = by_log_pi - tf.exp(log_pi) * tf.reduce_sum(by_log_pi, 1, keepdims=True)
+            by_theta_mu = by_mu * (self._limit - tf.square(mu) / self._limit)
+            rows = tf.concat([by_logit, by_theta_mu, by_v * v], axis=0)
+            return tf.reshape(rows, [len(self.variables), -1])
+
+        return tf.complex(tf.reduce_sum(real, axis=1), tf.reduce_sum(imag, axis=1)), pullback
+
+    def candidates(self, pairs: Pairs) -> Candidates:
+        """Components of the typical width at every point of the axes' grids."""
+        mesh = np.meshgrid(*[axis.grid for axis in self._axes], indexing="ij")
+        mu = np.stack([x.ravel() for x in mesh])
+        v = np.exp([axis.log_v.mean for axis in self._axes])
+        lag = pairs.lags(self.axes)
+        values = np.exp(2j * np.pi * lag @ mu - 2 * np.pi**2 * (lag**2 @ v)[:, None])
+        log_prior = sum(
+            -0.5 * ((x - axis.centre) / axis.scatter) ** 2
+            for axis, x in zip(self._axes, mu, strict=True)
+        )
+        return Candidates(mu, v, values, np.asarray(log_prior))
+
+    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
+        """Take peaks of the sample spectrum one by one, subtracting each from the rest.
+
+        The first start takes the highest peak. The others draw theirs (the Gumbel-max trick),
+        so that near-equal peaks, which are usually aliases, all get a start.
+        """
+        dtype = moments.counts.dtype
+        grid = self.candidates(moments.pairs)
+        atoms = tf.constant(np.r_[grid.values.real, grid.values.imag].T, dtype)  # [grid, 2 L]
+        residual = tf.concat([tf.math.real(moments.sums), tf.math.imag(moments.sums)], axis=0)
+        residual = tf.transpose(residual)
+        counts = tf.transpose(tf.tile(moments.counts, [2, 1]))
+        norm = tf.reduce_sum(counts * tf.square(atoms[0]), axis=1, keepdims=True) + 1e-12
+        lanes = tf.shape(residual)[0]
+
+        weights, mus = [], []
+        for _ in range(self.order - self._start_wide):
+            fit = tf.maximum(tf.matmul(residual, atoms, transpose_b=True) / norm, 1e-4)
+            luck = rng.gumbel(size=(moments.num_starts, 1, len(grid.log_prior)))
+            luck[0] *= 0.01  # just enough to break ties the same way every time
+            odds = _PEAK_SHARPNESS * tf.math.log(fit)
+            odds = tf.reshape(odds, [moments.num_starts, -1, atoms.shape[0]]) + (
+                luck + grid.log_prior
+            )
+            peak = tf.reshape(tf.argmax(odds, axis=-1, output_type=tf.int32), [-1])
+            atom = tf.gather(atoms, peak)
+            weight = tf.nn.relu(tf.reduce_sum(residual * atom, axis=1, keepdims=True) / norm)
+            residual -= weight * counts * atom
+            weights.append(weight[:, 0])
+            mus.append(tf.gather(tf.constant(grid.mu, dtype), peak, axis=1))
+
+        v = np.repeat(grid.v[:, None, None], self.order, axis=1)
+        if self._start_wide:
+            weights.append(tf.zeros_like(weights[0]))
+            mus.append(tf.zeros_like(mus[0]) + np.array([[axis.centre] for axis in self._axes]))
+            v[:, -1, 0] = [axis.wide for axis in self._axes]
+        share = tf.stack(weights) / (tf.add_n(weights) + 1e-12)
+        logits = tf.math.log(share + _WEAKEST_START)[None]
+        logits -= logits[:, -1:] if self._pin_last else tf.reduce_mean(logits, 1, keepdims=True)
+        return self.pack(
+            logits, tf.stack(mus, axis=1), tf.tile(tf.constant(v, dtype), [1, 1, lanes])
+        )
+
+    def blur(self, theta: tf.Tensor, snr: tf.Tensor) -> tf.Tensor:
+        """Average each component over a Gaussian error in ``mu``, which just adds to ``v``.
+
+        The error's variance is the Bayesian Cramer-Rao bound of a tone's frequency.
+        """
+        log_pi, _, v = self.unpack(theta)
+        own = tf.exp(log_pi) * snr
+        aperture, scatter = np.array([[a.aperture, a.scatter] for a in self._axes]).T[
+            ..., None, None
+        ]
+        information = own * own / (own + _DETECTABLE) * (8 * np.pi**2 * aperture**2)
+        log_v = tf.math.log(v + 1 / (information + scatter**-2))
+        rows = len(self._axes) * self.order
+        return tf.concat([theta[:-rows], tf.reshape(log_v, [rows, -1])], axis=0)
+
+    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
+        log_pi, mu, v = (tf.transpose(x) for x in self.unpack(theta))
+        named = {f"{self.name}_weight": tf.exp(log_pi[..., 0])}
+        for a, axis in enumerate(self.axes):
+            named |= {f"{axis}_mu": mu[..., a], f"{axis}_v": v[..., a]}
+        return named
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Components that a search may begin with."""
+
+    mu: np.ndarray  # [axes, grid]
+    v: np.ndarray  # [axes]
+    values: np.ndarray  # [L, grid]
+    log_prior: np.ndarray  # [grid]
+
+
+def _mix(matrix: np.ndarray, x: tf.Tensor) -> tf.Tensor:
+    """``matrix [a, b]`` times ``x [b, order, lanes]``, as one large matrix product."""
+    product = tf.matmul(tf.constant(matrix, x.dtype), tf.reshape(x, [matrix.shape[1], -1]))
+    return tf.reshape(product, [matrix.shape[0], x.shape[1], -1])

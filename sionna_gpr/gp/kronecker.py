@@ -1,0 +1,104 @@
+"""The exact solver for ``C = alpha K_1 (x) K_2 (x) ... + noise I``.
+
+Data are ``z [lanes, n_1, n_2, ..., replicas]``; replicas are independent draws of one process.
+In the factors' eigenbases ``C`` is diagonal, so it is never formed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from .factor import Eigensystem
+from .linalg import abs2, scaled
+
+
+class KroneckerSolver:
+    """Likelihood, gradient and posterior at fixed `alpha` and `noise`, both ``[lanes]``."""
+
+    def __init__(self, systems: Sequence[Eigensystem], alpha: tf.Tensor, noise: tf.Tensor) -> None:
+        self.systems = systems
+        self.alpha = self._per_lane(alpha)
+        self.noise = self._per_lane(noise)
+        self._values = [self._along(system.values, k) for k, system in enumerate(systems)]
+        self.signal = math.prod(self._values, start=self.alpha)
+        self.precision = 1 / (self.signal + self.noise)  # [lanes, n_1, n_2, ...]
+
+    def _per_lane(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(x, [-1] + [1] * len(self.systems))
+
+    def _along(self, x: tf.Tensor, axis: int) -> tf.Tensor:
+        return tf.reshape(
+            x, [-1, *(x.shape[1] if k == axis else 1 for k in range(len(self.systems)))]
+        )
+
+    def rotate(self, z: tf.Tensor) -> tf.Tensor:
+        """`z` in the eigenbasis."""
+        return mode_products([system.basis for system in self.systems], z, adjoint=True)
+
+    def log_likelihood(self, rotated: tf.Tensor) -> tf.Tensor:
+        """``-z^H C^-1 z - log det(pi C)``, ``[lanes]``, less the constant of any whitening."""
+        energy = tf.reduce_sum(abs2(rotated), axis=-1)
+        terms = rotated.shape[-1] * tf.math.log(self.precision / np.pi) - energy * self.precision
+        return _total(terms)
+
+    def gradients(self, rotated: tf.Tensor) -> list[tf.Tensor]:
+        """The log likelihood's gradients by log alpha, log noise and each factor's theta."""
+        replicas = rotated.shape[-1]
+        q = scaled(rotated, self.precision[..., None])
+        diagonal = tf.reduce_sum(abs2(q), axis=-1) - replicas * self.precision  # of W
+        gradients = [_total(diagonal * x)[None] for x in (self.signal, self.noise)]
+        for k, system in enumerate(self.systems):
+            # W contracted with all other factors: one small matrix carries this factor's share.
+            others = math.prod(self._values[:k] + self._values[k + 1 :], start=self.alpha)
+            w = tf.matmul(unfold(scaled(q, others[..., None]), k), unfold(q, k), adjoint_b=True)
+            trace = tf.reduce_sum(unfold(diagonal * others, k), axis=-1)
+            gradients.append(system.pullback(tf.linalg.set_diag(w, tf.cast(trace, w.dtype))))
+        return gradients
+
+    def projections(self, cross_grams: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+        """Each factor's covariance of the targets with the rotated data, ``[lanes, m, n]``."""
+        return [k @ system.basis for k, system in zip(cross_grams, self.systems, strict=True)]
+
+    def mean(self, projections: Sequence[tf.Tensor], rotated: tf.Tensor) -> tf.Tensor:
+        """``K_*x C^-1 z``, ``[lanes, m_1, m_2, ..., replicas]``."""
+        return mode_products(projections, scaled(rotated, (self.alpha * self.precision)[..., None]))
+
+    def variance(self, projections: Sequence[tf.Tensor], priors: Sequence[tf.Tensor]) -> tf.Tensor:
+        """The diagonal of ``K_** - K_*x C^-1 K_x*``, ``[lanes, m_1, m_2, ...]``."""
+        prior = math.prod((self._along(x, k) for k, x in enumerate(priors)), start=self.alpha)
+        weights = (self.alpha**2 * self.precision)[..., None]
+        return tf.nn.relu(prior - mode_products([abs2(p) for p in projections], weights)[..., 0])
+
+
+def unfold(x: tf.Tensor, axis: int) -> tf.Tensor:
+    """``[lanes, n_1, n_2, ...]`` as ``[lanes, n_axis, everything else]``."""
+    sizes = x.shape[1:].as_list()
+    before, after = math.prod(sizes[:axis]), math.prod(sizes[axis + 1 :])
+    if before > 1:
+        x = tf.transpose(tf.reshape(x, [-1, before, sizes[axis], after]), [0, 2, 1, 3])
+    return tf.reshape(x, [-1, sizes[axis], before * after])
+
+
+def mode_products(matrices: Sequence[tf.Tensor], x: tf.Tensor, adjoint: bool = False) -> tf.Tensor:
+    """Multiply axis k of ``x [lanes, n_1, n_2, ..., replicas]`` by ``matrices[k]``."""
+    sizes, replicas = x.shape[1:-1].as_list(), x.shape[-1]
+    for k, matrix in enumerate(matrices):
+        # Each product also moves its axis to the back, so that no transpose is needed.
+        rest = math.prod(sizes) // sizes[k] * replicas
+        x = tf.reshape(x, [-1, sizes[k], rest])
+        if adjoint:
+            x = tf.matmul(x, tf.math.conj(matrix), transpose_a=True)
+        else:
+            x = tf.matmul(x, matrix, transpose_a=True, transpose_b=True)
+        sizes[k] = x.shape[-1]
+    if replicas > 1:
+        x = tf.linalg.matrix_transpose(tf.reshape(x, [-1, replicas, math.prod(sizes)]))
+    return tf.reshape(x, [-1, *sizes, replicas])
+
+
+def _total(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(x, axis=list(range(1, x.shape.rank)))

@@ -1,0 +1,85 @@
+"""Learn a separable process from several starts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import tensorflow as tf
+
+from .optimizer import Search, maximize
+from .separable import SeparableProcess
+
+_RATES = (1.0, 0.15)  # of the first and the last step
+_SCREENING = 0.3  # the share of the iterations that every start gets
+# At high SNR the likelihood is a field of narrow peaks. The search therefore assumes at least
+# this much noise at first, and lets it sink to the true level between these two progresses.
+_ANNEALING_NOISE = 0.1
+_ANNEALING_SPAN = (0.2, 0.8)
+
+
+@dataclass(frozen=True)
+class Multistart:
+    """All starts climb for a while; the best `num_survivors` of each problem go on."""
+
+    num_starts: int
+    num_survivors: int
+    num_iterations: int
+    seed: int = 0
+
+    def learn(self, process: SeparableProcess, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """Theta ``[num_variables, num_survivors * problems]``, survivor by survivor."""
+        z, noise = tf.stop_gradient(z), tf.stop_gradient(noise)
+        search = Search.at(process.start(z, noise, self.num_starts, self.seed))
+        done = 0
+        if self.num_survivors < self.num_starts:
+            done = round(_SCREENING * self.num_iterations)
+            search = self._screen(process, self.climb(process, search, z, noise, 0, done), z, noise)
+        search = self.climb(process, search, z, noise, done, self.num_iterations)
+        return tf.stop_gradient(search.theta)
+
+    def climb(
+        self,
+        process: SeparableProcess,
+        search: Search,
+        z: tf.Tensor,
+        noise: tf.Tensor,
+        begin: int,
+        end: int,
+    ) -> Search:
+        """Take steps `begin` to `end` of a search with one or more lanes for each problem."""
+        z, noise = repeat(tf.shape(search.theta)[1] // tf.shape(z)[0], z, noise)
+
+        def objective(search: Search, progress: tf.Tensor) -> tuple[Search, tf.Tensor]:
+            return search, process.gradient(search.theta, z, annealed(noise, progress))
+
+        return maximize(
+            objective, search, process.variables, range(begin, end), self.num_iterations, _RATES
+        )
+
+    def _screen(
+        self, process: SeparableProcess, search: Search, z: tf.Tensor, noise: tf.Tensor
+    ) -> Search:
+        noise = annealed(noise, tf.constant(_SCREENING, noise.dtype))
+        score = process.log_likelihood(search.theta, *repeat(self.num_starts, z, noise))
+        score += process.variables.log_prior(search.theta)[0]
+        score = tf.transpose(tf.reshape(score, [self.num_starts, -1]))
+        best = tf.transpose(tf.math.top_k(score, self.num_survivors).indices)
+        problems = tf.shape(z)[0]
+        lanes = tf.reshape(best * problems + tf.range(problems), [-1])
+        return Search(*(tf.gather(x, lanes, axis=1) for x in search))
+
+
+def annealed(noise: tf.Tensor, progress: tf.Tensor) -> tf.Tensor:
+    """The noise that a search assumes at `progress`, from 0 to 1."""
+    begin, end = _ANNEALING_SPAN
+    remaining = tf.clip_by_value((end - progress) / (end - begin), 0, 1)
+    excess = tf.maximum(_ANNEALING_NOISE / (noise + 1e-6), 1) ** remaining
+    return noise + (excess - 1) * (noise + 1e-6)
+
+
+def repeat(times: int | tf.Tensor, *tensors: tf.Tensor) -> list[tf.Tensor]:
+    """Each tensor stacked `times` times along its first axis."""
+    return [
+        tf.reshape(tf.tile(x, [times] + [1] * (x.shape.rank - 1)), [-1, *x.shape[1:]])
+        for x in tensors
+    ]

@@ -1,0 +1,73 @@
+"""The kernels of antenna arrays, with their bounds and priors.
+
+Coordinates are in half wavelengths, so a spatial frequency ``mu`` is half the sine of an angle.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .kernels import Axis, Gains, Kernel, Product, SpectralMixture
+from .points import Points
+from .variables import Variable
+
+LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), 0.3)  # the paper's bounds
+KNOWN_NOISE = Variable.fixed()
+LEARNED_NOISE = Variable(np.log(1e-7), np.log(2.0), 0.8, np.log(0.1), 3.0)
+
+# Standard deviation of mu over clusters: about 30 degrees in azimuth and 20 in elevation.
+DIRECTION_STD = {"y": 0.25, "z": 0.17}
+CLUSTER_V = 2e-3  # a typical cluster: 5 degrees rms
+
+_PAPER_V = (6e-4, 0.1)
+_PEAKS_PER_BEAMWIDTH = 3
+
+
+def direction_axes(points: Points, side: str, published: bool = False) -> list[Axis]:
+    """The axes of an array's spectrum: horizontal, vertical and, if it has two, polarisation."""
+    axes = []
+    for direction, scatter in DIRECTION_STD.items():
+        name = f"{side}_{direction}"
+        length = points.extent(name) + 1
+        size = _PEAKS_PER_BEAMWIDTH * math.ceil(length - 1e-6) if length > 1 else 1
+        step = 0.16 / max(length, 2)
+        if published:
+            limit, theta_mu = 0.5, Variable(-3, 3, step / 0.5)
+            log_v = Variable(*np.log(_PAPER_V), 0.7, np.log(CLUSTER_V))
+        else:  # a limit past endfire keeps tanh from freezing clusters that lie there
+            limit, theta_mu = 0.75, Variable(-2, 2, step / 0.75, 0, scatter / 0.75)
+            log_v = Variable(np.log(1e-7), np.log(0.1), 1.0, np.log(CLUSTER_V), 1.5)
+        grid = (np.arange(size) + 0.5) / size - 0.5
+        aperture = float(points.coords[name].std())
+        axes.append(Axis(name, limit, theta_mu, log_v, grid, 0.0, scatter, 0.03, aperture))
+    if f"{side}_pol" in points.coords:
+        axes.append(_polarization_axis(f"{side}_pol"))
+    return axes
+
+
+def _polarization_axis(name: str) -> Axis:
+    """Polarisation as a coordinate, 0 or 1: each cluster gets its own complex correlation."""
+    theta_mu = Variable(-2, 2, 0.06)
+    log_v = Variable(np.log(1e-5), np.log(0.5), 0.8, np.log(0.05), 1.5)
+    return Axis(name, 1.0, theta_mu, log_v, np.array([-0.25, 0, 0.25, 0.5]), 0.0, 1.0, 0.2, 0.5)
+
+
+def default_order(points: Points) -> int:
+    """More components for arrays that resolve more: 4 for 16 elements, 8 for 256."""
+    return int(np.clip(math.ceil(math.log2(len(points))), 1, 8))
+
+
+def array_kernel(points: Points, side: str, order: int, published: bool = False) -> Kernel:
+    """One side of the GB-SMCF."""
+    axes = direction_axes(points, side, published)
+    logit = Variable(-10, 10, 0.7) if published else Variable(-10, 10, 1.0, 0, 2.0)
+    mixture = SpectralMixture(
+        side, axes, order, logit, pin_last=published, start_wide=not published
+    )
+    return with_gains(mixture, side, points.num_groups)
+
+
+def with_gains(kernel: Kernel, name: str, num_groups: int) -> Kernel:
+    return kernel if num_groups == 1 else Product(kernel, Gains(name, num_groups))

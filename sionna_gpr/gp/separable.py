@@ -1,0 +1,104 @@
+"""A Gaussian process whose kernel is a product over the axes of its data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from .factor import Factor
+from .kernels import Moments
+from .kronecker import KroneckerSolver, unfold
+from .linalg import abs2, as_complex, in_precision
+from .variables import Variable, Variables
+
+JITTER = 2e-8  # the paper adds 1e-8 to the real-augmented covariance, which is half of C
+
+
+@dataclass(frozen=True)
+class Prediction:
+    mean: tf.Tensor  # [lanes, m_1, m_2, ..., replicas]
+    variance: tf.Tensor  # [lanes, m_1, m_2, ...]
+    log_likelihood: tf.Tensor  # [lanes]
+
+
+@dataclass(frozen=True, eq=False)
+class SeparableProcess:
+    """``alpha k_1 k_2 ...`` plus white noise, for data of about unit power.
+
+    Theta is ``log alpha``, the log of a factor on the stated noise, then each kernel's.
+    Methods take ``z [lanes, n_1, n_2, ..., replicas]`` and ``noise [lanes]``.
+    """
+
+    factors: Sequence[Factor]
+    log_alpha: Variable
+    log_noise: Variable
+
+    @property
+    def variables(self) -> Variables:
+        kernels = (variable for factor in self.factors for variable in factor.kernel.variables)
+        return Variables([self.log_alpha, self.log_noise, *kernels])
+
+    def split(self, theta: tf.Tensor) -> list[tuple[Factor, tf.Tensor]]:
+        """Each factor with its own rows of theta."""
+        parts = tf.split(theta, [2, *(len(factor.kernel.variables) for factor in self.factors)])
+        return list(zip(self.factors, parts[1:], strict=True))
+
+    def solver(self, theta: tf.Tensor, noise: tf.Tensor) -> KroneckerSolver:
+        systems = [factor.eigensystem(part) for factor, part in self.split(theta)]
+        # Eigenvalues are only good to the rounding error of the largest; noise must cover that.
+        size = np.prod([system.values.shape[1] for system in systems])
+        floor = JITTER if theta.dtype == tf.float64 else 2e-7 * size
+        return KroneckerSolver(systems, tf.exp(theta[0]), noise * tf.exp(theta[1]) + floor)
+
+    def log_likelihood(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        solver = self.solver(theta, noise)
+        return solver.log_likelihood(solver.rotate(z))
+
+    def gradient(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """The gradient of `log_likelihood` by theta, in closed form."""
+        solver = self.solver(theta, noise)
+        return tf.concat(solver.gradients(solver.rotate(z)), axis=0)
+
+    def start(self, z: tf.Tensor, noise: tf.Tensor, num_starts: int, seed: int) -> tf.Tensor:
+        """Theta for `num_starts` searches on each lane of `z`, start by start."""
+        rng = np.random.default_rng(seed)
+        power = tf.reduce_mean(abs2(z), axis=list(range(1, z.shape.rank)))
+        noise *= np.exp(self.log_noise.mean)
+        alpha = tf.maximum(power - noise, 0.1 * power) + 1e-6
+        head = tf.stack([tf.math.log(alpha), tf.zeros_like(alpha) + self.log_noise.mean])
+        rows = [tf.tile(head, [1, num_starts])]
+        for k, factor in enumerate(self.factors):
+            pairs, samples = factor.observed, unfold(z, k)
+            n, draws = samples.shape[1:]
+            counts = pairs.collect(tf.ones([1, n, n], power.dtype))
+            sums = pairs.collect(tf.matmul(samples, samples, adjoint_b=True)) / draws
+            sums -= as_complex(counts * pairs.coincide()[:, None] * (power - alpha))
+            sums = tf.tile(sums / as_complex(alpha), [1, num_starts])
+            counts = tf.broadcast_to(counts, tf.shape(sums))
+            rows.append(factor.kernel.start(Moments(pairs, sums, counts, num_starts), rng))
+        return self.variables.clip(tf.concat(rows, axis=0))
+
+    def blur(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """Theta with each kernel widened by the uncertainty of its fit."""
+        snr = z.shape[1:].num_elements() * tf.exp(theta[0] - theta[1]) / (noise + JITTER)
+        parts = [factor.kernel.blur(part, snr) for factor, part in self.split(theta)]
+        return tf.concat([theta[:2], *parts], axis=0)
+
+    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
+        parts = (factor.kernel.describe(part) for factor, part in self.split(theta))
+        return {name: value for part in parts for name, value in part.items()}
+
+    def predict(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> Prediction:
+        """The posterior at the targets, in double precision. Gradients reach `z` and `noise`."""
+        theta, z, noise = (in_precision(x, tf.float64) for x in (tf.stop_gradient(theta), z, noise))
+        solver, parts = self.solver(theta, noise), self.split(theta)
+        projections = solver.projections([factor.cross_gram(part) for factor, part in parts])
+        rotated = solver.rotate(z)
+        return Prediction(
+            solver.mean(projections, rotated),
+            solver.variance(projections, [factor.target_variance(part) for factor, part in parts]),
+            solver.log_likelihood(rotated),
+        )

@@ -1,0 +1,44 @@
+"""What the optimiser needs to know about each variable."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
+
+import numpy as np
+import tensorflow as tf
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One optimisation variable: its box, a typical step, and a Gaussian prior.
+
+    An infinite `std` is no prior; `mean` is then only where a search starts.
+    """
+
+    lower: float
+    upper: float
+    step: float
+    mean: float = 0.0
+    std: float = np.inf
+
+    @classmethod
+    def fixed(cls, value: float = 0.0) -> Variable:
+        return cls(value, value, 0.0, value)
+
+
+class Variables:
+    """A list of `Variable`, as columns ``[num_variables, 1]`` that broadcast over lanes."""
+
+    def __init__(self, variables: Iterable[Variable]) -> None:
+        table = np.array([astuple(variable) for variable in variables], float).reshape(-1, 5)
+        self.lower, self.upper, self.step, self.mean, self.std = table.T[..., None]
+
+    def clip(self, theta: tf.Tensor) -> tf.Tensor:
+        return tf.minimum(tf.maximum(theta, self.lower), self.upper)
+
+    def log_prior(self, theta: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The log prior up to a constant, ``[lanes]``, and its gradient."""
+        offset = theta - self.mean
+        gradient = offset * -(self.std**-2.0)
+        return 0.5 * tf.reduce_sum(gradient * offset, axis=0), gradient

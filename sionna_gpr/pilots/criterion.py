@@ -1,0 +1,81 @@
+"""How well a subset of antennas can stand for the whole array."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..arrays import Geometry
+from ..gp.priors import CLUSTER_V, DIRECTION_STD
+
+_NOISE = 0.02  # relative to a cluster, after combining the receive antennas
+_LOOKS = 4.0  # independent fadings of a cluster that the receive array sees
+_CONTRAST = 4.0  # how fast two directions become distinct as their responses part
+_IDENTICAL = 0.98  # squared correlation above which two responses count as the same
+
+
+class Criterion:
+    """The expected error of predicting one cluster on all antennas, as the sum of two parts.
+
+    *Spread*: the posterior variance when the cluster's direction is known. Alone, it favours
+    checkerboards and other sub-lattices, on which distant directions look identical.
+
+    *Aliasing*: the error from taking the cluster for one at another direction, averaged over
+    directions by how likely they are a priori and how alike they look on the subset.
+    """
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.size = geometry.num_ant
+        self._pol = np.array(geometry.polarization)
+        positions = geometry.positions
+        distance2 = ((positions[:, None] - positions) ** 2).sum(axis=-1)
+        same_pol = self._pol[:, None] == self._pol
+        self._gram = np.exp(-2 * np.pi**2 * 2 * CLUSTER_V * distance2) * same_pol
+
+        # Differences of two directions. Multiples of 1/12 hit the aliases of small sub-lattices.
+        steps = [12 * math.ceil(length / 6) for length in np.ptp(positions, axis=0)]
+        y, z = (np.arange(-n, n + 1) / max(n, 1) for n in steps)
+        offsets = np.stack(np.meshgrid(y, z[z >= 0]), axis=-1).reshape(-1, 2)
+        offsets = offsets[(offsets**2).sum(axis=1) <= 1]
+        self._prior = np.exp(-0.25 * ((offsets / list(DIRECTION_STD.values())) ** 2).sum(axis=1))
+        if len(z) > 1:
+            self._prior[offsets[:, 1] == 0] /= 2  # the other half plane mirrors this one
+        self._steering = geometry.steering(offsets).astype(np.complex64)
+        self._full = np.sqrt(self._likeness(np.arange(self.size)))
+
+    def _likeness(self, subset: np.ndarray) -> np.ndarray:
+        """Squared correlation of responses on `subset`, at each difference of directions."""
+        groups = [subset[self._pol[subset] == p] for p in np.unique(self._pol[subset])]
+        power = sum(np.abs(self._steering[group].sum(axis=0)) ** 2 for group in groups)
+        return np.asarray(power / sum(len(group) ** 2 for group in groups))
+
+    def _blind(self, likeness: np.ndarray) -> np.ndarray:
+        return np.any((likeness > _IDENTICAL) & (self._full < 0.5), axis=-1)
+
+    def is_blind(self, subsets: np.ndarray) -> bool:
+        """Whether all `subsets` confuse the same two directions, and the whole array does not."""
+        return bool(self._blind(np.min([self._likeness(subset) for subset in subsets], axis=0)))
+
+    def with_each(self, subset: np.ndarray) -> np.ndarray:
+        """The criterion of `subset` plus each antenna in turn, ``[num_ant]``."""
+        return self._spread(subset) + self._aliasing(subset)
+
+    def _spread(self, subset: np.ndarray) -> np.ndarray:
+        cross = self._gram[subset]
+        noisy = cross[:, subset] + _NOISE * np.eye(len(subset))
+        posterior = self._gram - cross.T @ np.linalg.solve(noisy, cross)
+        gain = (posterior**2).sum(axis=0) / (np.diag(posterior) + _NOISE)
+        unsounded = self._pol.max() + 1 - len(set(self._pol[subset]))
+        unsounded = unsounded - ~np.isin(self._pol, self._pol[subset])
+        return (np.trace(posterior) - gain) / self.size + 10 * unsounded
+
+    def _aliasing(self, subset: np.ndarray) -> np.ndarray:
+        member = self._pol[subset] == np.arange(2)[:, None]  # [polarisation, subset]
+        sums, counts = member.astype(np.float32) @ self._steering[subset], member.sum(axis=1)
+        power = np.abs(sums[self._pol] + self._steering) ** 2 + (np.abs(sums) ** 2)[1 - self._pol]
+        norm = (counts[self._pol] + 1) ** 2 + counts[1 - self._pol] ** 2
+        likeness = np.minimum(power / norm[:, None].astype(np.float32), 1)
+        confusion = (1 + _CONTRAST * (1 - likeness)) ** -_LOOKS
+        error = 1 + likeness - 2 * np.sqrt(likeness) * self._full
+        return (confusion * error) @ self._prior / (confusion @ self._prior) + self._blind(likeness)

@@ -1,0 +1,127 @@
+"""Which transmit antennas send pilots."""
+
+from __future__ import annotations
+
+import warnings
+from functools import lru_cache
+
+import numpy as np
+
+from .._checks import one_of, whole_number
+from ..arrays import ArrayLike, Geometry
+from ..gp.points import Pairs
+from .criterion import Criterion
+from .search import best_subset
+
+_MAX_SUBSETS = 8
+_OWN_MERIT = 0.3  # of a subset on its own, beside what it adds to the others
+
+
+class PlacementWarning(UserWarning):
+    """The antennas that send pilots cannot support a good estimate of the others."""
+
+
+def select_antennas(
+    tx_array: ArrayLike, num_active: int, *, method: str = "designed"
+) -> np.ndarray:
+    """Choose the transmit antennas that send pilots.
+
+    Parameters
+    ----------
+    tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    num_active : int
+        How many antennas send pilots.
+    method : "designed" or "equispaced"
+        "designed" minimises the expected error of predicting a cluster from an unknown
+        direction, aliasing included. "equispaced" is the paper's rule.
+
+    Output
+    ------
+    active : [num_active], int
+        Antenna indices from 0, sorted.
+    """
+    geometry = Geometry.of(tx_array, "tx_array")
+    count = whole_number("num_active", num_active, 1, geometry.num_ant)
+    if one_of("method", method, "designed", "equispaced") == "equispaced":
+        # Halves round up, as in MATLAB. Steps of at least 1 can never pick an antenna twice.
+        last, gaps = geometry.num_ant - 1, max(count - 1, 1)
+        return (2 * np.arange(count) * last + gaps) // (2 * gaps)
+    return _designed(geometry, count).copy()
+
+
+def hopping_schedule(tx_array: ArrayLike, num_active: int, num_blocks: int) -> np.ndarray:
+    """Choose the antennas of each block, so that together they see every lag of the array.
+
+    The schedule cycles through a few subsets, each of which is also good on its own. A longer
+    schedule begins with the shorter one.
+
+    Output
+    ------
+    schedule : [num_blocks, num_active], int
+        Antenna indices from 0, sorted in each row.
+    """
+    geometry = Geometry.of(tx_array, "tx_array")
+    cycle = hopping_cycle(geometry, whole_number("num_active", num_active, 1, geometry.num_ant))
+    return cycle[np.arange(whole_number("num_blocks", num_blocks)) % len(cycle)]
+
+
+_criterion = lru_cache(maxsize=4)(Criterion)
+
+
+@lru_cache(maxsize=64)
+def _designed(geometry: Geometry, count: int) -> np.ndarray:
+    if count == geometry.num_ant:
+        return np.arange(count)
+    return best_subset(_criterion(geometry).with_each, geometry.num_ant, count)
+
+
+@lru_cache(maxsize=64)
+def hopping_cycle(geometry: Geometry, count: int) -> np.ndarray:
+    """The distinct subsets of a schedule, ``[num_subsets, count]``."""
+    cycle = [_designed(geometry, count)]
+    if count == geometry.num_ant:
+        return np.array(cycle)
+    points, criterion = geometry.points("tx"), _criterion(geometry)
+    lag = Pairs.between(points, points).index
+    importance = np.bincount(lag.ravel()) / lag.size
+
+    def sightings(subset: np.ndarray) -> np.ndarray:
+        return np.bincount(lag[np.ix_(subset, subset)].ravel(), minlength=len(importance))
+
+    def with_each(subset: np.ndarray) -> np.ndarray:
+        # A lag seen n times leaves an uncertainty of about 1 / n in the pooled kernel.
+        seen = np.tile(sum(map(sightings, [*cycle, subset])), (len(lag), 1))
+        for new in (lag[:, subset], lag[subset].T, np.diag(lag)[:, None]):
+            np.add.at(seen, (np.arange(len(lag))[:, None], new), 1)
+        rarity = (importance / (seen + 0.25)).sum(axis=1)
+        cost = np.log(criterion.with_each(subset)) * _OWN_MERIT + np.log(rarity)
+        for earlier in cycle:  # never the same subset twice
+            if np.isin(subset, earlier).all() and len(subset) == count - 1:
+                cost[earlier] += 100
+        return cost
+
+    most = min(_MAX_SUBSETS, geometry.num_ant)
+    while len(cycle) < most and (len(cycle) < 3 or sum(map(sightings, cycle)).min() == 0):
+        cycle.append(best_subset(with_each, geometry.num_ant, count))
+    return np.array(cycle)
+
+
+def warn_if_poor(geometry: Geometry, subsets: np.ndarray) -> None:
+    """Warn about ``subsets [n, num_active]`` that miss what better ones would see."""
+    count = subsets.shape[1]
+    if count == geometry.num_ant:
+        return
+    criterion = _criterion(geometry)
+    remedy = "`select_antennas` and `hopping_schedule` choose antennas that avoid this."
+    if geometry.dual and len({geometry.polarization[i] for i in subsets.ravel()}) == 1:
+        problem = "leave one polarisation unsounded, so its channel cannot be predicted."
+        remedy = remedy if count > 1 else "Sound at least two antennas."
+    elif criterion.is_blind(subsets) and not criterion.is_blind(_designed(geometry, count)[None]):
+        problem = (
+            "cannot tell some directions apart (they alias, as on a line or a sub-lattice), "
+            "so the other antennas will be predicted poorly."
+        )
+    else:
+        return
+    antennas = np.unique(subsets).tolist()
+    warnings.warn(f"The antennas {antennas} {problem} {remedy}", PlacementWarning, stacklevel=4)

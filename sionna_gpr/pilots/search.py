@@ -1,0 +1,43 @@
+"""Search for the subset that minimises a cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+_MAX_RESTARTS = 16
+_MAX_PASSES = 4
+
+
+def best_subset(with_each: Callable[[np.ndarray], np.ndarray], size: int, count: int) -> np.ndarray:
+    """Choose `count` of `size` items: grow greedily, then swap members while that helps.
+
+    ``with_each(subset)`` is the cost of `subset` plus each item in turn. Large problems get
+    fewer restarts and passes, which keeps the search to a few seconds.
+    """
+
+    def best_addition(subset: list[int]) -> tuple[int, float]:
+        # Rounding makes mirror images tie exactly, so the result does not hang on rounding noise.
+        cost = np.round(with_each(np.array(subset, int)), 5)
+        cost[subset] = np.inf
+        return int(cost.argmin()), float(cost.min())
+
+    effort = 2e6 / (size**2 * count)
+    restarts = int(np.clip(effort / 4, 1, min(size, _MAX_RESTARTS)))
+    rng = np.random.default_rng(0)
+    results = []
+    for restart in range(restarts):
+        subset = rng.permutation(size)[: count - 1 if restart else 0].tolist()
+        while len(subset) < count:
+            item, cost = best_addition(subset)
+            subset.append(item)
+        for _ in range(int(np.clip(4 * effort, 0, _MAX_PASSES))):
+            before = cost
+            for _ in range(count):
+                item, cost = best_addition(subset[1:])
+                subset = [*subset[1:], item]
+            if cost >= before:
+                break
+        results.append((cost, sorted(subset)))
+    return np.array(min(results)[1])
