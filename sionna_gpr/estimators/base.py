@@ -65,20 +65,22 @@ class EstimatorLayer(keras.layers.Layer):
 
         return super().__call__(prepared(z), no=no if type(no) is float else prepared(no), **kwargs)
 
+    def _output_spec(self, shape: tuple[int | None, ...]) -> tuple[Any, Any]:
+        return keras.KerasTensor(shape, self.cdtype.name), keras.KerasTensor(shape, self.rdtype.name)
+
     def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call `function` as a graph, traced once for all batch sizes, even in eager mode."""
         if not tf.executing_eagerly():
             return function(*arguments)
         given = tuple(x for x in arguments if x is not None)
-        key = (function.__name__, len(given))
+        key = (function.__name__, *((tuple(x.shape[1:]), x.dtype) for x in given))
         if key not in self._memory.graphs:
             signature = tf.nest.map_structure(
                 lambda x: tf.TensorSpec([None, *x.shape[1:]], x.dtype), given
             )
             missing = [None] * (len(arguments) - len(given))  # only trailing ones can be
-            self._memory.graphs[key] = tf.function(
-                lambda *xs: function(*xs, *missing), input_signature=signature, autograph=False
-            )
+            graph = tf.function(lambda *xs: function(*xs, *missing), autograph=False)
+            self._memory.graphs[key] = graph.get_concrete_function(*signature)
         return self._memory.graphs[key](*given)
 
 
@@ -87,13 +89,15 @@ class _Memory:
 
     def __init__(self) -> None:
         self.arguments: dict[str, Any] = {}
-        self.graphs: dict[tuple[str, int], Any] = {}
+        self.graphs: dict[tuple, Any] = {}
 
 
 def _plain(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         return {name: _plain(field) for name, field in asdict(value).items()}
-    return np.asarray(value).tolist() if isinstance(value, np.ndarray | tuple) else value
+    return (
+        np.asarray(value).tolist() if isinstance(value, np.ndarray | np.generic | tuple) else value
+    )
 
 
 class NarrowbandEstimator(EstimatorLayer):
@@ -131,8 +135,7 @@ class NarrowbandEstimator(EstimatorLayer):
         z = tf.cast(z, self.cdtype)
         if no is not None or not self._learns_noise:
             no = noise_variance(no, z, 2, "z")
-        inner = list(self._axes.values())
-        return Blocks.of(z, no, inner, inner[:-2])
+        return Blocks.of(z, no, list(self._axes.values())[-2:])
 
     def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
         """`h_hat`, `err_var` and anything else, from checked input with one batch axis."""
@@ -145,7 +148,4 @@ class NarrowbandEstimator(EstimatorLayer):
 
     def compute_output_spec(self, z: Any, no: Any = None) -> tuple[Any, Any]:
         check_observations("z", z, self._axes)
-        shape = (*z.shape[:-1], self._tx.num_ant)
-        return keras.KerasTensor(shape, self.cdtype.name), keras.KerasTensor(
-            shape, self.rdtype.name
-        )
+        return self._output_spec((*z.shape[:-1], self._tx.num_ant))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import tensorflow as tf
@@ -39,15 +39,15 @@ class Posterior:
     def __init__(
         self,
         blocks: Blocks,
-        moments: tuple[tf.Tensor, tf.Tensor],
-        log_likelihood: tf.Tensor,
-        hyperparameters: Mapping[str, tf.Tensor],
+        summary: Sequence[tf.Tensor],
         distribution: Distribution,
+        hyperparameters: Mapping[str, tf.Tensor],
+        kernels: Blocks,
     ) -> None:
-        self.mean, self.variance = (blocks.restore(x) for x in moments)
-        self.log_likelihood = blocks.restore(log_likelihood)
-        self.hyperparameters = {name: blocks.restore(x) for name, x in hyperparameters.items()}
-        self._blocks, self._named, self._distribution = blocks, hyperparameters, distribution
+        self.mean, self.variance, self.log_likelihood = (blocks.restore(x) for x in summary)
+        self.hyperparameters = {name: kernels.restore(x) for name, x in hyperparameters.items()}
+        self._blocks, self._distribution = blocks, distribution
+        self._kernels, self._named = kernels, hyperparameters
 
     @plain_python
     def clusters(self) -> Clusters:
@@ -55,7 +55,7 @@ class Posterior:
         if "rx_y_mu" not in self._named:
             raise ValueError("Only a spectral-mixture kernel has clusters; see `hyperparameters`.")
         best = {name: x[:, 0] for name, x in self._named.items()}
-        return Clusters(*(self._blocks.restore(x) for x in read_clusters(best)))
+        return Clusters(*(self._kernels.restore(x) for x in read_clusters(best)))
 
     @plain_python
     def covariance(self) -> tf.Tensor:

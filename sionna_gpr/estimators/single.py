@@ -89,10 +89,10 @@ class RegressionEstimator(NarrowbandEstimator):
         fit = self._compiled(self._estimate, blocks.z, blocks.no)
         return Posterior(
             blocks,
-            (fit.mean, fit.variance),
-            fit.log_likelihood[:, 0],
-            regression.hyperparameters(fit),
+            (fit.mean, fit.variance, fit.log_likelihood[:, 0]),
             Mixture(regression.process, fit, blocks.z, self._active),
+            regression.hyperparameters(fit),
+            blocks,
         )
 
 

@@ -32,6 +32,11 @@ class BlockFit(NamedTuple):
     noise: tf.Tensor  # [B, K], at unit power, and before theta's factor
     power: tf.Tensor  # [B]
 
+    @classmethod
+    def dtypes(cls, complex_dtype: tf.DType) -> BlockFit:
+        real = complex_dtype.real_dtype
+        return cls(complex_dtype, real, real, real, real, real, tf.float64)
+
 
 @dataclass(frozen=True, eq=False)
 class BlockRegression:
@@ -48,8 +53,8 @@ class BlockRegression:
     def fit(self, z: tf.Tensor, noise: tf.Tensor | None) -> BlockFit:
         entries = sum(len(factor.targets) ** 2 for factor in self.process.factors)
         chunk = np.clip(_CHUNK_ENTRIES // (entries * self.multistart.num_starts), 1, 256)
-        dtypes = BlockFit(z.dtype, *[z.dtype.real_dtype] * 5, tf.float64)
-        return map_chunks(self._fit, [z] if noise is None else [z, noise], dtypes, int(chunk))
+        inputs = [z] if noise is None else [z, noise]
+        return map_chunks(self._fit, inputs, BlockFit.dtypes(z.dtype), int(chunk))
 
     def _fit(self, z: tf.Tensor, noise: tf.Tensor | None = None) -> BlockFit:
         process, multistart, real = self.process, self.multistart, z.dtype.real_dtype

@@ -45,6 +45,13 @@ def psd_eigh(matrices: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     return tf.stop_gradient(tf.nn.relu(tf.math.real(values))), tf.stop_gradient(vectors)
 
 
+def psd_inverse(matrices: tf.Tensor) -> tf.Tensor:
+    """The inverse of positive definite matrices, by Cholesky's factorisation."""
+    eye = tf.eye(matrices.shape[-1], batch_shape=tf.shape(matrices)[:-2], dtype=matrices.dtype)
+    root = tf.linalg.triangular_solve(tf.linalg.cholesky(matrices), eye)
+    return tf.matmul(root, root, adjoint_a=True)
+
+
 def psd_root(matrices: tf.Tensor) -> tf.Tensor:
     """A square ``R`` with ``R R^H`` equal to each of the ``[lanes, n, n]`` matrices."""
     values, vectors = psd_eigh(matrices)

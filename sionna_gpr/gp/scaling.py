@@ -24,6 +24,13 @@ class Scale:
             power = tf.maximum(power, mean_per_problem(tf.cast(noise, tf.float64)))
         return cls(tf.stop_gradient(power))
 
+    @classmethod
+    def of_weighted(cls, z: tf.Tensor, noise: tf.Tensor, weight: tf.Tensor) -> Scale:
+        """One power for all the matrices in `z`, each with its `noise` and `weight`."""
+        each = cls.of(tf.reshape(z, [-1, *z.shape[-2:]]), tf.reshape(noise, [-1])).power
+        weight = tf.cast(tf.reshape(weight, [-1]), tf.float64)
+        return cls(tf.math.divide_no_nan(tf.reduce_sum(weight * each), tf.reduce_sum(weight))[None])
+
     def _times(self, x: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
         factor = tf.reshape(factor, [-1] + [1] * (x.shape.rank - 1))
         return tf.cast(scaled(in_precision(x, tf.float64), factor), x.dtype)

@@ -1,0 +1,122 @@
+"""The estimator of many blocks that share their clusters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from .._checks import whole_number
+from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..gp.block import BlockRegression
+from ..gp.paired import PairedProcess
+from ..gp.pooling import PoolDistribution, PoolFit, PoolRegression
+from ..pilots.placement import warn_if_poor
+from .base import NarrowbandEstimator, plain_python
+from .inputs import Blocks
+from .posterior import Posterior
+from .single import block_regression
+
+MAX_OBSERVATIONS = 1024
+MAX_COEFFICIENTS = 4096
+
+
+def paired_model(
+    rx: Geometry, tx: Geometry, num_active: int, num_clusters: int, seed: int
+) -> tuple[PairedProcess, BlockRegression]:
+    """The shared kernel, and the single-block regression that stands in when it fails."""
+    observations, coefficients = rx.num_ant * num_active, rx.num_ant * tx.num_ant
+    if observations > MAX_OBSERVATIONS or coefficients > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"A block has {observations} observations of {coefficients} coefficients, and a shared "
+            f"kernel is limited to {MAX_OBSERVATIONS} of {MAX_COEFFICIENTS}. "
+            "Use `GPRChannelEstimator`, which scales further."
+        )
+    order = whole_number("num_clusters", num_clusters)
+    own, _ = block_regression(rx, tx, np.arange(tx.num_ant), seed=seed)
+    return PairedProcess(rx.points("rx"), tx.points("tx"), order), own
+
+
+@keras.saving.register_keras_serializable("sionna_gpr")
+class PooledGPRChannelEstimator(NarrowbandEstimator):
+    """Estimates many blocks of one link with one kernel, learned from all their pilots.
+
+    A channel's angles outlive its fading. Each cluster of the kernel has its own arrival and
+    departure direction. Blocks that turn out to share nothing are estimated one by one.
+
+    Parameters
+    ----------
+    rx_array, tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    schedule : [num_blocks, num_active], int
+        The transmit antennas of each block, as from `hopping_schedule`. Time grows with the
+        number of distinct rows.
+    num_clusters, num_iterations, seed : int
+    precision : "single" or "double", optional
+
+    Input
+    -----
+    z : [..., num_blocks, num_rx_ant, num_active], complex
+    no : float, or a tensor over the first axes of `z`, up to `num_blocks`
+
+    Output
+    ------
+    h_hat, err_var : [..., num_blocks, num_rx_ant, num_tx_ant]
+    """
+
+    def __init__(
+        self,
+        rx_array: ArrayLike,
+        tx_array: ArrayLike,
+        schedule: Any,
+        *,
+        num_clusters: int = 20,
+        num_iterations: int = 32,
+        seed: int = 0,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(rx_array, tx_array, schedule, precision=precision, **kwargs)
+        process, own = paired_model(self._rx, self._tx, self._active.shape[1], num_clusters, seed)
+        iterations = whole_number("num_iterations", num_iterations)
+        self._regression = PoolRegression(process, own, self._active, iterations)
+        self._remember(num_clusters=num_clusters, num_iterations=iterations, seed=seed)
+        warn_if_poor(self._tx, np.unique(self._active, axis=0))
+
+    def _checked_antennas(self, active: Any) -> np.ndarray:
+        return antenna_indices(active, self._tx.num_ant, "schedule", rank=2)
+
+    @property
+    def _axes(self) -> dict[str, int]:
+        return {"num_blocks": len(self._active), **super()._axes}
+
+    def _pools(self, *tensors: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.reshape(x, [-1, len(self._active), *x.shape[1:]]) for x in tensors]
+
+    def _fit(self, z: tf.Tensor, no: tf.Tensor) -> PoolFit:
+        return self._regression.fit(*self._pools(z, no))
+
+    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        return _by_block(self._fit(z, no))
+
+    @plain_python
+    def posterior(self, z: Any, no: Any) -> Posterior:
+        """Each block's posterior. Hyperparameters and clusters are those of the whole pool."""
+        blocks = self._blocks(z, no)
+        fit = self._compiled(self._fit, blocks.z, blocks.no)
+        (sound,) = self._pools(blocks.sound)
+        pools = Blocks(
+            None, None, tf.reduce_any(sound, 1), blocks.outer[:-1], blocks.static_outer[:-1]
+        )
+        return Posterior(
+            blocks,
+            _by_block(fit),
+            PoolDistribution(self._regression, fit, *self._pools(blocks.z, blocks.no)),
+            self._regression.hyperparameters(fit),
+            pools,
+        )
+
+
+def _by_block(fit: PoolFit) -> tuple[tf.Tensor, ...]:
+    return tuple(tf.reshape(x, [-1, *x.shape[2:]]) for x in fit[:3])

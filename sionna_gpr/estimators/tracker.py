@@ -1,0 +1,165 @@
+"""The causal estimator of a running link."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from .._checks import positive_number, whole_number
+from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..gp.batching import map_chunks
+from ..gp.scaling import Scale
+from ..gp.tracking import Tracking
+from ..pilots.placement import hopping_cycle
+from .base import EstimatorLayer, plain_python
+from .clusters import Clusters, read_clusters
+from .inputs import Blocks, as_tensor, check_observations, noise_variance
+from .pooled import paired_model
+
+
+class TrackerState(NamedTuple):
+    """What a tracker carries from block to block. It is a nest of tensors, so loops accept it."""
+
+    active: tf.Tensor
+    """``[batch_size, num_active]``: the antennas to sound next. Replace it to choose others."""
+    memory: tuple[tf.Tensor, ...]
+    """Private to the tracker."""
+
+
+@keras.saving.register_keras_serializable("sionna_gpr")
+class GPRChannelTracker(EstimatorLayer):
+    """Estimates a link block by block, with a kernel learned from its past pilots.
+
+    The model is that of `PooledGPRChannelEstimator`. Until the kernel fits, at the start or
+    after a sudden change, each block is estimated from its own pilots.
+
+    Parameters
+    ----------
+    rx_array, tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    num_active : int
+        Transmit antennas that send pilots in each block.
+    forgetting : float
+        A block's weight shrinks by this factor with each newer one.
+    adaptive : bool
+        Choose the next antennas by posterior variance, instead of following `hopping_schedule`.
+    num_clusters, seed : int
+    precision : "single" or "double", optional
+
+    Input
+    -----
+    z : [batch_size, num_rx_ant, num_active], complex
+        One block of each link, sounded by the antennas ``state.active``.
+    no : float or [batch_size]
+    state : `TrackerState`
+        From `initial_state` or the previous call.
+
+    Output
+    ------
+    h_hat, err_var : [batch_size, num_rx_ant, num_tx_ant]
+    state : `TrackerState`
+    """
+
+    def __init__(
+        self,
+        rx_array: ArrayLike,
+        tx_array: ArrayLike,
+        num_active: int,
+        *,
+        forgetting: float = 0.97,
+        adaptive: bool = False,
+        num_clusters: int = 20,
+        seed: int = 0,
+        precision: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(precision=precision, **kwargs)
+        self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
+        self.num_active = whole_number("num_active", num_active, 1, self._tx.num_ant)
+        forgetting = positive_number("forgetting", forgetting, below=0.9995)
+        process, own = paired_model(self._rx, self._tx, self.num_active, num_clusters, seed)
+        cycle = hopping_cycle(self._tx, self.num_active)
+        self._tracking = Tracking(process, own, cycle, forgetting, bool(adaptive))
+        self._remember(
+            rx_array=self._rx,
+            tx_array=self._tx,
+            num_active=self.num_active,
+            forgetting=forgetting,
+            adaptive=bool(adaptive),
+            num_clusters=num_clusters,
+            seed=seed,
+        )
+
+    @plain_python
+    def initial_state(self, batch_size: int | tf.Tensor) -> TrackerState:
+        """The state of `batch_size` links of which nothing is known yet."""
+        if not tf.is_tensor(batch_size):
+            batch_size = whole_number("batch_size", batch_size)
+        first = tf.constant(self._tracking.cycle[0], tf.int32)
+        leaves = [first, *tf.nest.flatten(self._tracking.start(self.cdtype))]
+        active, *memory = (tf.repeat(x[None], batch_size, axis=0) for x in leaves)
+        return TrackerState(active, tuple(memory))
+
+    @plain_python
+    def clusters(self, state: TrackerState) -> Clusters:
+        """The clusters that each link has learned so far, ``[batch_size, num_clusters]``."""
+        memory = tf.nest.pack_sequence_as(self._tracking.start(self.cdtype), list(state.memory))
+        power = tf.map_fn(
+            lambda pages: Scale.of_weighted(*pages).power[0], memory.pages[1:], tf.float64
+        )
+        theta = tf.transpose(memory.search.theta[..., 0])
+        return read_clusters(self._tracking.process.describe(theta, power))
+
+    @plain_python
+    def __call__(self, z: Any, no: Any, state: TrackerState) -> Any:  # type: ignore[override]
+        if not isinstance(state, TrackerState):
+            raise TypeError(
+                f"`state` must be a TrackerState, but is {type(state).__name__}. "
+                "Begin with `tracker.initial_state(batch_size)`."
+            )
+        return super().__call__(z, no, state=state)
+
+    def call(self, z: tf.Tensor, no: Any, state: TrackerState) -> tuple[Any, Any, TrackerState]:
+        axes = {"num_rx_ant": self._rx.num_ant, "num_active": self.num_active}
+        check_observations("z", z, axes)
+        z, active = tf.cast(z, self.cdtype), as_tensor(state.active)
+        self._check_state(z, active, state.memory)
+        blocks = Blocks.of(z, noise_variance(no, z, 2, "z"), list(axes.values()))
+        inputs = blocks.z, blocks.no, tf.cast(active, tf.int32), *state.memory
+        h_hat, err_var, active, *memory = self._compiled(self._step, *inputs)
+        active, *memory = (
+            tf.ensure_shape(x, [z.shape[0], *x.shape[1:]]) for x in (active, *memory)
+        )
+        return blocks.restore(h_hat), blocks.restore(err_var), TrackerState(active, tuple(memory))
+
+    def _check_state(self, z: tf.Tensor, active: tf.Tensor, memory: tuple[tf.Tensor, ...]) -> None:
+        links = memory[0].shape[0]
+        if not z.shape[:-2].is_compatible_with([links]):
+            raise ValueError(
+                f"`z` must hold one block for each of the state's {links} links, "
+                f"[{links}, num_rx_ant, num_active], but has shape {z.shape.as_list()}."
+            )
+        if not active.shape.is_compatible_with([links, self.num_active]):
+            raise ValueError(
+                f"`state.active` must have shape [{links}, {self.num_active}], "
+                f"but has {active.shape.as_list()}."
+            )
+        if (known := tf.get_static_value(active)) is not None:
+            antenna_indices(np.asarray(known), self._tx.num_ant, "state.active", rank=2)
+
+    def _step(self, *inputs: tf.Tensor) -> list[tf.Tensor]:
+        structure = self._tracking.start(self.cdtype)
+        template = tf.nest.flatten(structure)
+        if any(x.shape[1:] != like.shape for x, like in zip(inputs[3:], template, strict=True)):
+            raise ValueError("`state` is from a tracker with other settings. Use this one's.")
+
+        def of_link(*link: tf.Tensor) -> list[tf.Tensor]:
+            z, no, active, *leaves = (x[0] for x in link)
+            memory = tf.nest.pack_sequence_as(structure, leaves)
+            mean, variance, memory, active = self._tracking.step(memory, active, z, no)
+            return [x[None] for x in (mean, variance, active, *tf.nest.flatten(memory))]
+
+        dtypes = [self.cdtype, self.rdtype, tf.int32, *(x.dtype for x in template)]
+        return map_chunks(of_link, inputs, dtypes, 1)

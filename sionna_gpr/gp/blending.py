@@ -1,0 +1,55 @@
+"""Choose between a kernel shared by many blocks and each block's own kernel."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from .block import BlockFit
+from .linalg import abs2, scaled
+from .paired import PairedPrediction
+
+_OPTIMISM = 1.25  # measured over reported error of a kernel fitted to the block it estimates
+# Such a kernel also flatters its likelihood, by up to this many nats for each of its variables.
+_OVERFIT = 0.7
+_USUAL_OVERFIT = 0.4  # a shortfall of this share of that allowance is nothing out of the ordinary
+
+
+class Comparison(NamedTuple):
+    """How two estimates of a block differ. Each field is one number a block, or a mean of such."""
+
+    saving: tf.Tensor  # expected error of the own kernel, less that of the shared one
+    gap: tf.Tensor  # squared distance between the two estimates
+    shortfall: tf.Tensor  # of the shared kernel's log likelihood, over what overfitting explains
+
+    @classmethod
+    def of(cls, shared: PairedPrediction, own: BlockFit) -> Comparison:
+        own_log_likelihood = tf.reduce_sum(own.weight * own.log_likelihood, axis=-1)
+        comparison = (
+            tf.reduce_sum(_OPTIMISM * own.variance - shared.variance, axis=[-2, -1]),
+            tf.reduce_sum(abs2(shared.mean - own.mean), axis=[-2, -1]),
+            (own_log_likelihood - shared.log_likelihood) / (_OVERFIT * own.theta.shape[-1]),
+        )
+        return cls(*(tf.stop_gradient(x) for x in comparison))
+
+    def weight(self, shortfall: tf.Tensor) -> tf.Tensor:
+        """From means over blocks, the weight of the shared kernel in a block with `shortfall`.
+
+        If it usually explains blocks as well as their own kernels do, it gets all the weight.
+        If not, two estimates with errors ``a`` and ``b``, a squared distance ``g`` apart, mix
+        best with ``1/2 + (b - a) / 2g`` on the first. Either way the block's likelihood has a
+        veto over a kernel that is stale, or was never this block's.
+        """
+        trusted = tf.sigmoid((_USUAL_OVERFIT - self.shortfall) / 0.05)
+        best = tf.clip_by_value(0.5 + self.saving / (2 * self.gap + 1e-20), 0, 1)
+        return (trusted + (1 - trusted) * best) * tf.sigmoid((1 - shortfall) / 0.1)
+
+
+def blend(
+    weight: tf.Tensor, shared: PairedPrediction, own: BlockFit
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The mean and variance, with `weight` on the shared kernel."""
+    weight = weight[..., None, None]
+    mean = own.mean + scaled(shared.mean - own.mean, weight)
+    return mean, own.variance + weight * (shared.variance - own.variance)

@@ -1,0 +1,54 @@
+"""The kernels along an OFDM grid. Coordinates count subcarriers and symbols."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .kernels import Axis, Kernel, SpectralMixture
+from .variables import Variable
+
+_LOGIT = Variable(-14, 14, 1.0, 0, 4.0)
+
+
+def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> Kernel:
+    """A mixture of delay clusters. A delay ``tau`` has ``mu = -tau * subcarrier_spacing``.
+
+    Pilots `comb` subcarriers apart fix a delay only up to multiples of ``1 / comb``. Of those,
+    the search takes the one between a quarter of that period early and three quarters late.
+    """
+    span = max(float(np.ptp(subcarriers)), comb)
+    size = 3 * int(np.ceil(span / comb))
+    grid = -(np.arange(size) - size // 4) / (size * comb)
+    limit = 1 / comb
+    theta_mu = Variable(-2, 2, 0.2 / span / limit, 0, 0.5)
+    log_v = Variable(np.log(1e-11), 2 * np.log(0.5 / comb), 1.0, 2 * np.log(0.25 / span), 3.0)
+    wide, aperture = (0.08 / comb) ** 2, float(subcarriers.std())
+    axis = Axis(
+        "subcarrier", limit, theta_mu, log_v, grid, -0.05 / comb, 0.3 / comb, wide, aperture
+    )
+    return SpectralMixture("delay", [axis], order, _LOGIT, start_wide=True)
+
+
+def doppler_kernel(symbols: np.ndarray, typical: float) -> Kernel:
+    """A Doppler spectrum, whose `typical` rms spread is in cycles per symbol.
+
+    Two pilot symbols show one correlation, which is all that one component needs.
+    """
+    times = np.unique(symbols)
+    span, gap = max(float(np.ptp(times)), 1.0), float(np.diff(times).min(initial=14))
+    limit = 0.6 / gap
+    grid = np.linspace(-0.5, 0.5, 8 * len(times) + 1) / gap if len(times) > 1 else np.zeros(1)
+    theta_mu = Variable(-2, 2, 0.02 / span / limit)
+    log_v = Variable(np.log(1e-12), 2 * np.log(limit), 0.8, 2 * np.log(min(typical, limit)), 3.0)
+    scatter = typical if len(times) == 1 else 0.25 / gap
+    aperture = float(times.std())
+    axis = Axis("symbol", limit, theta_mu, log_v, grid, 0.0, scatter, 10 * typical**2, aperture)
+    return SpectralMixture("doppler", [axis], 1 if len(times) < 3 else 2, _LOGIT, start_wide=True)
+
+
+def stream_kernel(streams: np.ndarray) -> Kernel:
+    """Streams without a geometry: uncorrelated, unless the pilots show otherwise."""
+    log_v = Variable(np.log(1e-4), np.log(0.5), 0.6, np.log(0.1), 1.5)
+    grid = np.arange(-3, 5) / 8
+    axis = Axis("stream", 1.0, Variable(-2, 2, 0.04), log_v, grid, 0.0, 1.0, 0.3, streams.std())
+    return SpectralMixture("stream", [axis], 2, Variable(-10, 10, 1.0, 0, 2.0), start_wide=True)

@@ -1,0 +1,134 @@
+"""Regression on a pool of blocks that share their clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .batching import map_chunks
+from .blending import Comparison, blend
+from .block import BlockFit, BlockRegression
+from .linalg import complex_normal, psd_root, scaled
+from .mixture import Mixture
+from .paired import Pages, PairedProcess
+from .scaling import Scale
+
+_RATES = (0.8, 0.2)
+_BIRTHS = 0.75  # the share of the iterations in which clusters are born
+
+
+class PoolFit(NamedTuple):
+    """Results for ``B`` pools of ``T`` blocks."""
+
+    mean: tf.Tensor  # [B, T, num_rx_ant, num_tx_ant]
+    variance: tf.Tensor  # [B, T, num_rx_ant, num_tx_ant]
+    log_likelihood: tf.Tensor  # [B, T], under the shared kernel
+    shared: tf.Tensor  # [B, T], the weight of the shared kernel against the block's own
+    theta: tf.Tensor  # [B, num_variables], at unit power
+    power: tf.Tensor  # [B]
+
+
+class PoolRegression:
+    """Methods take ``z [B, T, num_rx_ant, num_active]`` and ``noise [B, T]``.
+
+    `own` is the regression of a single block, with every transmit antenna observed.
+    """
+
+    def __init__(
+        self, process: PairedProcess, own: BlockRegression, schedule: np.ndarray, iterations: int
+    ) -> None:
+        self.process, self.own, self.schedule, self._iterations = process, own, schedule, iterations
+        self._subsets, page = np.unique(schedule, axis=0, return_inverse=True)
+        members = [np.flatnonzero(page.ravel() == g) for g in range(len(self._subsets))]
+        depth = max(map(len, members))
+        self._filled = np.array([np.arange(depth) < len(blocks) for blocks in members])
+        self._blocks = np.array([np.resize(blocks, depth) for blocks in members])  # [G, D]
+        self._places = np.flatnonzero(self._filled)[np.argsort(self._blocks[self._filled])]
+
+    def fit(self, z: tf.Tensor, noise: tf.Tensor) -> PoolFit:
+        real = noise.dtype
+        dtypes = PoolFit(z.dtype, real, real, real, real, tf.float64)
+        return map_chunks(self._fit, [z, noise], dtypes, 1)
+
+    def _fit(self, z: tf.Tensor, noise: tf.Tensor) -> PoolFit:
+        z, noise = (tf.gather(x[0], self._blocks) for x in (z, noise))
+        # A block of zeros was lost or broken, and says nothing about the others.
+        heard = self._filled & tf.reduce_any(tf.not_equal(z, 0), axis=[2, 3])
+        weight = tf.cast(heard, noise.dtype)
+        scale = Scale.of_weighted(z, noise, weight)
+        z, noise = scale.shrink(z), scale.shrink(noise)
+        pages = Pages(tf.constant(self._subsets), z, noise, weight)
+
+        start = self.process.start(noise.dtype)
+        theta = self.process.learn(start, pages, self._iterations, _RATES, _BIRTHS).theta
+        shared = self.process.predict(theta, pages)
+        own = tf.map_fn(
+            lambda page: self.own.subset(page[0]).fit(*page[1:]),
+            pages[:3],
+            fn_output_signature=BlockFit.dtypes(z.dtype),
+        )
+        own = BlockFit(*(tf.reshape(x, [*noise.shape, *x.shape[2:]]) for x in own))
+        comparison = Comparison.of(shared, own)
+        count = tf.maximum(tf.reduce_sum(weight), 1)
+        usual = Comparison(*(tf.reduce_sum(weight * x) / count for x in comparison))
+        share = weight * usual.weight(comparison.shortfall)
+
+        def in_order(x: tf.Tensor) -> tf.Tensor:  # [G, D, ...] -> [1, T, ...]
+            return tf.gather(tf.reshape(x, [-1, *x.shape[2:]]), self._places)[None]
+
+        mean, variance = (scale.restore(in_order(x)) for x in blend(share, shared, own))
+        size = z.shape[2:].num_elements()
+        log_likelihood = scale.restore_log_likelihood(in_order(shared.log_likelihood), size)
+        return PoolFit(
+            mean, variance, log_likelihood, in_order(share), tf.transpose(theta), scale.power
+        )
+
+    def hyperparameters(self, fit: PoolFit) -> dict[str, tf.Tensor]:
+        """Named hyperparameters of each pool's one hypothesis, ``[B, 1, ...]``."""
+        named = self.process.describe(tf.transpose(fit.theta), fit.power)
+        named["probability"] = tf.reduce_mean(fit.shared, axis=1)
+        return {name: x[:, None] for name, x in named.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class PoolDistribution:
+    """Each block's posterior as one Gaussian. Results have one batch axis, ``B * T``."""
+
+    regression: PoolRegression
+    fit: PoolFit
+    z: tf.Tensor
+    noise: tf.Tensor
+
+    def covariance(self) -> tf.Tensor:
+        regression, size = self.regression, self.fit.mean.shape[2:].num_elements()
+
+        def of_block(*block: tf.Tensor) -> tf.Tensor:
+            z, noise, share, theta, power, active = block
+            own = regression.own.subset(active[0])
+            own_covariance = Mixture(own.process, own.fit(z, noise), z, active[0]).covariance()
+            noise = Scale(power).shrink(noise)
+            active = tf.reshape(active, [1, -1])
+            shared = regression.process.covariance(tf.reshape(theta, [-1, 1]), active, noise)
+            shared = tf.cast(scaled(shared, power), z.dtype)
+            return own_covariance + scaled(shared - own_covariance, share)
+
+        count, pools = len(regression.schedule), tf.shape(self.z)[0]
+        inputs = [
+            *(tf.reshape(x, [-1, *x.shape[2:]]) for x in (self.z, self.noise, self.fit.shared)),
+            *(tf.repeat(x, count, axis=0) for x in (self.fit.theta, self.fit.power)),
+            tf.tile(regression.schedule, [pools, 1]),
+        ]
+        compiled = tf.function(
+            lambda: map_chunks(of_block, inputs, self.z.dtype, 1), autograph=False
+        )
+        return tf.reshape(compiled(), [-1, size, size])
+
+    def sample(self, count: int, seed: int) -> tf.Tensor:
+        root = psd_root(tf.cast(self.covariance(), tf.complex128))
+        noise = complex_normal([tf.shape(root)[0], count, root.shape[1]], [seed, 0])
+        errors = tf.cast(tf.matmul(noise, root, transpose_b=True), self.z.dtype)
+        shape = self.fit.mean.shape[2:]
+        return tf.reshape(self.fit.mean, [-1, 1, *shape]) + tf.reshape(errors, [-1, count, *shape])

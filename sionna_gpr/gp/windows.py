@@ -1,0 +1,78 @@
+"""Cut a wide band into windows, so that cost grows only linearly with it.
+
+Windows whose points lie alike are replicas of one process, and share one eigendecomposition.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .points import Points
+
+
+@dataclass(eq=False)
+class Windows:
+    """Alike windows: the points of the first, and the indices of each one's."""
+
+    observed: Points
+    noise_gain: np.ndarray
+    targets: Points
+    members: list[np.ndarray] = field(default_factory=list)  # into all observed points
+    subcarriers: list[np.ndarray] = field(default_factory=list)  # that each one predicts
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Observed points in order of their "subcarrier", repeating every `period` subcarriers."""
+
+    observed: Points
+    noise_gain: np.ndarray  # [n]
+    subcarriers: np.ndarray  # the coordinate of each subcarrier to predict
+    period: int
+    targets_at: Callable[[np.ndarray], Points]
+
+    def _whole_periods(self, size: int) -> int:
+        """The subcarriers that hold about `size` points."""
+        density = len(self.observed) / len(self.subcarriers)
+        return max(round(size / density / self.period), 1) * self.period
+
+    def for_learning(self, size: int) -> Windows:
+        """The most common kind among disjoint windows of about `size` points."""
+        total = len(self.observed)
+        size = round(self._whole_periods(size) * total / len(self.subcarriers))
+        size = total if total < 1.5 * size else max(size, 1)
+        spans = [
+            (first, first + size, np.zeros(0, int)) for first in range(0, total - size + 1, size)
+        ]
+        return max(self._grouped(spans), key=lambda windows: len(windows.members))
+
+    def for_prediction(self, size: int) -> list[Windows]:
+        """Windows of `size` points that overlap by half; each predicts its middle."""
+        total, count = len(self.observed), len(self.subcarriers)
+        if total < 1.25 * size:
+            return self._grouped([(0, total, np.arange(count))])
+        hop, spans = self._whole_periods(size // 2), []
+        for start in range(0, count, hop):
+            middle = self.subcarriers[min(start + hop // 2, count - 1)]
+            centre = np.searchsorted(self.observed.coords["subcarrier"], middle)
+            first = int(np.clip(centre - size // 2, 0, total - size))
+            spans.append((first, first + size, np.arange(start, min(start + hop, count))))
+        return self._grouped(spans)
+
+    def _grouped(self, spans: list[tuple[int, int, np.ndarray]]) -> list[Windows]:
+        kinds: dict[bytes, Windows] = {}
+        for first, stop, predicted in spans:
+            members = np.arange(first, stop)
+            points, gain = self.observed[members], self.noise_gain[members]
+            origin = points.coords["subcarrier"][0]
+            layout = [x - origin * (axis == "subcarrier") for axis, x in points.coords.items()]
+            layout += [points.group, np.log(gain), self.subcarriers[predicted] - origin]
+            key = (np.round(np.concatenate(layout), 4) + 0.0).tobytes()
+            if key not in kinds:
+                kinds[key] = Windows(points, gain, self.targets_at(self.subcarriers[predicted]))
+            kinds[key].members.append(members)
+            kinds[key].subcarriers.append(predicted)
+        return list(kinds.values())

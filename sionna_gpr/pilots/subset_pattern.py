@@ -1,0 +1,78 @@
+"""An OFDM pilot pattern in which only some antennas send pilots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sionna.phy.ofdm import PilotPattern, ResourceGrid
+
+from .._checks import whole_number
+from ..arrays import antenna_indices
+
+
+class SubsetPilotPattern(PilotPattern):
+    """Combs of pilots for the `active` antennas, with data where the others' combs would be.
+
+    Each active antenna has the comb density and the pilot power that it has in Sionna's
+    Kronecker pattern. All antennas send data. Use it as ``resource_grid.pilot_pattern``.
+
+    Parameters
+    ----------
+    resource_grid : ``ResourceGrid``
+        Its streams are the transmit antennas.
+    active : [num_active], int
+        The antennas of each transmitter that send pilots, as from `select_antennas`.
+    pilot_ofdm_symbol_indices : list of int
+    spacing : int, optional
+        Subcarriers between two pilots of one antenna; by default the number of all streams.
+        It need not divide the number of subcarriers.
+    seed : int
+        Fixes the QPSK pilot symbols.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        active: Any,
+        pilot_ofdm_symbol_indices: Sequence[int],
+        *,
+        spacing: int | None = None,
+        seed: int = 0,
+        precision: str | None = None,
+    ) -> None:
+        num_tx, num_streams = resource_grid.num_tx, resource_grid.num_streams_per_tx
+        shape = resource_grid.num_ofdm_symbols, int(resource_grid.num_effective_subcarriers)
+        antennas = antenna_indices(active, num_streams)
+        symbols = sorted(
+            {
+                whole_number("pilot symbol index", t, 0, shape[0] - 1)
+                for t in pilot_ofdm_symbol_indices
+            }
+        )
+        if not symbols:
+            raise ValueError("`pilot_ofdm_symbol_indices` is empty. Name at least one symbol.")
+        combs = num_tx * len(antennas)
+        if combs > shape[1]:
+            raise ValueError(
+                f"{combs} antennas send pilots, but there are only {shape[1]} subcarriers. "
+                "Use fewer active antennas or a wider grid."
+            )
+        spacing = num_tx * num_streams if spacing is None else spacing
+        spacing = min(whole_number("spacing", spacing, combs), shape[1])
+
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        values = np.zeros((num_tx, num_streams, *shape), complex)
+        for comb, (tx, k) in enumerate(np.ndindex(num_tx, len(antennas))):
+            places = np.ix_(symbols, np.arange(comb * spacing // combs, shape[1], spacing))
+            qpsk = np.exp(0.5j * np.pi * (rng.integers(4, size=np.broadcast(*places).shape) + 0.5))
+            values[tx, antennas[k]][places] = np.sqrt(num_tx * num_streams) * qpsk
+        used = np.any(values != 0, axis=(0, 1))
+        # Sionna's own normalisation would divide a silent antenna's pilots by zero.
+        super().__init__(
+            np.broadcast_to(used, values.shape).copy(),
+            values[..., used],
+            normalize=False,
+            precision=precision or resource_grid.precision,
+        )
