@@ -66,7 +66,9 @@ class EstimatorLayer(keras.layers.Layer):
         return super().__call__(prepared(z), no=no if type(no) is float else prepared(no), **kwargs)
 
     def _output_spec(self, shape: tuple[int | None, ...]) -> tuple[Any, Any]:
-        return keras.KerasTensor(shape, self.cdtype.name), keras.KerasTensor(shape, self.rdtype.name)
+        return keras.KerasTensor(shape, self.cdtype.name), keras.KerasTensor(
+            shape, self.rdtype.name
+        )
 
     def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call `function` as a graph, traced once for all batch sizes, even in eager mode."""

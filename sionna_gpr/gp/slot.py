@@ -15,6 +15,7 @@ import tensorflow as tf
 from .factor import Factor
 from .grid_priors import delay_kernel, doppler_kernel, stream_kernel
 from .kernels import Kernel, Product
+from .linalg import in_precision, psd_eigh, scaled
 from .multistart import Multistart
 from .points import Points
 from .priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order, with_gains
@@ -80,6 +81,7 @@ class SlotRegression:
     ) -> None:
         self._rows = pilots.by_symbol()
         self._shape = len(rx), num_symbols, len(streams)
+        self._noise_gain = pilots.noise_gain
         self._mean_gain = float(pilots.noise_gain.mean())
         self._multistart = Multistart(1, 1, settings.num_iterations)
         first, symbols = self._rows[0], np.arange(num_symbols, dtype=float)
@@ -137,10 +139,24 @@ class SlotRegression:
         return SeparableProcess(factors, LOG_ALPHA, KNOWN_NOISE), data, level * self._mean_gain
 
     def learn(self, z: tf.Tensor, noise: tf.Tensor) -> SlotFit:
+        # In single precision, rounding hides whatever lies 35 dB below the signal.
+        z, noise = (in_precision(x, tf.float64) for x in (z, noise))
         scale = Scale.of(z, noise * self._mean_gain)
         process, data, level = self._problem(self._learning, scale.shrink(z), scale.shrink(noise))
         theta = process.blur(self._multistart.learn(process, data, level), data, level)
         return SlotFit(tf.stop_gradient(theta), scale)
+
+    def holds_signal(self, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        """Whether each `z` has a stronger direction than noise has in all but 1 of 500 cases."""
+        z, noise = (tf.stop_gradient(in_precision(x, tf.float64)) for x in (z, noise))
+        white = scaled(z, tf.math.rsqrt(noise[..., None] * self._noise_gain + 1e-200))
+        power = Scale.of(white, None)
+        white = power.shrink(white)
+        largest = tf.reduce_max(psd_eigh(tf.matmul(white, white, adjoint_b=True))[0], axis=1)
+        # The edge of the Marchenko-Pastur law, plus one unit of its Tracy-Widom fluctuation.
+        roots = np.sqrt(z.shape[1:].as_list())
+        edge = roots.sum() ** 2 + roots.sum() * (1 / roots).sum() ** (1 / 3)
+        return power.restore(largest) > edge
 
     def predict(self, fit: SlotFit, z: tf.Tensor, noise: tf.Tensor) -> list[tf.Tensor]:
         """Mean and variance, ``[B, num_rx_ant, num_streams, num_symbols, num_subcarriers]``."""
