@@ -1,1 +1,55 @@
+"""Gaussian-process MIMO channel estimation from few pilots, for Sionna.
+
+Names load on first use, so that the command line answers without starting TensorFlow.
+"""
+
+from typing import TYPE_CHECKING
+
+from . import _loading
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .estimators.clusters import Clusters
+    from .estimators.ofdm import OFDMGPRChannelEstimator
+    from .estimators.pooled import PooledGPRChannelEstimator
+    from .estimators.posterior import Posterior
+    from .estimators.single import GPRChannelEstimator
+    from .estimators.tracker import GPRChannelTracker, TrackerState
+    from .pilots.placement import PlacementWarning, hopping_schedule, select_antennas
+    from .pilots.subset_pattern import SubsetPilotPattern
+    from .pilots.training import PilotCorrelator, PilotTransmitter, SubsetSounding
+
+__all__ = [
+    "Clusters",
+    "GPRChannelEstimator",
+    "GPRChannelTracker",
+    "OFDMGPRChannelEstimator",
+    "PilotCorrelator",
+    "PilotTransmitter",
+    "PlacementWarning",
+    "PooledGPRChannelEstimator",
+    "Posterior",
+    "SubsetPilotPattern",
+    "SubsetSounding",
+    "TrackerState",
+    "hopping_schedule",
+    "select_antennas",
+]
+
+_loading.require_sionna_1()
+_loading.announce_layers_to_keras()
+__getattr__, __dir__ = _loading.lazy_names(
+    __name__,
+    {
+        "estimators.clusters": ["Clusters"],
+        "estimators.ofdm": ["OFDMGPRChannelEstimator"],
+        "estimators.pooled": ["PooledGPRChannelEstimator"],
+        "estimators.posterior": ["Posterior"],
+        "estimators.single": ["GPRChannelEstimator"],
+        "estimators.tracker": ["GPRChannelTracker", "TrackerState"],
+        "pilots.placement": ["PlacementWarning", "hopping_schedule", "select_antennas"],
+        "pilots.subset_pattern": ["SubsetPilotPattern"],
+        "pilots.training": ["PilotCorrelator", "PilotTransmitter", "SubsetSounding"],
+    },
+)

@@ -19,7 +19,7 @@ class Eigensystem:
 
     values: tf.Tensor  # [lanes, n]
     basis: tf.Tensor  # [lanes, n, n], complex; includes the factor's noise whitening
-    pullback: Pullback  # from a gradient matrix in this basis to the gradient by theta
+    pullback: Pullback = tf.identity  # from a gradient matrix in this basis to that by theta
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from .variables import Variable
 
 LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), 0.3)  # the paper's bounds
 KNOWN_NOISE = Variable.fixed()
-LEARNED_NOISE = Variable(np.log(1e-7), np.log(2.0), 0.8, np.log(0.1), 3.0)
+LEARNED_NOISE = Variable(np.log(1e-7), np.log(2.0), 0.8, np.log(0.7), 4.0)
 
 # Standard deviation of mu over clusters: about 30 degrees in azimuth and 20 in elevation.
 DIRECTION_STD = {"y": 0.25, "z": 0.17}

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 JITTER = 1e-8
 _STOP = {"maxiter": 200, "ftol": 1e-7}  # SciPy's defaults run several times longer, to no gain
@@ -103,6 +103,12 @@ class DenseReference:
             box += [np.log([6e-4, 0.1])] * 2 * order
         return np.array(box)
 
+    def strongest_tx_frequency(self, theta: np.ndarray) -> np.ndarray:
+        """Where in theta the two frequencies of the heaviest transmit component are."""
+        first, order = 5 * self.rx_order, self.tx_order
+        heaviest = np.argmax(np.r_[theta[first : first + order - 1], 0])
+        return first + order - 1 + heaviest + np.array([0, order])
+
     def random_start(self, rng: np.random.Generator) -> np.ndarray:
         theta = [np.zeros(1)]
         for order in (self.rx_order, self.tx_order):
@@ -113,15 +119,31 @@ class DenseReference:
 
     def learn(self, z: np.ndarray, no: float, num_starts: int = 6, seed: int = 0) -> np.ndarray:
         """Algorithm 1 from random starts; the best result is kept."""
+        rng = np.random.default_rng(seed)
+        ends = [self.climb(self.random_start(rng), z, no)[-1] for _ in range(num_starts)]
+        return max(ends, key=lambda point: point[1])[0]
+
+    def climb(self, theta: np.ndarray, z: np.ndarray, no: float) -> list[tuple[np.ndarray, float]]:
+        """Theta and the log likelihood at each iteration of L-BFGS-B."""
 
         def loss(theta: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self.log_likelihood(theta, z, no)
             return -value, -gradient
 
-        rng = np.random.default_rng(seed)
-        settings = {"jac": True, "method": "L-BFGS-B", "bounds": self.bounds(), "options": _STOP}
-        runs = [minimize(loss, self.random_start(rng), **settings) for _ in range(num_starts)]
-        return min(runs, key=lambda run: run.fun).x
+        def record(intermediate_result: OptimizeResult) -> None:
+            path.append((intermediate_result.x.copy(), -intermediate_result.fun))
+
+        path = [(theta, -loss(theta)[0])]
+        minimize(
+            loss,
+            theta,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=self.bounds(),
+            callback=record,
+            options=_STOP,
+        )
+        return path
 
     def posterior(
         self, theta: np.ndarray, z: np.ndarray, no: float

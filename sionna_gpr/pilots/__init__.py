@@ -1,0 +1,1 @@
+"""Which antennas sound, and with what. Import the public names from `sionna_gpr`."""

@@ -1,0 +1,56 @@
+"""Gaussian-process regression with standard kernels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import keras
+
+from .._checks import one_of, whole_number
+from ..arrays import ArrayLike, Geometry
+from ..estimators.single import RegressionEstimator, array_process
+from ..gp.block import BlockRegression
+from ..gp.kernels import Kernel, Matern, SquaredExponential
+from ..gp.multistart import Multistart
+
+_KERNELS = {"sqexp": SquaredExponential, "matern": Matern}
+
+
+@keras.saving.register_keras_serializable("sionna_gpr")
+class RadialGPREstimator(RegressionEstimator):
+    """`GPRChannelEstimator.published`, with a distance-based `kernel`: "sqexp" or "matern" (3/2).
+
+    Each axis of each array has its own length scale.
+    """
+
+    def __init__(
+        self,
+        rx_array: ArrayLike,
+        tx_array: ArrayLike,
+        active: Any,
+        *,
+        kernel: str = "matern",
+        num_starts: int = 3,
+        num_iterations: int = 30,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(rx_array, tx_array, active, **kwargs)
+        kind = _KERNELS[one_of("kernel", kernel, *_KERNELS)]
+
+        def of(geometry: Geometry, side: str) -> Kernel:
+            return kind(tuple(geometry.points(side).coords))
+
+        process = array_process(
+            self._rx, self._tx, self._active, (of(self._rx, "rx"), of(self._tx, "tx"))
+        )
+        multistart = Multistart(
+            whole_number("num_starts", num_starts),
+            1,
+            whole_number("num_iterations", num_iterations),
+            whole_number("seed", seed, 0),
+        )
+        self._regression = BlockRegression(process, multistart)
+        self._remember(
+            kernel=kernel, num_starts=num_starts, num_iterations=num_iterations, seed=seed
+        )

@@ -1,0 +1,166 @@
+"""Compressed-sensing estimators on a dictionary of arrival and departure directions."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from .._checks import positive_number, whole_number
+from ..arrays import ArrayLike, Geometry
+from ..estimators.base import NarrowbandEstimator
+from ..gp.batching import map_chunks
+from ..gp.linalg import abs2, as_complex, psd_inverse, scaled
+from ..gp.scaling import Scale
+
+_CHUNK_ENTRIES = 1_000_000
+
+
+def angular_dictionary(geometry: Geometry, oversampling: int) -> np.ndarray:
+    """Responses ``[num_ant, atoms]`` on an oversampled DFT grid, for each polarisation.
+
+    Atoms are in order of their distance from broadside, which settles ties between aliases.
+    """
+    lengths = np.ptp(geometry.positions, axis=0) + 1
+    grids = [np.fft.fftfreq(oversampling * math.ceil(n - 1e-6) if n > 1 else 1) for n in lengths]
+    mu = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, 2)
+    atoms = geometry.steering(mu[np.argsort((mu**2).sum(axis=1), kind="stable")])
+    polarization = np.array(geometry.polarization)[:, None]
+    return np.hstack([atoms * (polarization == p) for p in np.unique(polarization)])
+
+
+class _SparseEstimator(NarrowbandEstimator):
+    """Finds a sparse ``X`` with ``z = A_r X A_t^T + noise``, where the atoms have unit norm."""
+
+    def _set_dictionary(self, oversampling: int) -> None:
+        oversampling = whole_number("oversampling", oversampling, 1, 8)
+        rx, tx = (angular_dictionary(side, oversampling) for side in (self._rx, self._tx))
+        tx = tx[:, np.abs(tx[self._active]).any(axis=0)]  # drop an unsounded polarisation
+        self._rx_atoms = rx / np.linalg.norm(rx, axis=0)
+        self._tx_atoms = tx / np.linalg.norm(tx[self._active], axis=0)
+
+    def _atoms(self) -> list[tf.Tensor]:
+        """Receive atoms, transmit atoms where sounded, and whole transmit atoms."""
+        atoms = self._rx_atoms, self._tx_atoms[self._active], self._tx_atoms
+        return [tf.constant(x, self.cdtype) for x in atoms]
+
+    def _correlate(self, residual: tf.Tensor) -> tf.Tensor:
+        rx, sounded, _ = self._atoms()
+        return tf.matmul(rx, residual, adjoint_a=True) @ tf.math.conj(sounded)
+
+    def _recover(self, z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The whole channel, and the number of atoms in it."""
+        raise NotImplementedError
+
+    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        atoms = self._rx_atoms.shape[1] * self._tx_atoms.shape[1]
+        chunk = max(_CHUNK_ENTRIES // atoms, 1)
+        return map_chunks(self._estimate_chunk, [z, no], (self.cdtype, self.rdtype), chunk)
+
+    def _estimate_chunk(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        scale = Scale.of(z, None)
+        h_hat, count = self._recover(scale.shrink(z))
+        h_hat = scale.restore(h_hat)
+        # These methods have no posterior. This is Stein's estimate of the error where sounded,
+        # as if the atoms had been fixed in advance, and never less than the noise they hold.
+        fitted = no * count / z.shape[1:].num_elements()
+        residual = tf.reduce_mean(abs2(z - tf.gather(h_hat, self._active, axis=2)), axis=[1, 2])
+        error = tf.maximum(residual - no + 2 * fitted, fitted)
+        return h_hat, error[:, None, None] * tf.ones(h_hat.shape[1:], error.dtype)
+
+
+@keras.saving.register_keras_serializable("sionna_gpr")
+class OMPEstimator(_SparseEstimator):
+    """Orthogonal matching pursuit of `num_paths` atoms; the paper takes 7."""
+
+    def __init__(
+        self,
+        rx_array: ArrayLike,
+        tx_array: ArrayLike,
+        active: Any,
+        *,
+        num_paths: int = 7,
+        oversampling: int = 4,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(rx_array, tx_array, active, **kwargs)
+        self._set_dictionary(oversampling)
+        observations = self._rx.num_ant * len(self._active)
+        self._num_paths = min(whole_number("num_paths", num_paths), observations)
+        self._remember(num_paths=num_paths, oversampling=oversampling)
+
+    def _recover(self, z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        rx, sounded, tx = (tf.transpose(x) for x in self._atoms())
+        size = rx.shape[0] * tx.shape[0]
+        # A slight tilt towards broadside, so that rounding does not choose among aliases.
+        tilt = 1 - 1e-4 * np.tile(np.arange(tx.shape[0]), rx.shape[0]) / tx.shape[0]
+        residual, picks = z, []
+        for count in range(1, self._num_paths + 1):
+            match = tf.reshape(abs2(self._correlate(residual)), [-1, size])
+            picks.append(tf.argmax(match * tilt, axis=1, output_type=tf.int32))
+            support = tf.stack(picks, axis=1)
+            left, right = tf.gather(rx, support // tx.shape[0]), support % tx.shape[0]
+            seen = tf.gather(sounded, right)  # [B, count, num_active]
+            gram = tf.math.conj(
+                tf.matmul(left, left, adjoint_b=True) * tf.matmul(seen, seen, adjoint_b=True)
+            )
+            projected = tf.reduce_sum(
+                (tf.math.conj(left) @ z) * tf.math.conj(seen), -1, keepdims=True
+            )
+            left *= psd_inverse(gram + 1e-5 * tf.eye(count, dtype=z.dtype)) @ projected
+            residual = z - tf.matmul(left, seen, transpose_a=True)
+        h_hat = tf.matmul(left, tf.gather(tx, right), transpose_a=True)
+        return h_hat, tf.constant(self._num_paths, self.rdtype)
+
+
+@keras.saving.register_keras_serializable("sionna_gpr")
+class AMPEstimator(_SparseEstimator):
+    """Approximate message passing, soft-thresholded at `threshold` times the residual's rms.
+
+    The paper's threshold of 1.2 suits a plain DFT dictionary. On an oversampled one it lets all
+    the noise through, so raise it with `oversampling`. Steps are damped, since plain AMP
+    diverges when atoms are correlated; damping leaves its fixed points as they are.
+    """
+
+    def __init__(
+        self,
+        rx_array: ArrayLike,
+        tx_array: ArrayLike,
+        active: Any,
+        *,
+        threshold: float = 1.2,
+        oversampling: int = 1,
+        num_iterations: int = 50,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(rx_array, tx_array, active, **kwargs)
+        self._set_dictionary(oversampling)
+        self._threshold = positive_number("threshold", threshold)
+        self._num_iterations = whole_number("num_iterations", num_iterations)
+        self._remember(
+            threshold=threshold, oversampling=oversampling, num_iterations=num_iterations
+        )
+
+    def _recover(self, z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        rx, sounded, tx = self._atoms()
+        norm = np.linalg.norm(self._rx_atoms, 2) * np.linalg.norm(self._tx_atoms[self._active], 2)
+        damping, observations = min(1.0, 1.5 / norm**2), z.shape[1:].num_elements()
+
+        def step(x: tf.Tensor, residual: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:
+            pseudo = x + self._correlate(residual)
+            level = self._threshold**2 * tf.reduce_mean(abs2(residual), [1, 2], keepdims=True)
+            ratio = tf.sqrt(level / (abs2(pseudo) + 1e-30))
+            x += damping * (scaled(pseudo, tf.nn.relu(1 - ratio)) - x)
+            # The divergence of complex soft thresholding, for the Onsager term.
+            count = tf.reduce_sum(tf.where(ratio < 1, 1 - ratio / 2, tf.zeros_like(ratio)), [1, 2])
+            onsager = as_complex(tf.minimum(count / observations, 0.9))[:, None, None]
+            return x, z - tf.matmul(rx @ x, sounded, transpose_b=True) + onsager * residual, count
+
+        start = tf.zeros_like(self._correlate(z)), z, tf.zeros_like(abs2(z[:, 0, 0]))
+        x, _, count = tf.while_loop(
+            lambda *_: True, step, start, maximum_iterations=self._num_iterations
+        )
+        return tf.matmul(rx @ x, tx, transpose_b=True), count

@@ -1,0 +1,21 @@
+"""Channels, end-to-end link models and their metrics."""
+
+from .channels import CDLChannel, NarrowbandChannel
+from .coded import OFDMLink
+from .metrics import beamforming_se, nmse, sinr, spectral_efficiency
+from .model import Measurement, MIMOLink, Transmission
+from .saleh_valenzuela import SalehValenzuela
+
+__all__ = [
+    "CDLChannel",
+    "MIMOLink",
+    "Measurement",
+    "NarrowbandChannel",
+    "OFDMLink",
+    "SalehValenzuela",
+    "Transmission",
+    "beamforming_se",
+    "nmse",
+    "sinr",
+    "spectral_efficiency",
+]

@@ -1,0 +1,164 @@
+"""Narrowband channel matrices from Sionna's channel models."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+from scipy.spatial.transform import Rotation
+from sionna.phy import Block
+from sionna.phy.channel import ChannelModel
+from sionna.phy.channel.tr38901 import CDL, Antenna, PanelArray
+
+from .._checks import one_of, positive_number
+from ..estimators.clusters import Clusters
+from ..gp.linalg import abs2
+from .seeding import seeded
+
+_POWER_DRAWS = 32, 32  # batches, and their size
+
+
+class NarrowbandChannel(Block):
+    """The response of any Sionna ``ChannelModel`` at its carrier: the sum of its paths.
+
+    All draws are scaled by one constant, to unit mean power *over the ensemble*; single blocks
+    still fade. Unless `mean_power` gives the model's own, 1024 draws measure it.
+
+    Input
+    -----
+    batch_size : int
+
+    Output
+    ------
+    h : [batch_size, num_rx_ant, num_tx_ant], complex
+    """
+
+    def __init__(
+        self, model: ChannelModel, *, mean_power: float | None = None, precision: str | None = None
+    ) -> None:
+        super().__init__(precision=precision or getattr(model, "precision", None))
+        self.model = model
+        if mean_power is None:
+            batches, size = _POWER_DRAWS
+            with seeded(0):
+                powers = [tf.reduce_mean(abs2(self._unscaled(size))) for _ in range(batches)]
+            mean_power = float(np.mean(powers))
+        self.mean_power = positive_number("mean_power", mean_power)
+
+    def _unscaled(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+        a, _ = self.model(batch_size, 1, 1.0)
+        if a.shape[1] not in (1, None) or a.shape[3] not in (1, None):
+            raise ValueError(
+                f"The channel model has {a.shape[1]} receivers and {a.shape[3]} transmitters. "
+                "A narrowband link needs one of each; give the model a topology with one link."
+            )
+        return tf.cast(tf.reduce_sum(a[:, 0, :, 0, :, :, 0], axis=-1), self.cdtype)
+
+    def call(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+        h = self._unscaled(batch_size) * self.mean_power**-0.5
+        if not tf.is_tensor(batch_size) and h.shape[0] != batch_size:
+            raise ValueError(
+                f"The channel model drew {h.shape[0]} blocks when asked for {batch_size}. "
+                "UMi, UMa and RMa take their batch size from the topology: set one of that size."
+            )
+        return h
+
+
+class CDLChannel(NarrowbandChannel):
+    """Sionna's CDL-A to E (TR 38.901, 7.7.1) between two Sionna arrays, at unit mean power.
+
+    `rx_turn_deg` and `tx_turn_deg` turn an array from Sionna's default orientation, in which the
+    two ends face each other: a bearing, or (bearing, down-tilt, slant).
+    """
+
+    def __init__(
+        self,
+        model: str,
+        rx_array: PanelArray,
+        tx_array: PanelArray,
+        *,
+        carrier_frequency: float = 28e9,
+        delay_spread: float = 20e-9,
+        direction: str = "downlink",
+        rx_turn_deg: float | Sequence[float] = 0.0,
+        tx_turn_deg: float | Sequence[float] = 0.0,
+        speed: float = 0.0,
+        precision: str | None = None,
+    ) -> None:
+        one_of("model", model, *"ABCDE")
+        downlink = one_of("direction", direction, "downlink", "uplink") == "downlink"
+        self._arrays = rx_array, tx_array
+        for name, array in zip(("rx_array", "tx_array"), self._arrays, strict=True):
+            _check_array(name, array, carrier_frequency)
+        self._orientations = [
+            np.radians(np.r_[turn, 0, 0][:3]) + np.array([np.pi * is_terminal, 0, 0])
+            for turn, is_terminal in ((rx_turn_deg, downlink), (tx_turn_deg, not downlink))
+        ]
+        precision = precision or rx_array.precision
+
+        def cdl(arrays: Sequence[PanelArray]) -> CDL:
+            order = slice(None, None, 1 if downlink else -1)  # terminal first
+            ut, bs = (tf.constant(x, arrays[0].rdtype) for x in self._orientations[order])
+            return CDL(
+                model, delay_spread, carrier_frequency, *arrays[order], direction, ut, bs, speed,
+                precision=precision,
+            )  # fmt: skip
+
+        # All elements have the same mean power, so one at each end measures it cheaply.
+        twin = cdl([_one_element(array, carrier_frequency) for array in self._arrays])
+        with seeded(0):
+            paths, _ = twin(2048, 1, 1.0)
+        mean_power = float(tf.reduce_mean(tf.reduce_sum(abs2(paths), axis=5)))
+        super().__init__(cdl(self._arrays), mean_power=mean_power, precision=precision)
+
+    def clusters(self) -> Clusters:
+        """The model's clusters as the arrays see them, with the gain of their elements."""
+        cdl = self.model
+        power = np.ravel(cdl._powers)
+        columns = []
+        for side, names in enumerate((("zoa", "aoa"), ("zod", "aod"))):
+            zenith, azimuth = (np.array(getattr(cdl, f"_{name}"))[0, 0, 0] for name in names)
+            if cdl.los:  # a cluster whose rays all coincide
+                direct = (
+                    np.ravel(getattr(cdl, f"_los_{name}")).repeat(cdl.NUM_RAYS) for name in names
+                )
+                zenith, azimuth = map(np.vstack, zip((zenith, azimuth), direct, strict=True))
+            columns.append(_seen_by(self._arrays[side], self._orientations[side], zenith, azimuth))
+        if cdl.los:
+            power = np.r_[power, np.ravel(cdl._k_factor)]
+        power = power * columns[0][0] * columns[1][0]
+        fields = power / power.sum(), *columns[0][1:], *columns[1][1:]
+        return Clusters(*(tf.constant(x[np.argsort(-power)], self.rdtype) for x in fields))
+
+
+def _check_array(name: str, array: PanelArray, carrier_frequency: float) -> None:
+    if not isinstance(array, PanelArray):
+        raise TypeError(
+            f"CDL needs a Sionna AntennaArray or PanelArray as `{name}`, not {array!r}."
+        )
+    own = 299792458.0 / float(array._lambda_0)
+    if not np.isclose(own, carrier_frequency, rtol=1e-3):
+        raise ValueError(
+            f"`{name}` was built for {own / 1e9:.4g} GHz, but `carrier_frequency` is "
+            f"{carrier_frequency / 1e9:.4g} GHz. Give both the same frequency."
+        )
+
+
+def _one_element(array: PanelArray, carrier_frequency: float) -> Antenna:
+    kind = array.polarization, array.polarization_type, array.ant_pol1._pattern
+    return Antenna(*kind, carrier_frequency, precision=array.precision)
+
+
+def _seen_by(
+    array: PanelArray, orientation: np.ndarray, zenith: np.ndarray, azimuth: np.ndarray
+) -> list[np.ndarray]:
+    """Gain, azimuth, elevation and their spreads of rays ``[clusters, rays]``, in its frame."""
+    rays = np.stack(
+        [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)]
+    )
+    x, y, z = np.tensordot(Rotation.from_euler("ZYX", orientation).as_matrix().T, rays, 1)
+    local = (tf.constant(a, array.rdtype) for a in (np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x)))
+    gain = np.sum(np.square(array.ant_pol1.field(*local)), axis=0).mean(axis=1)
+    angles = np.degrees([np.arctan2(y, np.abs(x)), np.arcsin(np.clip(z, -1, 1))])
+    return [gain, *angles.mean(axis=2), *angles.std(axis=2)]

@@ -1,0 +1,130 @@
+"""An LDPC-coded MIMO-OFDM link."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import Block
+from sionna.phy.channel import ApplyOFDMChannel, ChannelModel, GenerateOFDMChannel
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.mapping import BinarySource, Mapper
+from sionna.phy.mimo import StreamManagement
+from sionna.phy.ofdm import (
+    LinearDetector,
+    LMMSEInterpolator,
+    LSChannelEstimator,
+    RemoveNulledSubcarriers,
+    ResourceGrid,
+    ResourceGridMapper,
+)
+from sionna.phy.utils import ebnodb2no
+
+from .._checks import one_of, positive_number, whole_number
+from ..gp.linalg import abs2
+from .seeding import seeded
+
+_COVARIANCE_SLOTS = 10, 16  # batches, and their size
+
+
+class OFDMLink(Block):
+    """One codeword a stream and slot, over a channel normalised in each slot, to one receiver.
+
+    ``link(batch_size, ebno_db)`` returns sent and decoded bits, as ``sim_ber`` expects.
+
+    Parameters
+    ----------
+    resource_grid : Sionna ``ResourceGrid``
+    channel_model : Sionna ``ChannelModel``
+    estimator : callable, "ls", "lmmse" or "perfect"
+        A callable is used like ``LSChannelEstimator``. "ls" is that with linear interpolation.
+        "lmmse" has Sionna's ``LMMSEInterpolator`` (order s-f-t), with the covariances of 160
+        true slots.
+    num_bits_per_symbol : int
+    coderate : float
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        channel_model: ChannelModel,
+        estimator: Callable[..., Any] | str,
+        *,
+        num_bits_per_symbol: int = 4,
+        coderate: float = 0.5,
+    ) -> None:
+        super().__init__(precision=resource_grid.precision)
+        grid, own = resource_grid, {"precision": self.precision}
+        self._grid, self._bits = grid, whole_number("num_bits_per_symbol", num_bits_per_symbol, 2)
+        self._coderate = positive_number("coderate", coderate, below=1)
+        self._generate = GenerateOFDMChannel(channel_model, grid, normalize_channel=True, **own)
+        self._apply, self._effective = ApplyOFDMChannel(**own), RemoveNulledSubcarriers(grid, **own)
+        n = int(grid.num_data_symbols) * self._bits
+        self._encoder = LDPC5GEncoder(int(n * coderate), n, **own)
+        self._decoder = LDPC5GDecoder(self._encoder, **own)
+        self._source, self._mapper = BinarySource(**own), Mapper("qam", self._bits, **own)
+        self._grid_mapper = ResourceGridMapper(grid, **own)
+        streams = StreamManagement(np.ones([1, grid.num_tx], int), grid.num_streams_per_tx)
+        self._detector = LinearDetector(
+            "lmmse", "bit", "maxlog", grid, streams, "qam", self._bits, **own
+        )
+        self.estimator = self._named(estimator) if isinstance(estimator, str) else estimator
+
+    def _named(self, name: str) -> Callable[..., Any] | None:
+        if one_of("estimator", name, "ls", "lmmse", "perfect") == "perfect":
+            return None
+        if name == "ls":
+            return LSChannelEstimator(self._grid, "lin", precision=self.precision)
+        batches, size = _COVARIANCE_SLOTS
+        with seeded(1):
+            slots = (self._effective(self._generate(size)).numpy() for _ in range(batches))
+            moments = [[_covariance(h, axis) for axis in (5, 6, 2)] for h in slots]
+        time, frequency, space = (
+            tf.constant(np.mean(x, 0), self.cdtype) for x in zip(*moments, strict=True)
+        )
+        interpolator = LMMSEInterpolator(self._grid.pilot_pattern, time, frequency, space, "s-f-t")
+        return LSChannelEstimator(self._grid, interpolator=interpolator, precision=self.precision)
+
+    @property
+    def peak_se(self) -> float:
+        """Information bits per effective resource element, when no codeword is lost."""
+        grid = self._grid
+        bits = self._encoder.k * grid.num_tx * grid.num_streams_per_tx
+        return float(bits / (grid.num_ofdm_symbols * grid.num_effective_subcarriers))
+
+    def noise_variance(self, ebno_db: float | tf.Tensor) -> tf.Tensor:
+        """Sionna's ``ebnodb2no`` for this link, which charges for pilots and cyclic prefix."""
+        return ebnodb2no(ebno_db, self._bits, self._coderate, self._grid, precision=self.precision)
+
+    def _send(self, batch_size: int | tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """Bits, received grid and effective channel. The channel and noise are drawn first."""
+        grid, h = self._grid, self._generate(batch_size)
+        silence = tf.zeros_like(h[:, 0, 0])
+        noise = self._apply(silence, h, no)
+        b = self._source([batch_size, grid.num_tx, grid.num_streams_per_tx, self._encoder.k])
+        y = self._apply(self._grid_mapper(self._mapper(self._encoder(b))), h) + noise
+        return b, y, self._effective(h)
+
+    def transmit(self, batch_size: int | tf.Tensor, no: float | tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """Sent bits, decoded bits, and each slot's NMSE and `err_var` over its channel power."""
+        no = tf.cast(no, self.rdtype)
+        b, y, h = self._send(batch_size, no)
+        h_hat, err_var = self.estimator(y, no) if self.estimator else (h, tf.zeros_like(no))
+        power, error, reported = (
+            tf.reduce_mean(x, axis=[1, 2, 3, 4, 5, 6])
+            for x in (abs2(h), abs2(h_hat - h), tf.broadcast_to(err_var, tf.shape(h)))
+        )
+        b_hat = self._decoder(self._detector(y, h_hat, err_var, no))
+        return b, b_hat, error / power, reported / power
+
+    def call(
+        self, batch_size: int | tf.Tensor, ebno_db: float | tf.Tensor
+    ) -> tuple[tf.Tensor, ...]:
+        return self.transmit(batch_size, self.noise_variance(ebno_db))[:2]
+
+
+def _covariance(h: np.ndarray, axis: int) -> np.ndarray:
+    samples = np.moveaxis(h, axis, 0).reshape(h.shape[axis], -1).astype(complex)
+    return samples @ samples.conj().T / samples.shape[1]

@@ -1,0 +1,130 @@
+"""Subset-pilot training of a narrowband link, as Sionna blocks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import Block
+from sionna.phy.channel import AWGN, ApplyFlatFadingChannel
+
+from .._checks import positive_number, whole_number
+from ..arrays import ArrayLike, Geometry, antenna_indices
+
+
+class PilotTransmitter(Block):
+    """Sends orthogonal pilots of constant modulus (rows of a DFT matrix) from some antennas.
+
+    Parameters
+    ----------
+    tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    num_active : int
+    pilot_length : int, optional
+        Channel uses of the training; at least, and by default, `num_active`.
+    pilot_power : float
+        Power of each active antenna.
+
+    Input
+    -----
+    active : [..., num_active], int
+
+    Output
+    ------
+    x : [..., pilot_length, num_tx_ant], complex
+    """
+
+    def __init__(
+        self,
+        tx_array: ArrayLike,
+        num_active: int,
+        *,
+        pilot_length: int | None = None,
+        pilot_power: float = 1.0,
+        precision: str | None = None,
+    ) -> None:
+        super().__init__(precision=precision)
+        self.num_tx_ant = Geometry.of(tx_array, "tx_array").num_ant
+        self.num_active = whole_number("num_active", num_active, 1, self.num_tx_ant)
+        length = self.num_active if pilot_length is None else pilot_length
+        self.pilot_length = whole_number("pilot_length", length, self.num_active)
+        self.pilot_power = positive_number("pilot_power", pilot_power)
+        turns = np.outer(range(self.pilot_length), range(self.num_active)) / self.pilot_length
+        self._pilots = np.sqrt(self.pilot_power) * np.exp(-2j * np.pi * turns)
+
+    @property
+    def energy(self) -> float:
+        """The energy of one training, summed over antennas and channel uses."""
+        return self.num_active * self.pilot_length * self.pilot_power
+
+    def call(self, active: Any) -> tf.Tensor:
+        active = tf.convert_to_tensor(active)
+        if active.shape[-1:] != [self.num_active]:
+            raise ValueError(
+                f"`active` must have shape [..., {self.num_active}], but has {active.shape}."
+            )
+        if (known := tf.get_static_value(active)) is not None and known.size:
+            antenna_indices(known.reshape(-1, self.num_active), self.num_tx_ant, rank=2)
+        selection = tf.cast(tf.one_hot(active, self.num_tx_ant), self.cdtype)
+        return tf.constant(self._pilots, self.cdtype) @ selection
+
+
+class PilotCorrelator(Block):
+    """Separates the pilots of a `PilotTransmitter` into the input of an estimator.
+
+    Input
+    -----
+    y : [..., pilot_length, num_rx_ant], complex
+    no : float or tensor
+        Noise variance of each entry of `y`.
+
+    Output
+    ------
+    z : [..., num_rx_ant, num_active], complex
+    no : like the input
+        Noise variance of each entry of `z`: ``no / (pilot_length * pilot_power)``.
+    """
+
+    def __init__(self, transmitter: PilotTransmitter) -> None:
+        super().__init__(precision=transmitter.precision)
+        self._gain = transmitter.pilot_length * transmitter.pilot_power
+        self._filter = transmitter._pilots.conj() / self._gain
+
+    def call(self, y: tf.Tensor, no: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        if y.shape[-2:-1] != [len(self._filter)]:
+            raise ValueError(
+                f"`y` must have shape [..., pilot_length={len(self._filter)}, num_rx_ant], "
+                f"but has {y.shape}."
+            )
+        z = tf.matmul(y, tf.constant(self._filter, self.cdtype), transpose_a=True)
+        return z, tf.cast(no if tf.is_tensor(no) else np.asarray(no), self.rdtype) / self._gain
+
+
+class SubsetSounding(Block):
+    """A `PilotTransmitter`, Sionna's flat-fading and noise blocks, and a `PilotCorrelator`.
+
+    The parameters are the transmitter's, and the output is the correlator's.
+
+    Input
+    -----
+    h : [..., num_rx_ant, num_tx_ant], complex
+    active : [..., num_active], int
+    no : float, or a tensor over the first axes of `h`
+        Noise variance at each receive antenna in each channel use.
+    """
+
+    def __init__(self, tx_array: ArrayLike, num_active: int, **kwargs: Any) -> None:
+        super().__init__(precision=kwargs.get("precision"))
+        self.transmitter = PilotTransmitter(tx_array, num_active, **kwargs)
+        self._correlator = PilotCorrelator(self.transmitter)
+        self._channel = ApplyFlatFadingChannel(precision=self.precision)
+        self._noise = AWGN(precision=self.precision)
+
+    def call(self, h: tf.Tensor, active: Any, no: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        if h.shape[-1:] != [self.transmitter.num_tx_ant]:
+            raise ValueError(
+                f"`h` must have shape [..., num_rx_ant, {self.transmitter.num_tx_ant}], "
+                f"but has {h.shape}."
+            )
+        y = self._channel(self.transmitter(active), h[..., None, :, :])
+        return self._correlator(self._noise(y, no), no)
