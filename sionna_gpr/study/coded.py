@@ -1,0 +1,94 @@
+"""Measure one point of a coded OFDM study."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy.stats import binomtest
+from sionna.phy.ofdm import ResourceGrid
+from sionna.phy.utils import sim_ber
+
+from ..estimators.ofdm import OFDMGPRChannelEstimator
+from ..link import NarrowbandChannel, OFDMLink
+from ..link.seeding import seeded
+from ..pilots.subset_pattern import SubsetPilotPattern
+from .plan import Point
+from .statistics import CONFIDENCE, Tally
+from .workbench import CHANNEL, WARM_UP, Stopwatch, Workbench
+
+_BATCH_SIZE = 16
+
+
+class CodedCurve:
+    """One estimator at one pilot budget on one channel, for any SNR. A block is a slot."""
+
+    def __init__(self, bench: Workbench, point: Point) -> None:
+        self._scenario, spec = bench.scenario, point.estimator
+        ofdm, streams = self._scenario.ofdm, self._scenario.tx_array.num_ant
+        grid = ResourceGrid(
+            ofdm.num_symbols, ofdm.fft_size, 1e3 * ofdm.subcarrier_spacing_khz, 1, streams,
+            ofdm.cyclic_prefix_samples, ofdm.guard_subcarriers, ofdm.dc_null,
+        )  # fmt: skip
+        # With every antenna active this is the Kronecker pattern, for any number of subcarriers.
+        active = bench.antennas(spec, point.num_active or streams)
+        grid.pilot_pattern = SubsetPilotPattern(grid, active, ofdm.pilot_symbols)
+        estimator: Any = spec.name
+        if spec.name in bench.plan.estimators:
+            estimator = bench.plan.estimators[spec.name](grid, *bench.arrays)
+        elif spec.name == "gpr":
+            estimator = OFDMGPRChannelEstimator(grid, *bench.arrays, **spec.options)
+        source = bench.source()
+        model = source.model if isinstance(source, NarrowbandChannel) else source
+        self._link = OFDMLink(
+            grid, model, estimator, num_bits_per_symbol=ofdm.bits_per_symbol, coderate=ofdm.coderate
+        )
+        self._watch = Stopwatch(tf.function(self._link.estimator or (lambda: None)))
+        if self._link.estimator:
+            self._link.estimator = self._watch
+            with seeded(self._scenario.seed, WARM_UP):
+                self._link.transmit(_BATCH_SIZE, 1.0)
+
+    def measure(self, point: Point) -> dict[str, Any]:
+        link, scenario, tally, timing = self._link, self._scenario, Tally(), Tally()
+        no = 10 ** (-point.snr_db / 10)
+
+        def next_batch(**_: Any) -> tuple[tf.Tensor, tf.Tensor]:
+            self._watch.seconds, left = 0.0, scenario.num_blocks - tally.count
+            with seeded(scenario.seed, CHANNEL, timing.count):
+                b, b_hat, nmse, reported = (x[:left] for x in link.transmit(_BATCH_SIZE, no))
+            lost = np.any(b != b_hat, axis=-1).mean(axis=(1, 2))
+            tally.add(
+                {"nmse": nmse, "reported": reported, "lost": lost, "se": link.peak_se * (1 - lost)}
+            )
+            timing.add({"ms": np.array([1e3 * self._watch.seconds / _BATCH_SIZE])})
+            return b, b_hat
+
+        ebno_db = float(10 * np.log10(link.noise_variance(0.0) / no))
+        batches = -(-scenario.num_blocks // _BATCH_SIZE)
+        ber, _ = sim_ber(
+            next_batch,
+            [ebno_db],
+            _BATCH_SIZE,
+            batches,
+            early_stop=False,
+            verbose=False,
+            forward_keyboard_interrupt=True,
+        )
+        se = tally.mean("se", "se")
+        row = {
+            **point.row(),
+            "ebno_db": ebno_db,
+            "num_blocks": tally.count,
+            **tally.decibels("nmse_db", "nmse"),
+            **se,
+            "relative_se": float(se["se"] or 0) / link.peak_se,
+            **tally.ratio("error_ratio", "nmse", "reported"),
+            **tally.mean("bler", "lost"),
+            "ber": float(ber[0]),
+            **timing.mean("ms_per_block", "ms"),
+        }
+        if row["bler"] in (0, 1):  # no spread was seen, so bound it as a count of slots
+            row["bler_ci"] = binomtest(0, tally.count).proportion_ci(CONFIDENCE).high
+        return {"rows": [row]}

@@ -1,0 +1,125 @@
+"""Check that the parts of a scenario fit together."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+from .errors import nearest
+from .scenario import CHANNELS, ESTIMATORS, Estimator, Scenario
+
+MAX_POINTS = 10_000
+_MAX_DENSE = 4096  # coefficients of a channel whose whole covariance is formed
+_NOT_FOR_KIND = {
+    "link": ("ofdm",),
+    "ofdm": ("training", "num_beams"),
+    "landscape": ("ofdm", "num_blocks", "num_beams"),
+}
+
+
+def problems(
+    scenario: Scenario, own_channels: Collection[str] = (), own_estimators: Collection[str] = ()
+) -> Iterator[str]:
+    """Everything that is wrong, each as "where: what and how to mend it"."""
+    kind = scenario.kind
+    for key in scenario.model_fields_set.intersection(_NOT_FOR_KIND[kind]):
+        yield f"{key}: does not apply to a study of kind '{kind}'. Remove it, or change 'kind'."
+    for plot in set(scenario.figures) - set(scenario.possible_figures):
+        yield f"plots: '{plot}' is not for kind '{kind}'. {nearest(plot, scenario.possible_figures)}"
+    if scenario.num_beams > min(scenario.rx_array.num_ant, scenario.tx_array.num_ant):
+        yield "num_beams: is more than the smaller array has antennas."
+
+    models = [*own_channels, *(m for m in CHANNELS if kind != "ofdm" or m != "file")]
+    for k, channel in enumerate(scenario.channels, 1):
+        if channel.model not in models:
+            yield f"channels #{k}: unknown model '{channel.model}'. {nearest(channel.model, models)}"
+        elif kind != "ofdm" and channel.speed_m_per_s:
+            yield f"channels #{k}: 'speed_m_per_s' has no effect on independent narrowband blocks."
+    names = {**ESTIMATORS[kind], **dict.fromkeys(own_estimators, ())}
+    for k, estimator in enumerate(scenario.estimators, 1):
+        if estimator.name not in names:
+            yield f"estimators #{k}: unknown name '{estimator.name}'. {nearest(estimator.name, names)}"
+        else:
+            found = _estimator_problems(scenario, estimator, names[estimator.name])
+            yield from (f"estimators #{k} ({estimator.name}): {problem}" for problem in found)
+
+    size = scenario.tx_array.num_ant
+    curves = [(e.title, e.layout, n) for e in scenario.estimators for n in e.budgets(size)]
+    listed = {
+        "snr_db": scenario.snr_db,
+        "channels": [c.title for c in scenario.channels],
+        "estimators": curves,
+    }
+    for key, items in listed.items():
+        if not items:
+            yield f"{key}: none is given. Add a [[{key}]] table."
+        for item in (item for item, count in Counter(items).items() if count > 1):
+            hint = "Remove one" if key == "snr_db" else "Remove one, or give it a 'label'"
+            yield f"{key}: {item!r} appears twice. {hint}."
+    points = len(curves) * len(scenario.channels) * len(scenario.snr_db)
+    if points > MAX_POINTS:
+        yield f"the study has {points} points, and the limit is {MAX_POINTS}. Split it."
+    if kind == "landscape" and points > 1:
+        yield "a landscape shows one block: give one channel, one estimator, one budget and one SNR."
+    if kind == "ofdm":
+        yield from (f"ofdm: {problem}" for problem in _grid_problems(scenario))
+
+
+def _estimator_problems(
+    scenario: Scenario, estimator: Estimator, options: tuple[str, ...]
+) -> Iterator[str]:
+    name, given = estimator.name, estimator.model_fields_set
+    num_rx, num_tx = scenario.rx_array.num_ant, scenario.tx_array.num_ant
+    full_only = name == "perfect" or (scenario.kind == "ofdm" and name in ("ls", "lmmse"))
+    placing = () if full_only else ("num_active", "placement", "antennas")
+    for key in sorted(given - {"name", "label", *placing, *options}):
+        yield f"'{key}' does not apply to it. It takes: {', '.join(['label', *placing, *options])}."
+    if antennas := estimator.antennas:
+        if given & {"num_active", "placement"}:
+            yield "'antennas' replaces 'num_active' and 'placement'. Give one or the other."
+        if max(antennas) >= num_tx or len(set(antennas)) < len(antennas):
+            yield f"'antennas' must be distinct and from 0 to {num_tx - 1}, but are {antennas}."
+    if name == "gpr_tracker" and estimator.layout != "hopping":
+        yield "it chooses its own antennas. Remove 'placement' and 'antennas'."
+    if scenario.kind != "link" and estimator.layout == "hopping":
+        yield "hopping needs a study of kind 'link'."
+
+    most, training = max(estimator.budgets(num_tx)), scenario.training
+    length = training.pilot_length_symbols or most
+    if most > num_tx:
+        yield f"'num_active' is {most}, but tx_array has only {num_tx} antennas."
+    elif length < most:
+        yield f"{most} antennas need as many pilot symbols, but pilot_length_symbols is {length}."
+    elif scenario.kind != "ofdm" and length >= training.coherence_length_symbols:
+        yield f"its {length} pilots fill the block. Raise training.coherence_length_symbols."
+    dense = name in ("known_covariance", "gpr_pooled", "gpr_tracker")
+    if dense and (
+        num_rx * num_tx > _MAX_DENSE or (name.startswith("gpr") and num_rx * most > 1024)
+    ):
+        yield f"it is limited to {_MAX_DENSE} channel coefficients, and a shared kernel to 1024 observations."
+    if scenario.kind == "landscape":
+        dual = {scenario.rx_array.polarization, scenario.tx_array.polarization} & {"vh", "cross"}
+        if dual or num_rx * num_tx > 512:
+            yield "a landscape needs single polarisation and at most 512 channel coefficients."
+
+
+def _grid_problems(scenario: Scenario) -> Iterator[str]:
+    grid, streams = scenario.ofdm, scenario.tx_array.num_ant
+    used = grid.fft_size - sum(grid.guard_subcarriers) - grid.dc_null
+    if used < streams:
+        yield f"{used} subcarriers are left between the guards, too few for {streams} streams."
+    if grid.dc_null and max(grid.guard_subcarriers) >= grid.fft_size // 2:
+        yield "a guard band covers the DC subcarrier. Narrow it, or set dc_null = false."
+    symbols = grid.pilot_symbols
+    if max(symbols) >= grid.num_symbols or len(set(symbols)) < len(symbols):
+        yield f"'pilot_symbols' must be distinct and from 0 to {grid.num_symbols - 1}."
+    if len(symbols) >= grid.num_symbols:
+        yield "every symbol holds pilots. Leave some for data."
+    if grid.cyclic_prefix_samples > grid.fft_size:
+        yield "'cyclic_prefix_samples' is more than 'fft_size'."
+    most = used * grid.num_symbols * grid.bits_per_symbol * grid.coderate
+    if most > (8448 if grid.coderate >= 1 / 3 else 3840):
+        yield (
+            f"a slot holds up to {most:.0f} information bits a stream, more than one LDPC codeword "
+            "(8448, or 3840 below rate 1/3). Use fewer subcarriers or bits per symbol."
+        )

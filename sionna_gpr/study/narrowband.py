@@ -1,0 +1,145 @@
+"""Measure one point of a narrowband link study."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .. import baselines
+from ..estimators.pooled import PooledGPRChannelEstimator
+from ..estimators.single import GPRChannelEstimator
+from ..estimators.tracker import GPRChannelTracker
+from ..link import MIMOLink
+from ..link.seeding import seeded
+from .errors import StudyError
+from .plan import Point
+from .statistics import Tally
+from .workbench import NOISE, WARM_UP, Stopwatch, Workbench
+
+_LAYERS: dict[str, Callable[..., Any]] = {
+    "gpr": GPRChannelEstimator,
+    "gpr_published": GPRChannelEstimator.published,
+    "sqexp": partial(baselines.RadialGPREstimator, kernel="sqexp"),
+    "matern": partial(baselines.RadialGPREstimator, kernel="matern"),
+    "ls": baselines.LSEstimator,
+    "isotropic_lmmse": baselines.IsotropicLMMSEEstimator,
+    "omp": baselines.OMPEstimator,
+    "amp": baselines.AMPEstimator,
+    "known_covariance": baselines.KnownCovarianceEstimator,
+}
+
+
+class _BlockByBlock:
+    """Single-block estimators along a schedule: one for each distinct subset in it."""
+
+    def __init__(
+        self, build: Callable[[np.ndarray], Any], schedule: np.ndarray, blind: bool
+    ) -> None:
+        self.active, self._blind = schedule, blind
+        subsets, kind = np.unique(schedule, axis=0, return_inverse=True)
+        self._parts = [(build(s), np.flatnonzero(kind.ravel() == k)) for k, s in enumerate(subsets)]
+
+    def __call__(self, z: tf.Tensor, no: tf.Tensor) -> list[tf.Tensor]:
+        means, variances = [], []
+        for estimator, blocks in self._parts:
+            h_hat, err_var = estimator(tf.gather(z[0], blocks), None if self._blind else no)
+            means.append(h_hat)
+            variances.append(tf.broadcast_to(err_var, tf.shape(h_hat)))
+        order = np.argsort(np.concatenate([blocks for _, blocks in self._parts]))
+        return [tf.gather(tf.concat(parts, 0), order)[None] for parts in (means, variances)]
+
+
+def _estimator(bench: Workbench, point: Point) -> Any:
+    spec, options = point.estimator, point.estimator.options
+    if spec.name == "gpr_tracker":
+        return GPRChannelTracker(*bench.arrays, point.num_active, **options)
+    schedule = np.broadcast_to(
+        bench.antennas(spec, point.num_active), (bench.batch_size, point.num_active)
+    )
+    if spec.name == "gpr_pooled":
+        return PooledGPRChannelEstimator(*bench.arrays, schedule, **options)
+    if spec.name == "known_covariance":
+        options["covariance"] = bench.covariance()
+    build = partial({**_LAYERS, **bench.plan.estimators}[spec.name], *bench.arrays, **options)
+    return _BlockByBlock(build, schedule, spec.learn_noise)
+
+
+def make_link(bench: Workbench, point: Point, estimator: Any) -> MIMOLink:
+    training = bench.scenario.training
+    return MIMOLink(
+        lambda _: bench.blocks(0),
+        estimator,
+        coherence_length=training.coherence_length_symbols,
+        pilot_length=training.pilot_length_symbols,
+        pilot_power=training.pilot_power_linear,
+        snr_definition=training.snr_definition,
+        num_beams=bench.scenario.num_beams,
+    )
+
+
+def summary(tally: Tally) -> dict[str, Any]:
+    """The columns that follow from a tally of `Measurement`."""
+    return {
+        "num_blocks": tally.count,
+        **tally.decibels("nmse_db", "nmse"),
+        **tally.mean("se", "se"),
+        **tally.ratio("relative_se", "se", "perfect_se"),
+        **tally.mean("beamforming_se", "beamforming_se"),
+        **tally.ratio(
+            "error_ratio", "sounded_error+predicted_error", "sounded_err_var+predicted_err_var"
+        ),
+        **tally.ratio("sounded_error_ratio", "sounded_error", "sounded_err_var"),
+        **tally.ratio("predicted_error_ratio", "predicted_error", "predicted_err_var"),
+    }
+
+
+class NarrowbandCurve:
+    """One estimator at one pilot budget on one channel, for any SNR."""
+
+    def __init__(self, bench: Workbench, point: Point) -> None:
+        self._bench = bench
+        perfect = point.estimator.name == "perfect"
+        self._watch = Stopwatch(None if perfect else _estimator(bench, point))
+        self._link = make_link(bench, point, "perfect" if perfect else self._watch)
+        self._tracks, self._traced = point.estimator.name == "gpr_tracker", False
+
+    def measure(self, point: Point) -> dict[str, Any]:
+        bench, link, scenario = self._bench, self._link, self._bench.scenario
+        snr, state = tf.constant(10 ** (point.snr_db / 10), link.rdtype), None
+        if self._tracks or not self._traced:  # a tracker settles; anything else is traced
+            with seeded(scenario.seed, WARM_UP):
+                state = link._estimate(bench.blocks(-1, WARM_UP)[None], snr).state
+            self._traced = True
+
+        tally, timing = Tally(), Tally()
+        for batch, first in enumerate(range(0, scenario.num_blocks, bench.batch_size)):
+            h, self._watch.seconds = bench.blocks(batch)[None], 0.0
+            with seeded(scenario.seed, NOISE, batch):
+                estimate = link._estimate(h, snr, state)
+            state = estimate.state
+            values = {
+                name: x.numpy() for name, x in link._measure(h, estimate, snr)._asdict().items()
+            }
+            if not np.isfinite(list(values.values())).all():
+                raise StudyError(
+                    f"'{point.estimator.title}' on '{point.channel.title}' at {point.snr_db} dB gave "
+                    "NaN or infinity. Check that estimator and channel on their own."
+                )
+            tally.add({name: x[: scenario.num_blocks - first] for name, x in values.items()})
+            timing.add({"ms": np.array([1e3 * self._watch.seconds / bench.batch_size])})
+
+        size, training = scenario.tx_array.num_ant, scenario.training
+        full_length = max(training.pilot_length_symbols or size, size)
+        row = {
+            **point.row(),
+            **summary(tally),
+            "pilot_saving": 1 - link.overhead * training.coherence_length_symbols / full_length,
+            "energy_saving": 1
+            - link.training_energy / (size * full_length * training.pilot_power_linear),
+            **timing.mean("ms_per_block", "ms"),
+        }
+        return {"rows": [row]}

@@ -1,0 +1,129 @@
+"""A study as a list of points, each of which can be computed anywhere and in any order."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import StudyError
+from .matrices import load_matrices, require_blocks
+from .scenario import CHANNELS, ESTIMATORS, Channel, Estimator, Scenario, canonical
+from .scenario_files import Source, check_scenario, load_scenario
+
+Factories = Mapping[str, Callable[..., Any]]
+
+
+@dataclass(frozen=True)
+class Point:
+    channel: Channel
+    estimator: Estimator
+    num_active: int
+    snr_db: float
+
+    def row(self) -> dict[str, Any]:
+        """The columns that say which point a row is."""
+        return {
+            "channel": self.channel.title,
+            "estimator": self.estimator.name,
+            "label": self.estimator.title,
+            "placement": self.estimator.layout if self.num_active else "none",
+            "num_active": self.num_active,
+            "snr_db": self.snr_db,
+        }
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario
+    channels: Factories  # the user's own
+    estimators: Factories
+
+    @classmethod
+    def of(cls, source: Source, channels: Factories | None, estimators: Factories | None) -> Plan:
+        """Check a scenario, and add those of the user's own parts that it does not mention."""
+        scenario = load_scenario(source)
+        channels = _named(channels or {}, CHANNELS, "channel")
+        estimators = _named(estimators or {}, ESTIMATORS[scenario.kind], "estimator")
+        size = scenario.tx_array.num_ant
+        budgets = sorted({n for e in scenario.estimators for n in e.budgets(size) if n}) or [size]
+        models, names = [c.model for c in scenario.channels], [e.name for e in scenario.estimators]
+        added = {
+            "channels": scenario.channels + [Channel(model=m) for m in channels if m not in models],
+            "estimators": scenario.estimators
+            + [Estimator(name=n, num_active=budgets) for n in estimators if n not in names],
+        }
+        scenario = scenario.model_copy(update=added)
+        check_scenario(scenario, channels, estimators)
+        return cls(scenario, channels, estimators)
+
+    def points(self) -> list[Point]:
+        """In an order that reuses each channel's draws and each estimator's graph."""
+        scenario = self.scenario
+        return [
+            Point(channel, estimator, num_active, snr_db)
+            for channel in scenario.channels
+            for estimator in scenario.estimators
+            for num_active in estimator.budgets(scenario.tx_array.num_ant)
+            for snr_db in scenario.snr_db
+        ]
+
+    def matrices(self, channel: Channel) -> np.ndarray:
+        """The blocks of a channel file."""
+        scenario, path = self.scenario, str(channel.path)
+        size = scenario.rx_array.num_ant, scenario.tx_array.num_ant
+        h = load_matrices(path, *size, variable=channel.variable, axes=channel.axes)
+        require_blocks(h.any(axis=(1, 2)), f"{path} has only zeros, for which NMSE means nothing,")
+        if scenario.kind == "link" and len(h) < scenario.num_blocks and not channel.repeat:
+            raise StudyError(
+                f"{path} has {len(h)} blocks, but num_blocks is {scenario.num_blocks}. Lower it, "
+                "or set repeat = true on the channel to use them again with new noise."
+            )
+        return h
+
+    def fingerprints(self) -> dict[str, str]:
+        """Digests of what the scenario only names: data files, and the user's code."""
+        prints = {}
+        for channel in (c for c in self.scenario.channels if c.path and c.model == "file"):
+            self.matrices(channel)  # a bad file is reported before any work is done
+            with Path(str(channel.path)).open("rb") as file:
+                prints[f"file {channel.title}"] = hashlib.file_digest(file, "sha256").hexdigest()
+        for kind, factories in (("channel", self.channels), ("estimator", self.estimators)):
+            for name, factory in factories.items():
+                prints[f"{kind} {name}"] = hashlib.sha256(_identity(factory).encode()).hexdigest()
+        return prints
+
+
+def _named(factories: Factories, taken: Mapping[str, Any], what: str) -> Factories:
+    for name, factory in factories.items():
+        if canonical(name) in taken:
+            raise StudyError(f"'{name}' is the name of a built-in {what}. Give yours another.")
+        if not callable(factory) or hasattr(factory, "precision") and not inspect.isclass(factory):
+            arguments = "rx_array, tx_array" + ", active" * (what == "estimator")
+            raise StudyError(
+                f"The {what} '{name}' must be a function that builds it: lambda {arguments}: ..."
+            )
+    return {canonical(name): factory for name, factory in factories.items()}
+
+
+def _identity(factory: Any) -> str:
+    """A function's source, and the plain values that it was given or refers to."""
+    parts = [getattr(factory, "args", ()), getattr(factory, "keywords", {})]  # of a partial
+    factory = getattr(factory, "func", factory)
+    values = [*parts[0], *parts[1].values()]
+    if inspect.isfunction(factory):
+        scope = inspect.getclosurevars(factory)
+        values += [*scope.nonlocals.values(), *scope.globals.values(), factory.__defaults__]
+        values += [*factory.__code__.co_consts, factory.__code__.co_names]
+    try:
+        source = inspect.getsource(factory)
+    except (OSError, TypeError):
+        source = getattr(factory, "__qualname__", type(factory).__qualname__)
+    return source + repr(
+        [v for v in values if isinstance(v, int | float | str | tuple) and "0x" not in repr(v)]
+    )

@@ -1,0 +1,162 @@
+"""Run a study: each missing point once, saved as soon as it is finished."""
+
+from __future__ import annotations
+
+import os
+import sys
+import uuid
+from collections.abc import Generator
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._quiet import import_tensorflow_quietly
+from .errors import StudyError
+from .plan import Factories, Plan, Point
+from .scenario_files import Source
+from .store import ESSENTIAL_LIBRARIES, Store, library_versions, load_results
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Finished = Generator[tuple[int, dict[str, Any]], None, None]
+
+
+def run_study(
+    scenario: Source,
+    out: str | os.PathLike[str],
+    *,
+    estimators: Factories | None = None,
+    channels: Factories | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run a scenario, or finish it, and write its table and plots to the folder `out`.
+
+    Parameters
+    ----------
+    scenario : as for `load_scenario`
+    estimators : dict, optional
+        Your own, by name. Each is built as ``factory(rx_array, tx_array, active)`` and called as
+        ``estimator(z, no)``; in an OFDM study, as ``factory(resource_grid, rx_array, tx_array)``
+        and ``estimator(y, no)``. One that the scenario does not name runs at all its budgets.
+    channels : dict, optional
+        Your own, by name. ``factory(rx_array, tx_array)`` returns a Sionna ``ChannelModel``.
+    scheduler : str, optional
+        The address of a Dask scheduler whose workers compute the points.
+
+    Returns
+    -------
+    The results, as from `load_results`.
+    """
+    plan = Plan.of(scenario, channels, estimators)
+    points = plan.points()
+    with Store.open(Path(out), plan.scenario, plan.fingerprints(), len(points)) as store:
+        done = store.finished()
+        todo = {index: point for index, point in enumerate(points) if index not in done}
+        try:
+            if todo:
+                results = (
+                    _on_cluster(plan, todo, scheduler) if scheduler else _in_process(plan, todo)
+                )
+                _collect(results, store, len(points), progress)
+        finally:
+            if store.finished():
+                store.write_table()
+        from .plots.figures import save_figures
+
+        table = load_results(out)
+        save_figures(table, Path(out))
+        return table
+
+
+def _collect(results: Finished, store: Store, total: int, progress: bool) -> None:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console, count = Console(stderr=True), len(store.finished())
+    live = progress and console.is_terminal and not console.is_jupyter
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with (
+        closing(results),
+        Progress(*columns, console=console, disable=not live, transient=True) as bar,
+    ):
+        task = bar.add_task("Points", total=total, completed=count)
+        for index, point in results:
+            store.add(index, point)
+            bar.advance(task)
+            count, row = count + 1, point["rows"][0]
+            if progress and not live:
+                where = f"{row['channel']}, {row['label']}, {row['num_active']} pilots, {row['snr_db']:g} dB"
+                print(f"[{count}/{total}] {where}", file=sys.stderr, flush=True)
+
+
+def _evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
+    import_tensorflow_quietly()
+    from .worker import evaluate
+
+    return evaluate(run, plan, point)
+
+
+def _in_process(plan: Plan, todo: dict[int, Point]) -> Finished:
+    import_tensorflow_quietly()
+    from .worker import forget
+
+    run = uuid.uuid4().hex
+    try:
+        yield from ((index, _evaluate(run, plan, point)) for index, point in todo.items())
+    finally:
+        forget()
+
+
+def _evaluate_remotely(
+    run: str, plan: Plan, point: Point, versions: dict[str, Any]
+) -> dict[str, Any]:
+    own = library_versions()
+    for name in ESSENTIAL_LIBRARIES:
+        if own.get(name) != versions.get(name):
+            raise StudyError(
+                f"A worker has {name} {own.get(name)}, and this machine has {versions.get(name)}. "
+                "Install the same versions everywhere."
+            )
+    return _evaluate(run, plan, point)
+
+
+def _on_cluster(plan: Plan, todo: dict[int, Point], address: str) -> Finished:
+    try:
+        from distributed import Client, KilledWorker, as_completed
+    except ImportError:
+        raise StudyError(
+            'A scheduler needs Dask. In the project\'s folder, run: pip install ".[dask]"'
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise StudyError(
+            f"No Dask scheduler answers at '{address}' ({error}). Start one with `dask scheduler`, "
+            "and give the address that it prints."
+        ) from None
+    with client:
+        if not client.nthreads():
+            print(f"Waiting for a worker; start one with: dask worker {address}", file=sys.stderr)
+        run, versions = uuid.uuid4().hex, library_versions()
+        futures = {
+            client.submit(
+                _evaluate_remotely,
+                run,
+                plan,
+                point,
+                versions,
+                key=f"point-{run}-{index}",
+                priority=-index,
+            ): index
+            for index, point in todo.items()
+        }
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                yield futures[future], future.result()
+            except KilledWorker:
+                raise StudyError(
+                    f"Workers keep dying on {todo[futures[future]].row()}. Give them more memory, "
+                    "then run the same command to go on."
+                ) from None

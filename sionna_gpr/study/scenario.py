@@ -1,0 +1,241 @@
+"""What a scenario may say. Nothing here loads TensorFlow, so mistakes are reported at once."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from .errors import nearest
+
+
+_SEARCH = ("num_starts", "num_iterations")
+_ORDERS = ("rx_order", "tx_order")
+# The estimators of each kind of study, and the options that each one takes.
+ESTIMATORS: dict[str, dict[str, tuple[str, ...]]] = {
+    "link": {
+        "gpr": (*_SEARCH, *_ORDERS, "learn_noise"),
+        "gpr_published": (*_SEARCH, *_ORDERS, "learn_noise"),
+        "gpr_pooled": ("num_clusters", "num_iterations"),
+        "gpr_tracker": ("num_clusters", "forgetting", "adaptive"),
+        "sqexp": _SEARCH,
+        "matern": _SEARCH,
+        "ls": (),
+        "isotropic_lmmse": (),
+        "omp": ("num_paths", "oversampling"),
+        "amp": ("threshold", "oversampling", "num_iterations"),
+        "known_covariance": (),
+        "perfect": (),
+    },
+    "ofdm": {"gpr": ("num_iterations",), "ls": (), "lmmse": (), "perfect": ()},
+    "landscape": {"gpr_published": ("num_starts",)},
+}
+_CDL_KEYS = (
+    "delay_spread_ns",
+    "direction",
+    "element_pattern",
+    "rx_turn_deg",
+    "tx_turn_deg",
+    "speed_m_per_s",
+)
+# The channel models, and the keys that each one takes.
+CHANNELS: dict[str, tuple[str, ...]] = {
+    **{f"cdl_{letter}": _CDL_KEYS for letter in "abcde"},
+    "sv_narrow": ("num_clusters", "num_rays"),
+    "sv_wide": ("num_clusters", "num_rays"),
+    "file": ("path", "variable", "axes", "repeat"),
+}
+
+
+def canonical(word: Any) -> Any:
+    """A name as it is stored: "CDL-A" is "cdl_a"."""
+    return re.sub(r"[-\s]+", "_", word.strip().lower()) if isinstance(word, str) else word
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _pattern(value: Any) -> Any:
+    return "38.901" if value == 38.901 else canonical(value)
+
+
+Word = BeforeValidator(canonical)
+Listed = BeforeValidator(_listed)
+Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
+Index = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+Label = Annotated[str, Field(min_length=1, max_length=200)]
+Turn = Annotated[list[float], Listed, Field(min_length=1, max_length=3)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        table = {canonical(key): value for key, value in given.items()}
+        if len(table) < len(given):
+            raise ValueError(f"a key is given twice, in different spellings, among {list(given)}.")
+        for key in table.keys() - cls.model_fields.keys():
+            raise ValueError(f"unknown key '{key}'. {nearest(key, cls.model_fields)}")
+        return table
+
+    def _only(self, allowed: tuple[str, ...], owner: str) -> None:
+        for key in sorted(self.model_fields_set - set(allowed)):
+            raise ValueError(f"'{key}' does not apply to {owner}. Remove it.")
+
+
+class Array(_Table):
+    rows: Count = 4
+    cols: Count = 4
+    polarization: Annotated[Literal["v", "h", "vh", "cross"], Word] = "v"
+    spacing_wavelengths: Annotated[float, Field(gt=0, le=8)] = 0.5
+
+    @property
+    def num_ant(self) -> int:
+        return self.rows * self.cols * (2 if self.polarization in ("vh", "cross") else 1)
+
+    @model_validator(mode="after")
+    def _within_limit(self) -> Self:
+        if self.num_ant > 1024:
+            raise ValueError(f"the array has {self.num_ant} antennas, and the limit is 1024.")
+        return self
+
+
+class Channel(_Table):
+    model: Annotated[str, Word]
+    label: Label | None = None
+    delay_spread_ns: Positive = 20.0
+    direction: Annotated[Literal["downlink", "uplink"], Word] = "downlink"
+    element_pattern: Annotated[Literal["38.901", "omni"], BeforeValidator(_pattern)] = "38.901"
+    rx_turn_deg: Turn = [0.0]
+    tx_turn_deg: Turn = [0.0]
+    speed_m_per_s: Annotated[float, Field(ge=0)] = 0.0
+    num_clusters: Annotated[Count, Field(le=100)] = 3
+    num_rays: Annotated[Count, Field(le=100)] = 2
+    path: str | None = None
+    variable: str | None = None
+    axes: str | None = None
+    repeat: bool = False
+
+    @property
+    def title(self) -> str:
+        return self.label or self.model
+
+    @model_validator(mode="after")
+    def _keys_apply(self) -> Self:
+        if self.model in CHANNELS:
+            self._only(("model", "label", *CHANNELS[self.model]), f"the model '{self.model}'")
+        if self.model == "file" and not self.path:
+            raise ValueError("the model 'file' needs a 'path'.")
+        return self
+
+
+class Estimator(_Table):
+    name: Annotated[str, Word]
+    label: Label | None = None
+    num_active: Annotated[list[Count], Listed, Field(min_length=1)] | None = None
+    placement: Annotated[Literal["designed", "equispaced", "hopping"], Word] | None = None
+    antennas: Annotated[list[Index], Field(min_length=1)] | None = None
+    num_starts: Annotated[Count, Field(le=256)] | None = None
+    num_iterations: Annotated[Count, Field(le=10_000)] | None = None
+    rx_order: Annotated[Count, Field(le=64)] | None = None
+    tx_order: Annotated[Count, Field(le=64)] | None = None
+    learn_noise: bool = False
+    num_clusters: Annotated[Count, Field(le=256)] | None = None
+    forgetting: Annotated[float, Field(gt=0, le=0.999)] | None = None
+    adaptive: bool | None = None
+    num_paths: Annotated[Count, Field(le=64)] | None = None
+    oversampling: Annotated[Count, Field(le=8)] | None = None
+    threshold: Positive | None = None
+
+    @property
+    def title(self) -> str:
+        return self.label or self.name
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments of the estimator's layer."""
+        own = {"name", "label", "num_active", "placement", "antennas", "learn_noise"}
+        return self.model_dump(exclude=own, exclude_none=True)
+
+    @property
+    def layout(self) -> str:
+        """Where the pilots are: `placement`, or else the estimator's usual one."""
+        usual = {"gpr_published": "equispaced", "gpr_pooled": "hopping", "gpr_tracker": "hopping"}
+        return "given" if self.antennas else self.placement or usual.get(self.name, "designed")
+
+    def budgets(self, num_tx_ant: int) -> list[int]:
+        if self.name == "perfect":
+            return [0]
+        return [len(self.antennas)] if self.antennas else self.num_active or [num_tx_ant]
+
+
+class Training(_Table):
+    coherence_length_symbols: Count = 100
+    pilot_length_symbols: Count | None = None
+    pilot_power_linear: Positive = 1.0
+    snr_definition: Annotated[Literal["pilot", "observation"], Word] = "pilot"
+    pool_blocks: Annotated[Count, Field(le=4096)] = 64
+    covariance_blocks: Count = 4096
+
+
+class Grid(_Table):
+    fft_size: Annotated[Count, Field(le=4096)] = 76
+    subcarrier_spacing_khz: Positive = 30.0
+    num_symbols: Annotated[Count, Field(le=56)] = 14
+    pilot_symbols: Annotated[list[Index], Listed, Field(min_length=1)] = [2, 11]
+    guard_subcarriers: Annotated[list[Index], Field(min_length=2, max_length=2)] = [5, 6]
+    dc_null: bool = True
+    cyclic_prefix_samples: Index = 6
+    bits_per_symbol: Literal[2, 4, 6, 8] = 4
+    coderate: Annotated[float, Field(ge=0.2, le=0.9)] = 0.5
+
+
+Kind = Literal["link", "ofdm", "landscape"]
+Plot = Literal["nmse", "se", "beamforming", "calibration", "energy", "bler", "landscape"]
+_PLOTS = {
+    "link": get_args(Plot)[:5],
+    "ofdm": ("nmse", "se", "bler", "calibration"),
+    "landscape": ("landscape",),
+}
+
+
+class Scenario(_Table):
+    """A validated study. `load_scenario` makes one; the scenario page lists its keys."""
+
+    format_version: Literal[1] = 1
+    title: Annotated[str, Field(max_length=200)] = ""
+    kind: Annotated[Kind, Word] = "link"
+    seed: Annotated[Index, Field(lt=2**63)] = 0
+    num_blocks: Annotated[Count, Field(le=10**9)] = 128
+    snr_db: Annotated[
+        list[Annotated[float, Field(ge=-60, le=100)]], Listed, Field(min_length=1)
+    ] = [0.0]
+    carrier_frequency_ghz: Annotated[float, Field(ge=0.1, le=1000)] = 28.0
+    num_beams: Count = 1
+    plots: Annotated[list[Annotated[Plot, Word]], Listed] | None = None
+    rx_array: Array = Array()
+    tx_array: Array = Array()
+    training: Training = Training()
+    ofdm: Grid = Grid()
+    channels: Annotated[list[Channel], Listed] = []
+    estimators: Annotated[list[Estimator], Listed] = []
+
+    @property
+    def figures(self) -> list[str]:
+        usual = {"link": 2, "ofdm": 3, "landscape": 1}[self.kind]
+        return list(_PLOTS[self.kind][:usual] if self.plots is None else self.plots)
+
+    @property
+    def possible_figures(self) -> tuple[str, ...]:
+        return _PLOTS[self.kind]

@@ -1,0 +1,203 @@
+"""A study's folder: what was asked, every finished point, and the table made from them.
+
+=================  ==========================================================
+``study.json``     format version, scenario, fingerprints and library versions
+``points/N.json``  point number N, written when it is finished
+``results.csv``    all finished points
+=================  ==========================================================
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .. import __version__
+from .._loading import sionna_version
+from .errors import StudyError
+from .scenario import Scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+ESSENTIAL_LIBRARIES = ("sionna_gpr", "sionna", "tensorflow")  # whose versions decide the numbers
+_ELSEWHERE = "Choose another folder; nothing was changed."
+
+
+def library_versions() -> dict[str, str | None]:
+    versions = {"sionna_gpr": __version__, "sionna": sionna_version()}
+    for name in ("tensorflow", "keras", "numpy", "scipy"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return {**versions, "python": platform.python_version()}
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch name that becomes `path` once it is whole, so a kill never leaves half a file."""
+    scratch = path.with_name(f".partial-{path.name}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _write(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=1), "utf-8")
+
+
+def _read(path: Path, key: str, remedy: str) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        content[key]
+    except (ValueError, KeyError, TypeError) as error:
+        raise StudyError(f"{path} is damaged or was not written by sionna-gpr. {remedy}") from error
+    return dict(content)
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    manifest = _read(folder / "study.json", "format_version", "Run the study into a new folder.")
+    if manifest["format_version"] != FORMAT_VERSION:
+        raise StudyError(
+            f"{folder} holds results in format {manifest['format_version']}, and this release "
+            f"reads format {FORMAT_VERSION}. Upgrade sionna-gpr."
+        )
+    return manifest
+
+
+def _points(folder: Path) -> dict[int, dict[str, Any]]:
+    files = {int(path.stem): path for path in folder.glob("points/*.json") if path.stem.isdigit()}
+    remedy = "Delete it, and run the study again to redo that point."
+    return {index: _read(files[index], "rows", remedy) for index in sorted(files)}
+
+
+class Store:
+    """The folder of one study, open for adding points."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    @classmethod
+    @contextmanager
+    def open(
+        cls, folder: Path, scenario: Scenario, fingerprints: dict[str, str], num_points: int
+    ) -> Iterator[Store]:
+        from filelock import FileLock, Timeout
+
+        if folder.exists() and not folder.is_dir():
+            raise StudyError(f"{folder} is a file, but results need a folder. {_ELSEWHERE}")
+        folder.mkdir(parents=True, exist_ok=True)
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "scenario": scenario.model_dump(exclude_unset=True),
+            "seed": scenario.seed,
+            "fingerprints": fingerprints,
+            "num_points": num_points,
+            "versions": library_versions(),
+        }
+        lock = FileLock(folder / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise StudyError(
+                f"Another run is writing to {folder}. Wait for it, or choose another folder."
+            ) from None
+        try:
+            store = cls(folder)
+            if (folder / "study.json").exists():
+                store._require_same(_manifest(folder), manifest)
+            else:
+                store._require_unused(scenario)
+            _write(folder / "study.json", {**manifest, **store._kept()})
+            (folder / "points").mkdir(exist_ok=True)
+            yield store
+        finally:
+            lock.release()
+
+    def _kept(self) -> dict[str, Any]:
+        """The versions that made the points so far."""
+        return {"versions": _manifest(self.folder)["versions"]} if self.finished() else {}
+
+    def _require_unused(self, scenario: Scenario) -> None:
+        plots = (
+            f"{name}.{suffix}" for name in scenario.possible_figures for suffix in ("png", "pdf")
+        )
+        for name in ("results.csv", "points", *plots):
+            if (self.folder / name).exists():
+                raise StudyError(
+                    f"{self.folder} already has a '{name}' that is not this study's. {_ELSEWHERE}"
+                )
+
+    def _require_same(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        done = len(self.finished())
+        if done == 0:
+            return  # nothing to lose: a first attempt may have stopped on a mistake
+        before, now = (_essence(manifest) for manifest in (old, new))
+        if changed := [key for key in now if before.get(key) != now[key]]:
+            raise StudyError(
+                f"{self.folder} holds a different study (it differs in: {', '.join(changed)}). {_ELSEWHERE}"
+            )
+        for name in ESSENTIAL_LIBRARIES:
+            if done < old["num_points"] and old["versions"].get(name) != new["versions"].get(name):
+                raise StudyError(
+                    f"{self.folder} was begun with {name} {old['versions'].get(name)}, and finishing "
+                    f"it with {new['versions'].get(name)} would mix their numbers. {_ELSEWHERE}"
+                )
+
+    def finished(self) -> set[int]:
+        return set(_points(self.folder))
+
+    def add(self, index: int, point: dict[str, Any]) -> None:
+        _write(self.folder / "points" / f"{index}.json", point)
+
+    def write_table(self) -> None:
+        """Write ``results.csv``, in which a spreadsheet finds no formula."""
+
+        def as_text(cell: Any) -> Any:
+            risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+            return f"'{cell}" if risky else cell
+
+        table = load_results(self.folder).map(as_text)
+        plain = table.to_csv().isascii()  # Excel needs a mark to read anything else as UTF-8
+        with replacing(self.folder / "results.csv") as scratch:
+            table.to_csv(scratch, index=False, encoding="utf-8" if plain else "utf-8-sig")
+
+
+def _essence(manifest: dict[str, Any]) -> dict[str, Any]:
+    """What decides a study's numbers. A data file counts by its content, not by its place."""
+    scenario = Scenario.model_validate(manifest["scenario"])
+    ignored: Any = {"title": True, "plots": True, "channels": {"__all__": {"path"}}}
+    return {**scenario.model_dump(exclude=ignored), "data or code": manifest["fingerprints"]}
+
+
+def load_results(folder: str | os.PathLike[str]) -> pd.DataFrame:
+    """A study's finished points, a row each.
+
+    ``attrs`` holds `format_version`, `scenario`, `seed`, `versions` and `complete`.
+    """
+    import pandas as pd
+
+    folder = Path(folder)
+    folder = folder.parent if folder.is_file() else folder
+    if not (folder / "study.json").is_file():
+        raise StudyError(f"{folder} holds no study.json. Give the folder that a run wrote (--out).")
+    manifest, points = _manifest(folder), _points(folder)
+    table = pd.DataFrame([row for point in points.values() for row in point["rows"]])
+    for column in table.columns[table.isna().all()]:
+        table[column] = table[column].astype(float)
+    table.attrs = {key: manifest[key] for key in ("format_version", "scenario", "seed", "versions")}
+    table.attrs["complete"] = len(points) == manifest["num_points"]
+    for point in points.values():
+        table.attrs |= point.get("attrs", {})
+    return table

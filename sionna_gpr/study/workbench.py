@@ -1,0 +1,131 @@
+"""Turn a scenario's words into Sionna objects, and keep those that the next point needs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel
+from sionna.phy.channel.tr38901 import AntennaArray
+
+from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela
+from ..link.seeding import seeded
+from ..pilots.placement import hopping_schedule, select_antennas
+from .errors import StudyError
+from .plan import Plan
+from .scenario import Array, Channel, Estimator
+
+# Separate random streams, so that no result depends on what else is in the study.
+CHANNEL, NOISE, COVARIANCE, WARM_UP = range(4)
+_CACHE_BYTES = 2**26
+
+
+class Workbench:
+    """The arrays, model and draws of one channel of a study."""
+
+    def __init__(self, plan: Plan, channel: Channel) -> None:
+        self.plan, self.scenario, self.channel = plan, plan.scenario, channel
+        self.arrays = self._array(self.scenario.rx_array), self._array(self.scenario.tx_array)
+        self.batch_size = self.scenario.training.pool_blocks
+        size = 8 * self.batch_size * self.scenario.rx_array.num_ant * self.scenario.tx_array.num_ant
+        self._cached_batches = _CACHE_BYTES // size
+        self._batches: dict[int, tf.Tensor] = {}
+        self._draw: Callable[[int], tf.Tensor] | None = None
+        self.covariance = lru_cache(maxsize=1)(self._covariance)
+
+    def _array(self, array: Array) -> AntennaArray:
+        kind = {"v": "V", "h": "H", "vh": "VH", "cross": "cross"}[array.polarization]
+        spacing = array.spacing_wavelengths
+        return AntennaArray(
+            array.rows, array.cols, "dual" if len(kind) > 1 else "single", kind,
+            self.channel.element_pattern, self.scenario.carrier_frequency_ghz * 1e9, spacing, spacing,
+        )  # fmt: skip
+
+    def source(self) -> Any:
+        """A Sionna ``ChannelModel`` or a `NarrowbandChannel`."""
+        channel = self.channel
+        if channel.model in self.plan.channels:
+            with seeded(self.scenario.seed, WARM_UP):
+                return self.plan.channels[channel.model](*self.arrays)
+        family, variant = channel.model.split("_")
+        if family == "sv":
+            counts = {"num_clusters": channel.num_clusters, "num_rays": channel.num_rays}
+            return NarrowbandChannel(
+                SalehValenzuela(*self.arrays, sector=variant, **counts), mean_power=1.0
+            )
+        return CDLChannel(
+            variant.upper(),
+            *self.arrays,
+            carrier_frequency=self.scenario.carrier_frequency_ghz * 1e9,
+            delay_spread=channel.delay_spread_ns * 1e-9,
+            direction=channel.direction,
+            rx_turn_deg=channel.rx_turn_deg,
+            tx_turn_deg=channel.tx_turn_deg,
+            speed=channel.speed_m_per_s,
+        )
+
+    def _drawer(self) -> Callable[[int], tf.Tensor]:
+        if self.channel.model == "file":
+            h = self.plan.matrices(self.channel)
+            scale = np.mean([np.mean(np.abs(block.astype(complex)) ** 2) for block in h]) ** -0.5
+            places = np.arange(self.batch_size)
+            return lambda batch: tf.constant(
+                h[(batch * self.batch_size + places) % len(h)].astype(complex) * scale
+            )
+        source = self.source()
+        source = NarrowbandChannel(source) if isinstance(source, ChannelModel) else source
+        return lambda _: source(self.batch_size)
+
+    def blocks(self, batch: int, stream: int = CHANNEL) -> tf.Tensor:
+        """Batch number `batch` of the channel's blocks. The first few are kept."""
+        if stream == CHANNEL and batch in self._batches:
+            return self._batches[batch]
+        self._draw = self._draw or self._drawer()
+        with seeded(self.scenario.seed, stream, batch % 2**32):
+            h = tf.cast(self._draw(batch), self.arrays[0].cdtype)
+        wanted = [self.batch_size, *(int(array.num_ant) for array in self.arrays)]
+        if h.shape != wanted:
+            raise StudyError(
+                f"The channel '{self.channel.title}' gives shape {h.shape.as_list()}, but the "
+                f"scenario's arrays need {wanted}. Build it from the arrays that it is given."
+            )
+        if stream == CHANNEL and batch < self._cached_batches:
+            self._batches[batch] = h
+        return h
+
+    def _covariance(self) -> np.ndarray:
+        batches = -(-self.scenario.training.covariance_blocks // self.batch_size)
+        flat = (
+            self.blocks(k, COVARIANCE).numpy().reshape(self.batch_size, -1) for k in range(batches)
+        )
+        return np.asarray(sum(h.T.astype(complex) @ h.conj() for h in flat)) / (
+            batches * self.batch_size
+        )
+
+    def antennas(self, estimator: Estimator, num_active: int) -> np.ndarray:
+        """``[num_active]``, or a hopping schedule."""
+        if estimator.layout == "hopping":
+            return hopping_schedule(self.arrays[1], num_active, self.batch_size)
+        if estimator.antennas:
+            return np.array(estimator.antennas)
+        return select_antennas(self.arrays[1], num_active, method=estimator.layout)
+
+
+class Stopwatch:
+    """An estimator that adds up the time of its calls."""
+
+    def __init__(self, estimator: Any) -> None:
+        self.estimator, self.seconds = estimator, 0.0
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.estimator, name)
+
+    def __call__(self, *arguments: Any) -> Any:
+        start = time.perf_counter()
+        result = self.estimator(*arguments)
+        self.seconds += time.perf_counter() - start
+        return result

@@ -1,0 +1,49 @@
+"""Compute a point, here or on a cluster."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from sionna.phy import config
+
+from ..link.seeding import seeded
+from ..pilots.placement import PlacementWarning
+from .coded import CodedCurve
+from .landscape import Landscape
+from .narrowband import NarrowbandCurve
+from .plan import Plan, Point
+from .workbench import WARM_UP, Workbench
+
+_KINDS = {"link": NarrowbandCurve, "ofdm": CodedCurve, "landscape": Landscape}
+
+# The latest channel and curve of this process, under what they were built from.
+_latest: dict[str, tuple[Any, Any]] = {}
+
+
+def evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
+    """The rows of one point. `run` tells one study from another in a long-lived worker."""
+
+    def latest(name: str, key: Any, build: Any) -> Any:
+        if name not in _latest or _latest[name][0] != key:
+            _latest.pop(name, None)
+            _latest[name] = key, build()
+        return _latest[name][1]
+
+    # Sionna's random streams and precision are global, so a process does one point at a time.
+    with seeded(plan.scenario.seed, WARM_UP), warnings.catch_warnings():
+        if not point.estimator.antennas:  # the paper's rule aliases, and is used on purpose
+            warnings.simplefilter("ignore", PlacementWarning)
+        precision, config.precision = config.precision, "single"
+        try:
+            bench = latest("bench", (run, point.channel), lambda: Workbench(plan, point.channel))
+            key = run, point.channel, point.estimator, point.num_active
+            return latest("curve", key, lambda: _KINDS[plan.scenario.kind](bench, point)).measure(
+                point
+            )
+        finally:
+            config.precision = precision
+
+
+def forget() -> None:
+    _latest.clear()
