@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import keras
@@ -27,12 +28,12 @@ _PUBLISHED = {"rx_order": 3, "tx_order": 3, "num_iterations": 40}
 
 
 def array_process(
-    rx: Geometry, tx: Geometry, active: np.ndarray, kernels: tuple[Kernel, Kernel]
+    rx: Geometry, tx: Geometry, active: np.ndarray, kernels: tuple[Kernel, Kernel], sharing: int = 1
 ) -> SeparableProcess:
     """The process of a channel matrix whose `active` columns are observed."""
     rx_points, tx_points = rx.points("rx"), tx.points("tx")
     factors = (
-        Factor.on(kernels[0], rx_points, rx_points),
+        replace(Factor.on(kernels[0], rx_points, rx_points), sharing=sharing),
         Factor.on(kernels[1], tx_points[active], tx_points),
     )
     return SeparableProcess(factors, LOG_ALPHA, KNOWN_NOISE)
@@ -65,8 +66,10 @@ def block_regression(
         array_kernel(tx_points, "tx", settings["tx_order"], published),
     )
     survivors = -(-num_starts // 3) if published else num_starts
+    # The receive side is seen whole, so its fit is rarely in doubt, yet it costs the most.
+    sharing = 1 if published else next(n for n in (3, 2, 1) if num_starts % n == 0)
     regression = BlockRegression(
-        array_process(rx, tx, active, kernels),
+        array_process(rx, tx, active, kernels, sharing),
         Multistart(num_starts, survivors, settings["num_iterations"], seed),
         None if published else _TEMPERATURE,
     )

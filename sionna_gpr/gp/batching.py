@@ -18,7 +18,8 @@ def map_chunks(
     The last slice is padded with zeros. `dtypes` has the structure of the result.
     """
     batch = tf.shape(inputs[0])[0]
-    count = tf.maximum((batch + max_size - 1) // max_size, 1)
+    # Two halves side by side keep two cores busier than one chunk of small operations can.
+    count = tf.maximum((batch + max_size - 1) // max_size, 1 + tf.cast(batch >= 16, tf.int32))
     size = tf.maximum((batch + count - 1) // count, 1)
 
     def cut(x: tf.Tensor) -> tf.Tensor:
@@ -32,3 +33,11 @@ def map_chunks(
         parallel_iterations=_CONCURRENT_CHUNKS,
     )
     return tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *x.shape[2:]])[:batch], results)
+
+
+def repeat(times: int | tf.Tensor, *tensors: tf.Tensor) -> list[tf.Tensor]:
+    """Each tensor stacked `times` times along its first axis."""
+    return [
+        tf.reshape(tf.tile(x, [times] + [1] * (x.shape.rank - 1)), [-1, *x.shape[1:]])
+        for x in tensors
+    ]

@@ -8,17 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .batching import map_chunks
-from .linalg import abs2, in_precision, scaled
-from .multistart import Multistart, repeat
+from .batching import map_chunks, repeat
+from .linalg import abs2, in_precision, in_xla, scaled
+from .multistart import Multistart
 from .priors import LEARNED_NOISE
 from .scaling import Scale
 from .separable import SeparableProcess
 
-_CHUNK_ENTRIES = 400_000  # of all lanes' Gram matrices together; sized for the cache
+_CHUNK_ENTRIES = 400_000  # of all lanes' Gram matrices together
 # Few hypotheses understate the spread of all that are plausible, by (1 + s) / (1 - s) for
 # independent draws with squared weights summing to s. This share of s keeps that finite.
 _SPREAD_CORRECTION = 0.7
+_CLIMBED = 1.9  # and these are not draws: each has climbed to a peak, often the same one
 
 
 class BlockFit(NamedTuple):
@@ -52,7 +53,8 @@ class BlockRegression:
 
     def fit(self, z: tf.Tensor, noise: tf.Tensor | None) -> BlockFit:
         entries = sum(len(factor.targets) ** 2 for factor in self.process.factors)
-        chunk = np.clip(_CHUNK_ENTRIES // (entries * self.multistart.num_starts), 1, 256)
+        budget = _CHUNK_ENTRIES // (4 if in_xla() else 1)  # its Jacobi sweeps must stay in cache
+        chunk = np.clip(budget // (entries * self.multistart.num_starts), 1, 256)
         inputs = [z] if noise is None else [z, noise]
         return map_chunks(self._fit, inputs, BlockFit.dtypes(z.dtype), int(chunk))
 
@@ -119,4 +121,4 @@ class BlockRegression:
 def spread_factor(weight: tf.Tensor) -> tf.Tensor:
     """What the spread of hypotheses with weights ``[B, K]`` is multiplied by, ``[B, 1]``."""
     overlap = _SPREAD_CORRECTION * tf.reduce_sum(tf.square(weight), axis=1, keepdims=True)
-    return (1 + overlap) / (1 - overlap)
+    return _CLIMBED * (1 + overlap) / (1 - overlap)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import tensorflow as tf
 
+from .batching import repeat
 from .kernels import Kernel
 from .kernels.base import Pullback
 from .linalg import psd_eigh, scaled
@@ -21,6 +22,16 @@ class Eigensystem:
     basis: tf.Tensor  # [lanes, n, n], complex; includes the factor's noise whitening
     pullback: Pullback = tf.identity  # from a gradient matrix in this basis to that by theta
 
+    def shared_by(self, count: int) -> Eigensystem:
+        """This for `count` times the lanes. All copies get the mean of their gradients."""
+
+        def pullback(w: tf.Tensor) -> tf.Tensor:
+            mean = tf.add_n(tf.split(w, count)) * (1 / count)
+            return tf.tile(self.pullback(mean), [1, count])
+
+        values, basis = repeat(count, self.values, self.basis)
+        return Eigensystem(values, basis, pullback)
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -32,6 +43,8 @@ class Factor:
     targets: Points
     mirror: np.ndarray | None = None
     whitening: tf.Tensor | None = None  # [lanes or 1, n], 1 / sqrt(relative noise variance)
+
+    sharing: int = 1  # how many starts have one theta for this factor, which they learn together
 
     @classmethod
     def on(cls, kernel: Kernel, observed: Points, targets: Points) -> Factor:
@@ -51,7 +64,17 @@ class Factor:
     def whitened(self, whitening: tf.Tensor) -> Factor:
         return replace(self, whitening=whitening, mirror=None)
 
+    def tied(self, theta: tf.Tensor) -> tf.Tensor:
+        """`theta` with the starts that share this factor all set to the first of them."""
+        return tf.tile(self._distinct(theta), [1, self.sharing])
+
+    def _distinct(self, theta: tf.Tensor) -> tf.Tensor:
+        return tf.split(theta, self.sharing, axis=1)[0]
+
     def eigensystem(self, theta: tf.Tensor) -> Eigensystem:
+        if self.sharing > 1:
+            alone = replace(self, sharing=1)
+            return alone.eigensystem(self._distinct(theta)).shared_by(self.sharing)
         table, pullback = self.kernel(theta, self.observed)
         if self.mirror is not None:
             return self._real_eigensystem(table, pullback)

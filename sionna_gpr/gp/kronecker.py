@@ -55,7 +55,9 @@ class KroneckerSolver:
             # W contracted with all other factors: one small matrix carries this factor's share.
             others = math.prod(self._values[:k] + self._values[k + 1 :], start=self.alpha)
             w = tf.matmul(unfold(scaled(q, others[..., None]), k), unfold(q, k), adjoint_b=True)
-            trace = tf.reduce_sum(unfold(diagonal * others, k), axis=-1)
+            trace = tf.reduce_sum(
+                diagonal * others, [a + 1 for a in range(len(self.systems)) if a != k]
+            )
             gradients.append(system.pullback(tf.linalg.set_diag(w, tf.cast(trace, w.dtype))))
         return gradients
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import tensorflow as tf
 
+from .batching import repeat
 from .optimizer import Search, maximize
 from .separable import SeparableProcess
 
@@ -75,11 +76,3 @@ def annealed(noise: tf.Tensor, progress: tf.Tensor) -> tf.Tensor:
     remaining = tf.clip_by_value((end - progress) / (end - begin), 0, 1)
     excess = tf.maximum(_ANNEALING_NOISE / (noise + 1e-6), 1) ** remaining
     return noise + (excess - 1) * (noise + 1e-6)
-
-
-def repeat(times: int | tf.Tensor, *tensors: tf.Tensor) -> list[tf.Tensor]:
-    """Each tensor stacked `times` times along its first axis."""
-    return [
-        tf.reshape(tf.tile(x, [times] + [1] * (x.shape.rank - 1)), [-1, *x.shape[1:]])
-        for x in tensors
-    ]

@@ -19,7 +19,7 @@ LEARNED_NOISE = Variable(np.log(1e-7), np.log(2.0), 0.8, np.log(0.7), 4.0)
 
 # Standard deviation of mu over clusters: about 30 degrees in azimuth and 20 in elevation.
 DIRECTION_STD = {"y": 0.25, "z": 0.17}
-CLUSTER_V = 2e-3  # a typical cluster: 5 degrees rms
+CLUSTER_V = 3e-3  # a typical cluster: 6 degrees rms
 
 _PAPER_V = (6e-4, 0.1)
 _PEAKS_PER_BEAMWIDTH = 3

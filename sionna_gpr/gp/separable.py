@@ -78,13 +78,15 @@ class SeparableProcess:
             sums -= as_complex(counts * pairs.coincide()[:, None] * (power - alpha))
             sums = tf.tile(sums / as_complex(alpha), [1, num_starts])
             counts = tf.broadcast_to(counts, tf.shape(sums))
-            rows.append(factor.kernel.start(Moments(pairs, sums, counts, num_starts), rng))
+            rows.append(
+                factor.tied(factor.kernel.start(Moments(pairs, sums, counts, num_starts), rng))
+            )
         return self.variables.clip(tf.concat(rows, axis=0))
 
     def blur(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         """Theta with each kernel widened by the uncertainty of its fit."""
         snr = z.shape[1:].num_elements() * tf.exp(theta[0] - theta[1]) / (noise + JITTER)
-        parts = [factor.kernel.blur(part, snr) for factor, part in self.split(theta)]
+        parts = [factor.tied(factor.kernel.blur(part, snr)) for factor, part in self.split(theta)]
         return tf.concat([theta[:2], *parts], axis=0)
 
     def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:

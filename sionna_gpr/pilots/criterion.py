@@ -7,9 +7,10 @@ import math
 import numpy as np
 
 from ..arrays import Geometry
-from ..gp.priors import CLUSTER_V, DIRECTION_STD
+from ..gp.priors import DIRECTION_STD
 
 _NOISE = 0.02  # relative to a cluster, after combining the receive antennas
+_SPREAD_V = 4e-3  # spectral variance of the cluster: 7 degrees rms
 _LOOKS = 4.0  # independent fadings of a cluster that the receive array sees
 _CONTRAST = 4.0  # how fast two directions become distinct as their responses part
 _IDENTICAL = 0.98  # squared correlation above which two responses count as the same
@@ -31,7 +32,7 @@ class Criterion:
         positions = geometry.positions
         distance2 = ((positions[:, None] - positions) ** 2).sum(axis=-1)
         same_pol = self._pol[:, None] == self._pol
-        self._gram = np.exp(-2 * np.pi**2 * 2 * CLUSTER_V * distance2) * same_pol
+        self._gram = np.exp(-2 * np.pi**2 * _SPREAD_V * distance2) * same_pol
 
         # Differences of two directions. Multiples of 1/12 hit the aliases of small sub-lattices.
         steps = [12 * math.ceil(length / 6) for length in np.ptp(positions, axis=0)]

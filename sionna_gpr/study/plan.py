@@ -103,7 +103,7 @@ def _named(factories: Factories, taken: Mapping[str, Any], what: str) -> Factori
     for name, factory in factories.items():
         if canonical(name) in taken:
             raise StudyError(f"'{name}' is the name of a built-in {what}. Give yours another.")
-        if not callable(factory) or hasattr(factory, "precision") and not inspect.isclass(factory):
+        if not callable(factory) or (hasattr(factory, "precision") and not inspect.isclass(factory)):
             arguments = "rx_array, tx_array" + ", active" * (what == "estimator")
             raise StudyError(
                 f"The {what} '{name}' must be a function that builds it: lambda {arguments}: ..."

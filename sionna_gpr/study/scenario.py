@@ -9,7 +9,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from .errors import nearest
 
-
 _SEARCH = ("num_starts", "num_iterations")
 _ORDERS = ("rx_order", "tx_order")
 # The estimators of each kind of study, and the options that each one takes.

@@ -15,7 +15,6 @@ from .base import Kernel, Moments, Pullback
 # How strongly a start prefers a spectral peak: its odds go with the peak's height to this power.
 _PEAK_SHARPNESS = 5.0
 _WEAKEST_START = 0.02  # no component starts with less than this share of the power
-_DETECTABLE = 16.0  # below this total SNR, a component's peak is lost among those of the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +81,9 @@ class SpectralMixture(Kernel):
     def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
         log_pi, mu, v = self.unpack(theta)
         lag = pairs.lags(self.axes)
+        # k(-d) = conj(k(d)), so of a symmetric list of lags only the first half is computed.
+        mirrored = len(lag) // 2 if np.allclose(lag, -lag[::-1], rtol=0, atol=1e-12) else 0
+        lag = lag[: len(lag) - mirrored]
         turn = 2 * np.pi * lag
         decay = np.c_[np.ones(len(lag)), -2 * np.pi**2 * lag**2]
         envelope = tf.exp(_mix(decay, tf.concat([log_pi, v], axis=0)))  # [L, order, lanes]
@@ -90,6 +92,9 @@ class SpectralMixture(Kernel):
 
         def pullback(w: tf.Tensor) -> tf.Tensor:
             # The derivatives of the paper's Appendix B, contracted with w.
+            if mirrored:
+                rest = tf.math.conj(tf.reverse(w[-mirrored:], [0]))
+                w = w[: len(lag)] + tf.pad(rest, [[0, len(lag) - mirrored], [0, 0]])
             w_real, w_imag = tf.math.real(w)[:, None], tf.math.imag(w)[:, None]
             by_envelope = _mix(decay.T, w_real * real + w_imag * imag)
             by_mu = _mix(turn.T, w_imag * real - w_real * imag)
@@ -99,7 +104,10 @@ class SpectralMixture(Kernel):
             rows = tf.concat([by_logit, by_theta_mu, by_v * v], axis=0)
             return tf.reshape(rows, [len(self.variables), -1])
 
-        return tf.complex(tf.reduce_sum(real, axis=1), tf.reduce_sum(imag, axis=1)), pullback
+        value = tf.complex(tf.reduce_sum(real, axis=1), tf.reduce_sum(imag, axis=1))
+        if mirrored:
+            value = tf.concat([value, tf.math.conj(tf.reverse(value[:mirrored], [0]))], axis=0)
+        return value, pullback
 
     def candidates(self, pairs: Pairs) -> Candidates:
         """Components of the typical width at every point of the axes' grids."""
@@ -163,11 +171,10 @@ class SpectralMixture(Kernel):
         The error's variance is the Bayesian Cramer-Rao bound of a tone's frequency.
         """
         log_pi, _, v = self.unpack(theta)
-        own = tf.exp(log_pi) * snr
         aperture, scatter = np.array([[a.aperture, a.scatter] for a in self._axes]).T[
             ..., None, None
         ]
-        information = own * own / (own + _DETECTABLE) * (8 * np.pi**2 * aperture**2)
+        information = tf.exp(log_pi) * snr * (8 * np.pi**2 * aperture**2)
         log_v = tf.math.log(v + 1 / (information + scatter**-2))
         rows = len(self._axes) * self.order
         return tf.concat([theta[:-rows], tf.reshape(log_v, [rows, -1])], axis=0)

@@ -1,0 +1,68 @@
+"""Tracker: CDL-A at 0 dB, 4 links. After 96 blocks both arrays turn by 40 degrees.
+
+Entries are the NMSE in dB and, in brackets, its distance from LMMSE with the true covariance
+on the same pilots. Columns count blocks from the start, and from the turn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from sionna.phy import config
+
+from ..baselines import KnownCovarianceEstimator
+from ..estimators.tracker import GPRChannelTracker
+from ..link import CDLChannel
+from ..pilots.training import SubsetSounding
+from .tools import nmse_db, planar
+
+_LINKS, _BLOCKS, _COVARIANCE_BATCHES = 4, 96, 32
+_WINDOWS = ((0, 16), (48, 64), (64, 96))
+
+
+def _phase(pattern: str, turn_deg: float) -> tuple[np.ndarray, np.ndarray]:
+    """Blocks ``[_BLOCKS, _LINKS, 16, 16]``, and the covariance from other draws."""
+    channel = CDLChannel(
+        "A", planar(4, pattern), planar(4, pattern), rx_turn_deg=turn_deg, tx_turn_deg=turn_deg
+    )
+    others = np.concatenate([channel(256) for _ in range(_COVARIANCE_BATCHES)]).reshape(-1, 256)
+    h = np.stack([channel(_BLOCKS) for _ in range(_LINKS)], axis=1)
+    return h, others.T @ others.conj() / len(others)
+
+
+def _row(phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker) -> dict:
+    config.seed, row = 2, {}
+    state, sounding = tracker.initial_state(_LINKS), SubsetSounding(planar(), tracker.num_active)
+    for name, (h, covariance) in zip(("start", "turn"), phases, strict=True):
+        log = []
+        for block in h:
+            active = state.active
+            z, no = sounding(block, active, 1.0)
+            h_hat, _, state = tracker(z, no, state)
+            log.append((active, z, h_hat))
+        active, z, h_hat = map(np.array, zip(*log, strict=True))
+        bound = np.zeros_like(h)
+        for subset in np.unique(active.reshape(-1, tracker.num_active), axis=0):
+            where = (active == subset).all(axis=-1)
+            best = KnownCovarianceEstimator(planar(), planar(), subset, covariance=covariance)
+            bound[where] = best(z[where], no)[0]
+        for first, stop in _WINDOWS:
+            ours, limit = (nmse_db(h[first:stop], x[first:stop]) for x in (h_hat, bound))
+            row[f"{name} {first + 1}-{stop}"] = f"{ours:.1f} ({ours - limit:+.1f})"
+    return row
+
+
+def tables() -> Iterator[pd.DataFrame]:
+    config.seed = 1
+    links = {pattern: [_phase(pattern, turn) for turn in (0, 40)] for pattern in ("38.901", "omni")}
+    rows = []
+    for num_active, adaptive in product((8, 4), (False, True)):
+        tracker = GPRChannelTracker(planar(), planar(), num_active, adaptive=adaptive)
+        choice = {"pilots": num_active, "antennas": "adaptive" if adaptive else "hopping"}
+        rows += [
+            {"elements": pattern, **choice, **_row(phases, tracker)}
+            for pattern, phases in links.items()
+        ]
+    yield pd.DataFrame(rows).sort_values("elements", kind="stable")
