@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sionna.phy.channel.tr38901 import PanelArray
@@ -98,7 +98,7 @@ class Geometry:
         return np.exp(2j * np.pi * self.positions @ mu.T)
 
 
-ArrayLike = PanelArray | Sequence[int] | Geometry | dict
+ArrayLike: TypeAlias = PanelArray | Sequence[int] | Geometry | dict
 
 
 def _check_size(name: str, num_ant: int) -> None:

@@ -122,7 +122,8 @@ def estimate(
     active: Annotated[
         str | None,
         typer.Option(
-            help="The antenna of each column of z, counting from 1, as in 1,4,7,10. Default: the file's 'active'."
+            help="The antenna of each column of z, counting from 1, as in 1,4,7,10. "
+            "Default: the file's 'active'."
         ),
     ] = None,
     no: Annotated[

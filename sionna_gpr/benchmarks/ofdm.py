@@ -1,4 +1,4 @@
-"""OFDM: 3.5 GHz uplink, 76 subcarriers of 30 kHz, pilots on symbols 2 and 11, 4 streams, 16 antennas."""
+"""OFDM: 3.5 GHz uplink, 76 subcarriers of 30 kHz, 2 pilot symbols, 4 streams into 16 antennas."""
 
 from __future__ import annotations
 

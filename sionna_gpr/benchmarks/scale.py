@@ -1,4 +1,4 @@
-"""Scale: large arrays, large batches and long runs, on the wide Saleh-Valenzuela channel at 0 dB."""
+"""Scale: large arrays, large batches and long runs, on wide Saleh-Valenzuela channels at 0 dB."""
 
 from __future__ import annotations
 

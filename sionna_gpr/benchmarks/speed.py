@@ -72,7 +72,8 @@ def _layer(h: np.ndarray, name: str, xla: bool = False) -> dict:
 
 
 def _draw(_: np.ndarray) -> dict:
-    _, first, seconds = timed(tf.function(partial(CDLChannel("A", planar(), planar()), _BATCH)))
+    channel = CDLChannel("A", planar(), planar())
+    _, first, seconds = timed(tf.function(lambda: channel.call(_BATCH)))
     return _row(seconds, _BATCH, **{"first result s": first})
 
 

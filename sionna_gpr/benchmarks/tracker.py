@@ -18,7 +18,7 @@ from ..link import CDLChannel
 from ..pilots.training import SubsetSounding
 from .tools import nmse_db, planar
 
-_LINKS, _BLOCKS, _COVARIANCE_BATCHES = 4, 96, 32
+_LINKS, _BLOCKS, _COVARIANCE_BATCHES = 4, 96, 24
 _WINDOWS = ((0, 16), (48, 64), (64, 96))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import asdict, is_dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import keras
 import numpy as np
@@ -16,9 +16,10 @@ from ..arrays import ArrayLike, Geometry, antenna_indices
 from .inputs import Blocks, as_tensor, check_observations, noise_variance
 
 FORMAT_VERSION = 1
+_Function = TypeVar("_Function")
 
 # AutoGraph has nothing to convert here, and trying would take seconds.
-plain_python = tf.autograph.experimental.do_not_convert
+plain_python: Callable[[_Function], _Function] = tf.autograph.experimental.do_not_convert
 
 
 class EstimatorLayer(keras.layers.Layer):

@@ -53,7 +53,7 @@ def noise_variance(no: Any, x: tf.Tensor, num_inner: int, name: str) -> tf.Tenso
         ):
             raise ValueError(
                 f"`no` has shape {no.shape.as_list()}, but must be a number or match the first "
-                f"axes of `{name}`, {allowed[:-num_inner]}. It is padded on the right, as in Sionna."
+                f"axes of `{name}`, {allowed[:-num_inner]}. It is padded on the right."
             )
     ones = tf.ones([tf.rank(x)], tf.int32)
     no = tf.reshape(no, tf.concat([tf.shape(no), ones], 0)[: tf.size(outer)])

@@ -94,12 +94,13 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         }
 
     @plain_python
-    def __call__(self, y: Any, no: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def __call__(self, y: Any, no: Any, **kwargs: Any) -> Any:
         return super().__call__(y, no, **kwargs)
 
     def call(self, y: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
         check_observations("y", y, self._axes)
-        y = tf.cast(y, self.cdtype)
+        # Only pilots are read, so that a NaN among the data is the detector's concern alone.
+        y = tf.where(self._grid.occupied, tf.cast(y, self.cdtype), tf.zeros([], self.cdtype))
         blocks = Blocks.of(
             y, noise_variance(no, y, 2, "y"), list(self._axes.values()), [self._rx.num_ant]
         )

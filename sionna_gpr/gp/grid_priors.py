@@ -39,8 +39,10 @@ def doppler_kernel(symbols: np.ndarray, typical: float) -> Kernel:
     limit = 0.6 / gap
     grid = np.linspace(-0.5, 0.5, 8 * len(times) + 1) / gap if len(times) > 1 else np.zeros(1)
     theta_mu = Variable(-2, 2, 0.02 / span / limit)
-    log_v = Variable(np.log(1e-12), 2 * np.log(limit), 0.8, 2 * np.log(min(typical, limit)), 3.0)
-    scatter = typical if len(times) == 1 else 0.25 / gap
+    log_v = Variable(
+        np.log(1e-12), 2 * np.log(limit), 0.8, 2 * np.log(min(0.7 * typical, limit)), 3.0
+    )
+    scatter = 0.7 * typical if len(times) == 1 else 0.25 / gap
     aperture = float(times.std())
     axis = Axis("symbol", limit, theta_mu, log_v, grid, 0.0, scatter, 10 * typical**2, aperture)
     return SpectralMixture("doppler", [axis], 1 if len(times) < 3 else 2, _LOGIT, start_wide=True)

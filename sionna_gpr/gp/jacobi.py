@@ -1,8 +1,9 @@
 """A Hermitian eigensolver that XLA compiles well.
 
 XLA's own `eigh` is about twenty times slower on a CPU than TensorFlow's kernel. This is the
-parallel Jacobi method with the batch as the innermost axis and real and imaginary parts in
-separate planes, so that a round of rotations fuses into a few vectorised loops.
+one-sided Jacobi method of Hestenes: rotate the rows of a positive definite matrix until they are
+orthogonal, and each is an eigenvector times its eigenvalue. The batch is the innermost axis, and
+real and imaginary parts are separate planes, so that a round fuses into a few vectorised loops.
 """
 
 from __future__ import annotations
@@ -11,69 +12,69 @@ import numpy as np
 import tensorflow as tf
 
 _MAX_SWEEPS = 30
+_SHIFT = 1e-3  # of the trace; it keeps the rows of null eigenvalues clear of rounding error
 
-Planes = list[tf.Tensor]  # the real part and, for a complex matrix, the imaginary part
+Planes = list[tf.Tensor]  # [rows, n, lanes]: the real part and, if there is one, the imaginary
 
 
 def jacobi_eigh(matrices: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Eigenvalues, unsorted, and eigenvectors of Hermitian ``[lanes, n, n]`` matrices."""
-    n = matrices.shape[-1]
-    size = n + n % 2  # a padded row is never rotated, so it stays apart
-    padded = tf.pad(tf.transpose(matrices, [1, 2, 0]), [[0, size - n], [0, size - n], [0, 0]])
-    a = [tf.math.real(padded), tf.math.imag(padded)] if padded.dtype.is_complex else [padded]
-    dtype = a[0].dtype
-    identity = tf.eye(size, dtype=dtype)[..., None]
-    zeros = tf.zeros_like(a[0])
-    vectors = [identity + zeros, zeros][: len(a)]
-    tolerance = (4 * np.finfo(dtype.as_numpy_dtype).eps) ** 2 * _squared_norm(a)
+    """Eigenvalues, unsorted, and eigenvectors of positive semidefinite ``[lanes, n, n]``."""
+    n, dtype = matrices.shape[-1], matrices.dtype.real_dtype
+    trace = tf.math.real(tf.linalg.trace(matrices)) + 1e-30
+    rows = tf.pad(tf.transpose(matrices, [1, 2, 0]), [[0, n % 2], [0, 0], [0, 0]])
+    planes = [tf.math.real(rows), tf.math.imag(rows)] if rows.dtype.is_complex else [rows]
+    planes = [x / trace for x in planes]
+    planes[0] += _SHIFT * np.eye(n + n % 2, n)[..., None]  # a padded row stays zero
+    # Convergence is quadratic, so the sweep that meets this leaves about its square.
+    tolerance = 1e-6 if dtype == tf.float32 else 1e-18
 
-    def unfinished(a: Planes, _: Planes) -> tf.Tensor:
-        return tf.reduce_any(_squared_norm([x * (1 - identity) for x in a]) > tolerance)
+    def sweep(planes: Planes, _: tf.Tensor) -> tuple[Planes, tf.Tensor]:
+        # After this many rounds every pair has met once, and all rows are back in place.
+        start = planes, tf.zeros_like(planes[0][: (n + 1) // 2, 0])
+        planes, skew = tf.while_loop(
+            lambda *_: True, _round, start, maximum_iterations=n + n % 2 - 1
+        )
+        return planes, tf.reduce_max(skew)
 
-    def sweep(a: Planes, vectors: Planes) -> tuple[Planes, Planes]:
-        # After size - 1 rounds every pair has met once, and all rows are back in place.
-        return tf.while_loop(lambda *_: True, _round, (a, vectors), maximum_iterations=size - 1)
-
-    a, vectors = tf.while_loop(unfinished, sweep, (a, vectors), maximum_iterations=_MAX_SWEEPS)
-    adjoint = tf.complex(vectors[0], -vectors[1]) if len(a) == 2 else vectors[0]
-    return tf.transpose(_entries(a[0], np.arange(n), 0)), tf.transpose(adjoint[:n, :n])
-
-
-def _squared_norm(planes: Planes) -> tf.Tensor:
-    return tf.reduce_sum(sum(tf.square(x) for x in planes), axis=[0, 1])
-
-
-def _entries(plane: tf.Tensor, rows: np.ndarray, offset: int) -> tf.Tensor:
-    size = plane.shape[0]
-    return tf.gather(tf.reshape(plane, [size * size, -1]), rows * (size + 1) + offset)
+    start = planes, tf.ones([], dtype)
+    planes, _ = tf.while_loop(
+        lambda _, skew: skew > tolerance, sweep, start, maximum_iterations=_MAX_SWEEPS
+    )
+    planes = [x[:n] for x in planes]
+    lengths = tf.sqrt(_dot(planes, planes))
+    planes = [x / lengths[:, None] for x in planes]
+    vectors = tf.complex(planes[0], -planes[1]) if len(planes) == 2 else planes[0]
+    return tf.transpose((lengths - _SHIFT) * trace), tf.transpose(vectors)
 
 
-def _round(a: Planes, vectors: Planes) -> tuple[Planes, Planes]:
-    """Zero entry ``(i, i + half)`` for every i, then reseat the rows as in a round robin."""
-    size = a[0].shape[0]
+def _dot(a: Planes, b: Planes) -> tf.Tensor:
+    return tf.reduce_sum(sum(x * y for x, y in zip(a, b, strict=True)), axis=1)
+
+
+def _round(planes: Planes, skew: tf.Tensor) -> tuple[Planes, tf.Tensor]:
+    """Make row i orthogonal to row i + half, then reseat the rows as in a round robin.
+
+    `skew` is the largest squared cosine so far between two rows about to be rotated.
+    """
+    size = planes[0].shape[0]
     half = size // 2
-    top = np.arange(half)
-    gap = (_entries(a[0], top + half, 0) - _entries(a[0], top, 0)) / 2
-    off = [_entries(x, top, half) for x in a]
-    off_squared = sum(tf.square(x) for x in off)
-    radius = tf.sqrt(tf.square(gap) + off_squared) + 1e-18
+    top, bottom = [x[:half] for x in planes], [x[half:] for x in planes]
+    upper, lower, overlap = _dot(top, top), _dot(bottom, bottom), [_dot(top, bottom)]
+    if len(planes) == 2:
+        overlap.append(_dot(top[::-1], [bottom[0], -bottom[1]]))
+    gap, overlap2 = (lower - upper) / 2, sum(tf.square(x) for x in overlap)
+    radius = tf.sqrt(tf.square(gap) + overlap2) + 1e-18
     slope = 1 / tf.where(gap < 0, gap - radius, gap + radius)
-    cosine = tf.math.rsqrt(1 + off_squared * slope * slope)
+    cosine = tf.math.rsqrt(1 + overlap2 * slope * slope)
 
     seat = np.arange(2) if half == 1 else np.r_[0, half, 1 : half - 1, half + 1 : size, half - 1]
-    partner = (seat + half) % size
-    c = tf.gather(cosine, seat % half)
-    s = [tf.gather(x * slope * cosine, seat % half) for x in off]
-    s[0] *= np.where(seat < half, -1.0, 1.0)[:, None]
-
-    def rotate(planes: Planes, axis: int) -> Planes:
-        cos, *sin = (tf.expand_dims(x, 1 - axis) for x in (c, *s))
-        own = [tf.gather(x, seat, axis=axis) for x in planes]
-        other = [tf.gather(x, partner, axis=axis) for x in planes]
-        result = [cos * x + sin[0] * y for x, y in zip(own, other, strict=True)]
-        if len(planes) == 1:
-            return result
-        twist = sin[1] if axis == 0 else -sin[1]  # columns take the conjugate rotation
-        return [result[0] + twist * other[1], result[1] - twist * other[0]]
-
-    return rotate(rotate(a, 0), 1), rotate(vectors, 0)
+    cos, *sin = (
+        tf.gather(x, seat % half)[:, None] for x in (cosine, *(x * slope * cosine for x in overlap))
+    )
+    own = [tf.gather(x, seat) for x in planes]
+    other = [tf.gather(x, (seat + half) % size) for x in planes]
+    signed = sin[0] * np.where(seat < half, -1.0, 1.0)[:, None, None]
+    rotated = [cos * x + signed * y for x, y in zip(own, other, strict=True)]
+    if len(planes) == 2:
+        rotated = [rotated[0] + sin[1] * other[1], rotated[1] - sin[1] * other[0]]
+    return rotated, tf.maximum(skew, overlap2 / (upper * lower + 1e-30))

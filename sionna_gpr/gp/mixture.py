@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import tensorflow as tf
@@ -19,6 +19,7 @@ class _Hypothesis:
 
     def __init__(self, process: SeparableProcess, theta: tf.Tensor, noise: tf.Tensor) -> None:
         theta = tf.cast(tf.transpose(theta), tf.float64)
+        process = replace(process, factors=[replace(f, sharing=1) for f in process.factors])
         parts = process.split(theta)
         self.solver = process.solver(theta, tf.cast(noise, tf.float64))
         self.projections = self.solver.projections([f.cross_gram(part) for f, part in parts])

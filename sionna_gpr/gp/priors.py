@@ -21,7 +21,6 @@ LEARNED_NOISE = Variable(np.log(1e-7), np.log(2.0), 0.8, np.log(0.7), 4.0)
 DIRECTION_STD = {"y": 0.25, "z": 0.17}
 CLUSTER_V = 3e-3  # a typical cluster: 6 degrees rms
 
-_PAPER_V = (6e-4, 0.1)
 _PEAKS_PER_BEAMWIDTH = 3
 
 
@@ -35,7 +34,7 @@ def direction_axes(points: Points, side: str, published: bool = False) -> list[A
         step = 0.16 / max(length, 2)
         if published:
             limit, theta_mu = 0.5, Variable(-3, 3, step / 0.5)
-            log_v = Variable(*np.log(_PAPER_V), 0.7, np.log(CLUSTER_V))
+            log_v = Variable(np.log(6e-4), np.log(0.1), 0.7, np.log(CLUSTER_V))
         else:  # a limit past endfire keeps tanh from freezing clusters that lie there
             limit, theta_mu = 0.75, Variable(-2, 2, step / 0.75, 0, scatter / 0.75)
             log_v = Variable(np.log(1e-7), np.log(0.1), 1.0, np.log(CLUSTER_V), 1.5)

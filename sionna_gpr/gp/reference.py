@@ -148,7 +148,7 @@ class DenseReference:
     def posterior(
         self, theta: np.ndarray, z: np.ndarray, no: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Algorithm 2: the mean ``[num_rx_ant, num_tx_ant]`` and its entries' complex covariance."""
+        """Algorithm 2: the mean ``[num_rx_ant, num_tx_ant]`` and the complex covariance."""
         every = np.arange(len(self.tx_coords))
         cholesky = _factorize(self.gram(theta, self.active, self.active), no)
         cross = augment(self.gram(theta, every, self.active))

@@ -39,7 +39,7 @@ def sinr(h: tf.Tensor, h_hat: tf.Tensor, snr: float | tf.Tensor) -> tf.Tensor:
 def spectral_efficiency(
     h: tf.Tensor, h_hat: tf.Tensor, snr: float | tf.Tensor, *, overhead: float = 0.0
 ) -> tf.Tensor:
-    """Bits per channel use ``[...]`` with a stream per antenna; pilots take the share `overhead`."""
+    """Bits per channel use ``[...]`` with a stream per antenna; pilots take `overhead`."""
     return (1 - overhead) * tf.reduce_sum(tf.math.log1p(sinr(h, h_hat, snr)), axis=-1) / np.log(2)
 
 

@@ -13,7 +13,7 @@ _MAX_NOISE_GAIN = (1.01, 10.0)  # orthogonal codes if there are any, or else mer
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Observation k is ``sum(weights[k] * y[elements[k]])``: the channel of `stream` k, in noise."""
+    """Observation k is ``sum(weights[k] * y[elements[k]])``: the channel of `stream` k, noisy."""
 
     stream: np.ndarray  # [n], counted over all transmitters
     elements: np.ndarray  # [n, tile], into the flattened [symbols, effective subcarriers]

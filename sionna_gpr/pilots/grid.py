@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
-GridLike = ResourceGrid | dict
+GridLike: TypeAlias = ResourceGrid | dict
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class PilotGrid:
     @classmethod
     def of(cls, grid: GridLike) -> PilotGrid:
         if isinstance(grid, dict):  # from a saved layer
-            pilots = np.zeros(grid["shape"], complex)
+            pilots = np.zeros(grid["shape"], np.complex128)
             pilots.flat[grid["index"]] = np.array(grid["real"]) + 1j * np.array(grid["imag"])
             return cls(
                 pilots, np.array(grid["subcarriers"]), grid["fft_size"], grid["symbol_duration"]
@@ -48,6 +48,13 @@ class PilotGrid:
             )
         subcarriers = np.array(grid.effective_subcarrier_ind)
         return cls(pilots, subcarriers, int(grid.fft_size), float(grid.ofdm_symbol_duration))
+
+    @property
+    def occupied(self) -> np.ndarray:
+        """Where any stream sends a pilot, ``[num_ofdm_symbols, fft_size]``."""
+        mask = np.zeros((self.pilots.shape[2], self.fft_size), bool)
+        mask[:, self.subcarriers] = np.any(self.pilots, axis=(0, 1))
+        return mask
 
     def config(self) -> dict[str, Any]:
         index = np.flatnonzero(self.pilots)

@@ -50,7 +50,7 @@ def select_antennas(
 
 
 def hopping_schedule(tx_array: ArrayLike, num_active: int, num_blocks: int) -> np.ndarray:
-    """Choose the antennas of each block, so that together they see every lag of the array.
+    """Choose the antennas of each block, so that together they see the lags of the whole array.
 
     The schedule cycles through a few subsets, each of which is also good on its own. A longer
     schedule begins with the shorter one.
@@ -101,7 +101,7 @@ def hopping_cycle(geometry: Geometry, count: int) -> np.ndarray:
         return cost
 
     most = min(_MAX_SUBSETS, geometry.num_ant)
-    while len(cycle) < most and (len(cycle) < 3 or sum(map(sightings, cycle)).min() == 0):
+    while len(cycle) < most and (len(cycle) < 3 or not np.all(sum(map(sightings, cycle)))):
         cycle.append(best_subset(with_each, geometry.num_ant, count))
     return np.array(cycle)
 

@@ -65,7 +65,9 @@ class SubsetPilotPattern(PilotPattern):
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         values = np.zeros((num_tx, num_streams, *shape), complex)
         for comb, (tx, k) in enumerate(np.ndindex(num_tx, len(antennas))):
-            places = np.ix_(symbols, np.arange(comb * spacing // combs, shape[1], spacing))
+            places = np.ix_(
+                np.array(symbols), np.arange(comb * spacing // combs, shape[1], spacing)
+            )
             qpsk = np.exp(0.5j * np.pi * (rng.integers(4, size=np.broadcast(*places).shape) + 0.5))
             values[tx, antennas[k]][places] = np.sqrt(num_tx * num_streams) * qpsk
         used = np.any(values != 0, axis=(0, 1))

@@ -21,31 +21,33 @@ def problems(
     scenario: Scenario, own_channels: Collection[str] = (), own_estimators: Collection[str] = ()
 ) -> Iterator[str]:
     """Everything that is wrong, each as "where: what and how to mend it"."""
-    kind = scenario.kind
+    kind, figures = scenario.kind, scenario.possible_figures
     for key in scenario.model_fields_set.intersection(_NOT_FOR_KIND[kind]):
         yield f"{key}: does not apply to a study of kind '{kind}'. Remove it, or change 'kind'."
-    for plot in set(scenario.figures) - set(scenario.possible_figures):
-        yield f"plots: '{plot}' is not for kind '{kind}'. {nearest(plot, scenario.possible_figures)}"
+    for plot in set(scenario.figures) - set(figures):
+        yield f"plots: '{plot}' is not for kind '{kind}'. {nearest(plot, figures)}"
     if scenario.num_beams > min(scenario.rx_array.num_ant, scenario.tx_array.num_ant):
         yield "num_beams: is more than the smaller array has antennas."
 
     models = [*own_channels, *(m for m in CHANNELS if kind != "ofdm" or m != "file")]
     for k, channel in enumerate(scenario.channels, 1):
         if channel.model not in models:
-            yield f"channels #{k}: unknown model '{channel.model}'. {nearest(channel.model, models)}"
+            advice = nearest(channel.model, models)
+            yield f"channels #{k}: unknown model '{channel.model}'. {advice}"
         elif kind != "ofdm" and channel.speed_m_per_s:
             yield f"channels #{k}: 'speed_m_per_s' has no effect on independent narrowband blocks."
     names = {**ESTIMATORS[kind], **dict.fromkeys(own_estimators, ())}
     for k, estimator in enumerate(scenario.estimators, 1):
         if estimator.name not in names:
-            yield f"estimators #{k}: unknown name '{estimator.name}'. {nearest(estimator.name, names)}"
+            advice = nearest(estimator.name, names)
+            yield f"estimators #{k}: unknown name '{estimator.name}'. {advice}"
         else:
             found = _estimator_problems(scenario, estimator, names[estimator.name])
             yield from (f"estimators #{k} ({estimator.name}): {problem}" for problem in found)
 
     size = scenario.tx_array.num_ant
     curves = [(e.title, e.layout, n) for e in scenario.estimators for n in e.budgets(size)]
-    listed = {
+    listed: dict[str, list] = {
         "snr_db": scenario.snr_db,
         "channels": [c.title for c in scenario.channels],
         "estimators": curves,
@@ -60,7 +62,7 @@ def problems(
     if points > MAX_POINTS:
         yield f"the study has {points} points, and the limit is {MAX_POINTS}. Split it."
     if kind == "landscape" and points > 1:
-        yield "a landscape shows one block: give one channel, one estimator, one budget and one SNR."
+        yield "a landscape shows one block: give one channel, estimator, budget and SNR."
     if kind == "ofdm":
         yield from (f"ofdm: {problem}" for problem in _grid_problems(scenario))
 
@@ -96,7 +98,7 @@ def _estimator_problems(
     if dense and (
         num_rx * num_tx > _MAX_DENSE or (name.startswith("gpr") and num_rx * most > 1024)
     ):
-        yield f"it is limited to {_MAX_DENSE} channel coefficients, and a shared kernel to 1024 observations."
+        yield f"the limit is {_MAX_DENSE} coefficients and, for a shared kernel, 1024 observations."
     if scenario.kind == "landscape":
         dual = {scenario.rx_array.polarization, scenario.tx_array.polarization} & {"vh", "cross"}
         if dual or num_rx * num_tx > 512:

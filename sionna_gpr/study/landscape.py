@@ -32,9 +32,8 @@ class _Recorder:
 class Landscape:
     def __init__(self, bench: Workbench, point: Point) -> None:
         self._bench, self._active = bench, bench.antennas(point.estimator, point.num_active)
-        self._model = DenseReference(
-            *(Geometry.of(a).positions for a in bench.arrays), self._active
-        )
+        rx, tx = (Geometry.of(array).positions for array in bench.arrays)
+        self._model = DenseReference(rx, tx, self._active)
 
     def measure(self, point: Point) -> dict[str, Any]:
         bench, model = self._bench, self._model

@@ -86,7 +86,8 @@ def _variable(file: ArrayFile, variable: str | None, size: tuple[int, int]) -> s
     listing = ", ".join(f"{n} {list(arrays[n].shape)}" for n in fitting or arrays)
     count = "several arrays" if fitting else "no array"
     raise StudyError(
-        f"{file.path} has {count} of {size[0]} x {size[1]} matrices: {listing}. Name one as `variable`."
+        f"{file.path} has {count} of {size[0]} x {size[1]} matrices: {listing}. "
+        "Name one as `variable`."
     )
 
 
@@ -135,5 +136,6 @@ def _evident_order(shape: tuple[int, ...], size: tuple[int, int], what: str) -> 
         )
     options = " or ".join(f"'{','.join(order)}'" for order in usual or possible)
     raise StudyError(
-        f"{what} has shape {list(shape)}, so the order of its axes must be stated. Set `axes` to {options}."
+        f"{what} has shape {list(shape)}, so the order of its axes must be stated. "
+        f"Set `axes` to {options}."
     )

@@ -54,6 +54,15 @@ class _BlockByBlock:
 
 
 def _estimator(bench: Workbench, point: Point) -> Any:
+    if point.estimator.name == "known_covariance" or point.estimator.name in bench.plan.estimators:
+        return _build(bench, point)  # these may depend on the channel
+    key = repr((point.estimator, point.num_active))
+    if key not in bench.layers:
+        bench.layers[key] = _build(bench, point)
+    return bench.layers[key]
+
+
+def _build(bench: Workbench, point: Point) -> Any:
     spec, options = point.estimator, point.estimator.options
     if spec.name == "gpr_tracker":
         return GPRChannelTracker(*bench.arrays, point.num_active, **options)
@@ -126,8 +135,8 @@ class NarrowbandCurve:
             }
             if not np.isfinite(list(values.values())).all():
                 raise StudyError(
-                    f"'{point.estimator.title}' on '{point.channel.title}' at {point.snr_db} dB gave "
-                    "NaN or infinity. Check that estimator and channel on their own."
+                    f"'{point.estimator.title}' on '{point.channel.title}' at {point.snr_db} dB "
+                    "gave NaN or infinity. Check that estimator and channel on their own."
                 )
             tally.add({name: x[: scenario.num_blocks - first] for name, x in values.items()})
             timing.add({"ms": np.array([1e3 * self._watch.seconds / bench.batch_size])})

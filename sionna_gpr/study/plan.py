@@ -78,7 +78,10 @@ class Plan:
         scenario, path = self.scenario, str(channel.path)
         size = scenario.rx_array.num_ant, scenario.tx_array.num_ant
         h = load_matrices(path, *size, variable=channel.variable, axes=channel.axes)
-        require_blocks(h.any(axis=(1, 2)), f"{path} has only zeros, for which NMSE means nothing,")
+        require_blocks(
+            np.count_nonzero(h, axis=(1, 2)) > 0,
+            f"{path} has only zeros, for which NMSE means nothing,",
+        )
         if scenario.kind == "link" and len(h) < scenario.num_blocks and not channel.repeat:
             raise StudyError(
                 f"{path} has {len(h)} blocks, but num_blocks is {scenario.num_blocks}. Lower it, "
@@ -103,7 +106,8 @@ def _named(factories: Factories, taken: Mapping[str, Any], what: str) -> Factori
     for name, factory in factories.items():
         if canonical(name) in taken:
             raise StudyError(f"'{name}' is the name of a built-in {what}. Give yours another.")
-        if not callable(factory) or (hasattr(factory, "precision") and not inspect.isclass(factory)):
+        built = hasattr(factory, "precision") and not inspect.isclass(factory)
+        if built or not callable(factory):
             arguments = "rx_array, tx_array" + ", active" * (what == "estimator")
             raise StudyError(
                 f"The {what} '{name}' must be a function that builds it: lambda {arguments}: ..."
@@ -113,9 +117,8 @@ def _named(factories: Factories, taken: Mapping[str, Any], what: str) -> Factori
 
 def _identity(factory: Any) -> str:
     """A function's source, and the plain values that it was given or refers to."""
-    parts = [getattr(factory, "args", ()), getattr(factory, "keywords", {})]  # of a partial
-    factory = getattr(factory, "func", factory)
-    values = [*parts[0], *parts[1].values()]
+    values = [*getattr(factory, "args", ()), *getattr(factory, "keywords", {}).values()]
+    factory = getattr(factory, "func", factory)  # of a partial
     if inspect.isfunction(factory):
         scope = inspect.getclosurevars(factory)
         values += [*scope.nonlocals.values(), *scope.globals.values(), factory.__defaults__]

@@ -87,7 +87,7 @@ def _collect(results: Finished, store: Store, total: int, progress: bool) -> Non
             bar.advance(task)
             count, row = count + 1, point["rows"][0]
             if progress and not live:
-                where = f"{row['channel']}, {row['label']}, {row['num_active']} pilots, {row['snr_db']:g} dB"
+                where = "{channel}, {label}, {num_active} pilots, {snr_db:g} dB".format(**row)
                 print(f"[{count}/{total}] {where}", file=sys.stderr, flush=True)
 
 

@@ -146,13 +146,15 @@ class Store:
         before, now = (_essence(manifest) for manifest in (old, new))
         if changed := [key for key in now if before.get(key) != now[key]]:
             raise StudyError(
-                f"{self.folder} holds a different study (it differs in: {', '.join(changed)}). {_ELSEWHERE}"
+                f"{self.folder} holds a different study (it differs in: {', '.join(changed)}). "
+                f"{_ELSEWHERE}"
             )
         for name in ESSENTIAL_LIBRARIES:
             if done < old["num_points"] and old["versions"].get(name) != new["versions"].get(name):
                 raise StudyError(
-                    f"{self.folder} was begun with {name} {old['versions'].get(name)}, and finishing "
-                    f"it with {new['versions'].get(name)} would mix their numbers. {_ELSEWHERE}"
+                    f"{self.folder} was begun with {name} {old['versions'].get(name)}, and "
+                    f"finishing it with {new['versions'].get(name)} would mix their numbers. "
+                    f"{_ELSEWHERE}"
                 )
 
     def finished(self) -> set[int]:

@@ -27,7 +27,8 @@ _CACHE_BYTES = 2**26
 class Workbench:
     """The arrays, model and draws of one channel of a study."""
 
-    def __init__(self, plan: Plan, channel: Channel) -> None:
+    def __init__(self, plan: Plan, channel: Channel, layers: dict[str, Any]) -> None:
+        self.layers = layers  # estimators that serve every channel, so that each is traced once
         self.plan, self.scenario, self.channel = plan, plan.scenario, channel
         self.arrays = self._array(self.scenario.rx_array), self._array(self.scenario.tx_array)
         self.batch_size = self.scenario.training.pool_blocks
@@ -39,11 +40,9 @@ class Workbench:
 
     def _array(self, array: Array) -> AntennaArray:
         kind = {"v": "V", "h": "H", "vh": "VH", "cross": "cross"}[array.polarization]
-        spacing = array.spacing_wavelengths
-        return AntennaArray(
-            array.rows, array.cols, "dual" if len(kind) > 1 else "single", kind,
-            self.channel.element_pattern, self.scenario.carrier_frequency_ghz * 1e9, spacing, spacing,
-        )  # fmt: skip
+        spacing, carrier = array.spacing_wavelengths, self.scenario.carrier_frequency_ghz * 1e9
+        element = "dual" if len(kind) > 1 else "single", kind, self.channel.element_pattern
+        return AntennaArray(array.rows, array.cols, *element, carrier, spacing, spacing)
 
     def source(self) -> Any:
         """A Sionna ``ChannelModel`` or a `NarrowbandChannel`."""
@@ -53,7 +52,10 @@ class Workbench:
                 return self.plan.channels[channel.model](*self.arrays)
         family, variant = channel.model.split("_")
         if family == "sv":
-            counts = {"num_clusters": channel.num_clusters, "num_rays": channel.num_rays}
+            counts: dict[str, Any] = {
+                "num_clusters": channel.num_clusters,
+                "num_rays": channel.num_rays,
+            }
             return NarrowbandChannel(
                 SalehValenzuela(*self.arrays, sector=variant, **counts), mean_power=1.0
             )

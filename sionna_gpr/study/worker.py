@@ -36,7 +36,10 @@ def evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
             warnings.simplefilter("ignore", PlacementWarning)
         precision, config.precision = config.precision, "single"
         try:
-            bench = latest("bench", (run, point.channel), lambda: Workbench(plan, point.channel))
+            layers = latest("layers", run, dict)
+            bench = latest(
+                "bench", (run, point.channel), lambda: Workbench(plan, point.channel, layers)
+            )
             key = run, point.channel, point.estimator, point.num_active
             return latest("curve", key, lambda: _KINDS[plan.scenario.kind](bench, point)).measure(
                 point

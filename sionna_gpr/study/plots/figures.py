@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 import pandas as pd
@@ -24,7 +25,7 @@ _CURVES = {
     "bler": ("ebno_db", "bler"),
 }
 # Journals refuse Type 3 fonts.
-_PRINT = {"pdf.fonttype": 42, "font.size": 9, "savefig.dpi": 200, "text.usetex": False}
+_PRINT: Any = {"pdf.fonttype": 42, "font.size": 9, "savefig.dpi": 200, "text.usetex": False}
 
 
 def save_figures(results: pd.DataFrame, folder: Path) -> list[Path]:

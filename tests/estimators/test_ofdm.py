@@ -1,0 +1,208 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import error_db, error_ratio, noise, relative
+from sionna.phy import mapping, mimo, nr, ofdm
+from sionna.phy.channel import GenerateOFDMChannel
+from sionna.phy.channel.tr38901 import CDL, Antenna, AntennaArray
+
+from sionna_gpr import (
+    OFDMGPRChannelEstimator,
+    PlacementWarning,
+    SubsetPilotPattern,
+    select_antennas,
+)
+
+CARRIER = 3.5e9
+BS = AntennaArray(1, 3, "dual", "cross", "38.901", CARRIER)
+ONE, PAIR = Antenna("single", "V", "omni", CARRIER), Antenna("dual", "cross", "omni", CARRIER)
+
+
+def kronecker(users=1, streams=2, fft_size=44, symbols=(2, 11)):
+    return ofdm.ResourceGrid(
+        14, fft_size, 30e3, users, streams, 4, (3, 4), True, "kronecker", list(symbols)
+    )
+
+
+def channels(grid, tx=PAIR, rx=BS, slots=6, model="B", spread=300e-9, direction="uplink"):
+    ends = (tx, rx) if direction == "uplink" else (rx, tx)
+    cdl = CDL(model, spread, CARRIER, *ends, direction, min_speed=5.0)
+    generate = GenerateOFDMChannel(cdl, grid, normalize_channel=True)
+    return np.concatenate([generate(slots) for _ in range(grid.num_tx)], axis=3)
+
+
+def receive(rng, grid, h, no, x=None):
+    """The received grid, and the channel on the effective subcarriers."""
+    if x is None:
+        shape = [len(h), grid.num_tx, grid.num_streams_per_tx, grid.num_data_symbols]
+        x = ofdm.ResourceGridMapper(grid)(mapping.QAMSource(2)(shape))
+    y = (h * np.array(x)[:, None, None]).sum(axis=(3, 4))
+    y = y + noise(rng, *y.shape) * np.sqrt(no)
+    return y.astype(np.complex64), h[..., np.array(grid.effective_subcarrier_ind)]
+
+
+@pytest.fixture(scope="module")
+def grid():
+    return kronecker()
+
+
+@pytest.fixture(scope="module")
+def estimator(grid):
+    return OFDMGPRChannelEstimator(grid, BS, PAIR)
+
+
+@pytest.mark.parametrize(("no", "gain_db"), [(1.0, 8), (1e-2, 5), (1e-4, 4)])
+def test_it_replaces_ls_and_knows_its_error(grid, estimator, no, gain_db, rng):
+    y, h = receive(rng, grid, channels(grid, slots=12), no)
+    h_hat, err_var = estimator(y, no)
+    ls, _ = ofdm.LSChannelEstimator(grid, "lin")(y, no)
+    assert (h_hat.shape, err_var.shape, h_hat.dtype) == (ls.shape, ls.shape, ls.dtype)
+    assert error_db(h_hat, h) < error_db(ls, h) - gain_db
+    assert 0.6 < error_ratio(h_hat, err_var, h) < 1.6
+
+
+def test_a_faint_echo_beside_a_line_of_sight_is_found(grid, estimator, rng):
+    def path(azimuth, delay, shape):
+        rx = np.exp(1j * np.pi * np.sin(azimuth) * np.tile(range(3), 2))[:, None, None, None, None]
+        return rx * noise(rng, 8, 1, 1, 1, *shape) * np.exp(-2j * np.pi * delay * np.arange(44))
+
+    h = np.tile(path(0.0, 0.0, (2, 1, 1)) + 0.05 * path(0.8, 0.2, (2, 1, 1)), (14, 1))
+    y, h = receive(rng, grid, h, 1e-3)
+    assert error_db(estimator(y, 1e-3)[0], h) < -42
+
+
+def test_noise_per_antenna_several_receivers_and_path_loss(grid, estimator, rng):
+    h = np.concatenate([channels(grid), 1e-5 * channels(grid)], axis=1)
+    no = np.array([1, 1e-10])[:, None] * [1, 1e-3, 1e-3, 1e-3, 1e-3, 1e-3] * np.ones((6, 1, 1))
+    y, h = receive(rng, grid, h, no[..., None, None])
+    h_hat, err_var = map(np.array, estimator(y, no))
+    for rx in (0, 1):
+        assert error_db(h_hat[:, rx, 1:], h[:, rx, 1:]) < -36
+        assert err_var[:, rx, 0].mean() > 10 * err_var[:, rx, 1].mean()
+
+
+def test_broken_empty_and_clean_slots(grid, estimator, rng):
+    y, h = receive(rng, grid, channels(grid), 0.0)
+    y[0, 0, 0, 2, 10], y[1] = np.nan, 0
+    y[2, ..., 0], y[2, ..., 0, :] = np.nan, np.nan  # a guard and a data symbol, which it never uses
+    h_hat, err_var = map(np.array, estimator(y, 0.0))
+    assert np.isnan(h_hat[0]).all()
+    assert not h_hat[1].any()
+    assert np.all((err_var[1:] >= 0) & np.isfinite(err_var[1:]))
+    assert error_db(h_hat[2:], h[2:]) < -40
+
+
+def staggered():
+    grid, mask = kronecker(streams=1), np.zeros((1, 1, 14, 36), bool)
+    mask[..., [0, 7], 0::6] = mask[..., [4, 11], 3::6] = True
+    grid.pilot_pattern = ofdm.PilotPattern(mask, np.linspace(1, 3, 24)[None, None] + 0j)
+    return grid
+
+
+@pytest.mark.parametrize(
+    ("make", "rx"),
+    [
+        (staggered, BS),
+        (lambda: kronecker(streams=1, fft_size=400), ONE),
+        (lambda: kronecker(streams=1, symbols=[6]), BS),
+    ],
+    ids=["staggered-boosted", "wide-single-antenna", "one-symbol"],
+)
+def test_other_grids(make, rx, rng):
+    grid = make()
+    y, h = receive(rng, grid, channels(grid, ONE, rx), 0.1)
+    h_hat, err_var = OFDMGPRChannelEstimator(grid, rx)(y, 0.1)
+    assert error_db(h_hat, h) < error_db(ofdm.LSChannelEstimator(grid, "lin")(y, 0.1)[0], h) - 5
+    assert 0.5 < error_ratio(h_hat, err_var, h) < 1.7
+
+
+def test_each_user_has_its_own_power_and_delays(rng):
+    grid = kronecker(users=2, streams=1)
+    h = channels(grid, ONE)
+    h[:, :, :, 1] *= 10 * np.exp(-2j * np.pi * 0.15 * np.arange(44))
+    y, h = receive(rng, grid, h, 0.1)
+    h_hat, _ = OFDMGPRChannelEstimator(grid, BS)(y, 0.1)
+    assert error_db(h_hat[:, :, :, 0], h[:, :, :, 0]) < -20
+    assert error_db(h_hat[:, :, :, 1], h[:, :, :, 1]) < -36
+
+
+def test_silent_antennas_are_predicted(rng):
+    tx = AntennaArray(2, 4, "single", "V", "38.901", CARRIER)
+    grid, active = ofdm.ResourceGrid(14, 50, 30e3, 1, 8), select_antennas(tx, 5)
+    grid.pilot_pattern = SubsetPilotPattern(grid, active, [2, 11])
+    y, h = receive(
+        rng, grid, channels(grid, tx, model="A", spread=100e-9, direction="downlink"), 0.1
+    )
+    silent = np.s_[..., np.setdiff1d(range(8), active), :, :]
+    h_hat, err_var = (np.array(x)[silent] for x in OFDMGPRChannelEstimator(grid, BS, tx)(y, 0.1))
+    assert error_db(h_hat, h[silent]) < -15
+    assert 0.5 < error_ratio(h_hat, err_var, h[silent]) < 2
+
+
+def test_a_stream_that_nothing_informs_does_not_break_the_equaliser(rng):
+    grid = kronecker()
+    grid.pilot_pattern = SubsetPilotPattern(grid, [1], [2, 11])
+    with pytest.warns(PlacementWarning, match="cannot be predicted"):
+        estimator = OFDMGPRChannelEstimator(grid, BS)
+    y, h = receive(rng, grid, channels(grid), 0.01)
+    h_hat, err_var = estimator(y, 0.01)
+    equalizer = ofdm.LMMSEEqualizer(grid, mimo.StreamManagement(np.ones((1, 1), int), 2))
+    assert np.isfinite(equalizer(y, h_hat, err_var, 0.01)).all()
+    assert error_db(h_hat[..., 1, :, :], h[..., 1, :, :]) < -25
+    assert np.mean(err_var[..., 0, :, :]) == pytest.approx(1, rel=0.4)
+
+
+@pytest.mark.parametrize("xla", [False, True])
+def test_it_feeds_sionnas_detectors_in_a_graph(grid, estimator, xla, rng):
+    streams, qam = mimo.StreamManagement(np.ones((1, 1), int), 2), ("qam", 2)
+    detectors = [ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, *qam, hard_out=True)]
+    if not xla:
+        detectors.append(ofdm.KBestDetector("bit", 2, 4, grid, streams, *qam, hard_out=True))
+    bits = mapping.BinarySource()([2, 1, 2, 2 * grid.num_data_symbols])
+    x = ofdm.ResourceGridMapper(grid)(mapping.Mapper(*qam)(bits))
+    y, _ = receive(rng, grid, channels(grid, slots=2), 1e-3, x)
+
+    @tf.function(jit_compile=xla)
+    def receiver(y, no):
+        h_hat, err_var = estimator(y, no)
+        return h_hat, [detector(y, h_hat, err_var, no) for detector in detectors]
+
+    h_hat, decisions = receiver(y, tf.constant(1e-3))
+    assert relative(h_hat, estimator(y, 1e-3)[0]) < 1e-3
+    for decided in decisions:
+        np.testing.assert_array_equal(decided, bits)
+
+
+@pytest.mark.parametrize(("layers", "length"), [(1, 1), (2, 1), (3, 1), (4, 2)])
+def test_it_is_a_pusch_receivers_estimator(layers, length, rng):
+    config = nr.PUSCHConfig()
+    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, 3
+    config.num_antenna_ports, config.num_layers = {3: 4}.get(layers, layers), layers
+    config.dmrs.additional_position, config.dmrs.length = 1, length
+    if layers == 3:
+        config.precoding, config.tpmi = "codebook", 3
+    if length == 2:
+        config.dmrs.dmrs_port_set = [0, 1, 4, 5]
+    transmitter = nr.PUSCHTransmitter(config)
+    grid, (x, bits) = transmitter.resource_grid, transmitter(3)
+    tx = {1: ONE, 2: PAIR}.get(layers, AntennaArray(1, 2, "dual", "cross", "omni", CARRIER))
+    y, h = receive(rng, grid, channels(grid, tx, slots=3), 1e-4, x)
+    if layers == 3:
+        h = np.einsum("brauptf,pl->braultf", h, config.precoding_matrix)
+    estimator = OFDMGPRChannelEstimator(grid, BS)
+    np.testing.assert_array_equal(nr.PUSCHReceiver(transmitter, estimator)(y, 1e-4), bits)
+    assert error_db(estimator(y, 1e-4)[0], h) < -40  # despreading alone stops near -25 dB
+
+
+def test_mistakes_are_explained(grid, estimator):
+    with pytest.raises(ValueError, match="leave `tx_array` out"):
+        OFDMGPRChannelEstimator(grid, BS, BS)
+    with pytest.raises(ValueError, match="no pilots"):
+        OFDMGPRChannelEstimator(ofdm.ResourceGrid(14, 44, 30e3), BS)
+    with pytest.raises(ValueError, match="fft_size=44"):
+        estimator(np.ones((1, 1, 6, 14, 36), complex), 0.1)
+    silent = kronecker()
+    silent.pilot_pattern = SubsetPilotPattern(silent, [0], [2])
+    silent.pilot_pattern.normalize = True
+    with pytest.raises(ValueError, match="normalize=False"):
+        OFDMGPRChannelEstimator(silent, BS, PAIR)

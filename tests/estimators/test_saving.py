@@ -1,0 +1,75 @@
+import json
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+from helpers import noise, python
+from sionna.phy.ofdm import ResourceGrid
+
+import sionna_gpr as gpr
+from sionna_gpr import baselines
+from sionna_gpr._loading import SAVED_LAYERS
+
+ARRAYS, ACTIVE = ((1, 3), (2, 2)), [0, 1, 3]
+STORED = json.loads((Path(__file__).parents[1] / "formats" / "layers_1.json").read_text())
+
+
+def every_layer():
+    grid = ResourceGrid(3, 6, 30e3, 1, 2, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])
+    return [
+        gpr.GPRChannelEstimator.published(*ARRAYS, ACTIVE, seed=3, precision="double"),
+        gpr.PooledGPRChannelEstimator(*ARRAYS, [ACTIVE, [0, 1, 2]], num_clusters=np.int64(3)),
+        gpr.GPRChannelTracker(*ARRAYS, 3, forgetting=0.9, adaptive=True),
+        gpr.OFDMGPRChannelEstimator(grid, ARRAYS[0], doppler_spread=20.0),
+        baselines.AMPEstimator(*ARRAYS, ACTIVE, threshold=2.0),
+        baselines.IsotropicLMMSEEstimator(*ARRAYS, ACTIVE),
+        baselines.KnownCovarianceEstimator((1, 1), (1, 2), [0], covariance=[[1, 0.5j], [-0.5j, 1]]),
+        baselines.LSEstimator(*ARRAYS, ACTIVE),
+        baselines.OMPEstimator(*ARRAYS, ACTIVE, num_paths=2),
+        baselines.RadialGPREstimator(*ARRAYS, ACTIVE, kernel="sqexp"),
+    ]
+
+
+def test_every_layer_survives_json():
+    layers = every_layer()
+    assert {type(layer).__name__ for layer in layers} == set(SAVED_LAYERS) == set(STORED)
+    for layer in layers:
+        text = json.dumps(keras.saving.serialize_keras_object(layer))
+        assert (
+            keras.saving.deserialize_keras_object(json.loads(text)).get_config()
+            == layer.get_config()
+        )
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_layers_saved_in_format_1_load_whole(name):
+    saved = STORED[name]
+    config = keras.saving.deserialize_keras_object(saved).get_config()
+    assert {key: config[key] for key in saved["config"]} == saved["config"]
+
+
+def test_a_later_format_is_refused():
+    config = {**STORED["LSEstimator"]["config"], "format_version": 2}
+    with pytest.raises(ValueError, match="Upgrade"):
+        baselines.LSEstimator.from_config(config)
+
+
+def test_a_model_loads_in_a_new_process(tmp_path, rng):
+    z, no = keras.Input((3, 3), dtype="complex64"), keras.Input(())
+    layer = gpr.GPRChannelEstimator(*ARRAYS, ACTIVE, seed=5)
+    model = keras.Model([z, no], [*layer(z, no), baselines.LSEstimator(*ARRAYS, ACTIVE)(z, 0.1)[1]])
+    model.save(tmp_path / "model.keras")
+    inputs = [noise(rng, 4, 3, 3).astype(np.complex64), np.full(4, 0.1, np.float32)]
+    np.savez(tmp_path / "inputs.npz", *inputs)
+    script = """
+import sionna_gpr
+import keras, numpy as np
+np.savez("outputs.npz", *keras.models.load_model("model.keras")(list(np.load("inputs.npz").values())))
+"""
+    result = python("-c", script, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    h_hat, err_var, ls_var = np.load(tmp_path / "outputs.npz").values()
+    np.testing.assert_allclose(h_hat, layer(*inputs)[0], atol=1e-4)
+    np.testing.assert_allclose(err_var, layer(*inputs)[1], atol=1e-4)
+    np.testing.assert_allclose(ls_var[..., ACTIVE], 0.1)

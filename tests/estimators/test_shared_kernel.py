@@ -1,0 +1,168 @@
+"""The pooled estimator and the tracker."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import clustered, error_db, error_ratio, observe, relative
+
+from sionna_gpr import (
+    GPRChannelEstimator,
+    GPRChannelTracker,
+    PooledGPRChannelEstimator,
+    hopping_schedule,
+)
+from sionna_gpr.baselines import KnownCovarianceEstimator
+
+RX, TX, NO = (2, 3), (2, 4), 0.05
+SCHEDULE = hopping_schedule(TX, 3, 50)
+CLUSTERS = [[-40, 0, 35, 10], [10, 20, -45, 0], [50, -15, 0, -20]]
+TURNED = np.add(CLUSTERS, [25, 0, 25, 0])
+
+
+def per_subset(build, z, active):
+    """Estimate each block with a layer for its own antennas."""
+    h_hat = np.zeros((*z.shape[:-1], 8), complex)
+    active = np.broadcast_to(active, (*z.shape[:-2], 3))
+    for subset in np.unique(active.reshape(-1, 3), axis=0):
+        where = (active == subset).all(axis=-1)
+        h_hat[where] = build(subset)(z[where], NO)[0]
+    return h_hat
+
+
+def bound(clusters, z, active):
+    h = clustered(np.random.default_rng(9), 4000, RX, TX, clusters).reshape(4000, -1)
+    covariance = h.T @ h.conj() / 4000
+    return per_subset(
+        lambda a: KnownCovarianceEstimator(RX, TX, a, covariance=covariance), z, active
+    )
+
+
+@pytest.fixture(scope="module")
+def pooled():
+    return PooledGPRChannelEstimator(RX, TX, SCHEDULE)
+
+
+@pytest.fixture(scope="module")
+def tracker():
+    return GPRChannelTracker(RX, TX, 3)
+
+
+@pytest.fixture
+def pools(rng):
+    h = clustered(rng, 100, RX, TX, CLUSTERS).reshape(2, 50, 6, 8)
+    return h, observe(rng, h, SCHEDULE, NO)
+
+
+def track(tracker, h, rng):
+    """Run links ``[blocks, links, ...]``; returns h_hat, err_var, z, antennas and the state."""
+    state, log = tracker.initial_state(h.shape[1]), []
+    for block in h:
+        active = state.active.numpy()
+        z = observe(rng, block, active, NO)
+        h_hat, err_var, state = tracker(z, NO, state)
+        log.append((h_hat, err_var, z, active))
+    return *map(np.array, zip(*log, strict=True)), state
+
+
+def test_pooling_comes_close_to_knowing_the_covariance(pooled, pools):
+    h, z = pools
+    h_hat, err_var = pooled(z, NO)
+    assert error_db(h_hat, h) < error_db(bound(CLUSTERS, z, SCHEDULE), h) + 1
+    assert 0.6 < error_ratio(h_hat, err_var, h) < 1.4
+
+
+def test_pooled_clusters_pair_arrival_with_departure(pooled, pools):
+    table = pooled.posterior(pools[1][0], NO).clusters().to_dataframe()
+    for arrival, _, departure, _ in CLUSTERS:
+        near = np.hypot(table.rx_azimuth_deg - arrival, table.tx_azimuth_deg - departure) < 10
+        assert table.power[near].sum() == pytest.approx(1 / 3, abs=0.12)
+
+
+def test_pooled_covariance_and_samples_agree_with_the_variance(pooled, pools):
+    posterior = pooled.posterior(pools[1][0], np.linspace(NO, 2 * NO, 50))
+    diagonal = np.diagonal(posterior.covariance(), axis1=1, axis2=2)
+    assert relative(diagonal.reshape(50, 6, 8), posterior.variance) < 1e-3
+    errors = posterior.sample(2000) - posterior.mean[:, None]
+    assert relative(np.mean(np.abs(errors) ** 2, axis=1), posterior.variance) < 0.06
+
+
+def test_a_lost_block_and_path_loss_do_not_harm_a_pool(pooled, pools):
+    h, z = pools
+    clean = pooled(z, NO)[0].numpy()
+    z[0, 7, 0, 0] = np.nan
+    h_hat = pooled(1e-6 * z, 1e-12 * NO)[0].numpy() * 1e6
+    others = np.arange(50) != 7
+    assert np.isnan(h_hat[0, 7]).all()
+    assert error_db(h_hat[0, others], h[0, others]) < error_db(clean[0, others], h[0, others]) + 0.3
+    assert error_db(h_hat[1], clean[1]) < -25
+
+
+@pytest.mark.parametrize("no", [0.0, 1e-6])
+def test_clean_and_empty_pools_give_finite_output(pooled, pools, no, rng):
+    z = observe(rng, pools[0], SCHEDULE, no)
+    z[1] = 0
+    h_hat, err_var = map(np.array, pooled(z, no))
+    assert np.all((err_var >= 0) & np.isfinite(err_var))
+    assert error_db(h_hat[0], pools[0][0]) < -15
+    assert not h_hat[1].any()
+
+
+def test_both_notice_when_blocks_share_nothing(tracker, rng):
+    h = clustered(rng, 100, RX, TX).reshape(50, 2, 6, 8)
+    tracked, _, z, active, _ = track(tracker, h, rng)
+    np.testing.assert_array_equal(active[:, 0], SCHEDULE)
+    alone = error_db(per_subset(lambda a: GPRChannelEstimator(RX, TX, a), z, active), h)
+    together = PooledGPRChannelEstimator(RX, TX, SCHEDULE)(z.swapaxes(0, 1), NO)[0]
+    assert error_db(together, h.swapaxes(0, 1)) < alone + 1
+    assert error_db(tracked, h) < alone + 1
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_tracker_settles_and_follows_a_turn(tracker, adaptive, rng):
+    tracker = GPRChannelTracker(RX, TX, 3, adaptive=True) if adaptive else tracker
+    h = np.concatenate(
+        [clustered(rng, 160, RX, TX, c).reshape(80, 2, 6, 8) for c in (CLUSTERS, TURNED)]
+    )
+    h_hat, _, z, active, state = track(tracker, h, rng)
+    for clusters, late in ((CLUSTERS, slice(50, 80)), (TURNED, slice(130, 160))):
+        limit = error_db(bound(clusters, z[late], active[late]), h[late])
+        assert error_db(h_hat[late], h[late]) < limit + 1.5
+    assert np.any(active[:50, 0] != SCHEDULE) == adaptive
+    assert np.abs(tracker.clusters(state).tx_azimuth_deg[0, 0] - TURNED[:, 2]).min() < 8
+
+
+def test_tracker_runs_inside_a_graph_loop_and_only_looks_back(tracker, rng):
+    h = clustered(rng, 6, RX, TX, CLUSTERS)[:, None]
+    h_hat, _, z, _, _ = track(tracker, h, rng)
+
+    @tf.function
+    def run(z):
+        state, log = tracker.initial_state(1), tf.TensorArray(tf.complex64, 6)
+        for k in tf.range(6):
+            estimate, _, state = tracker(z[k], NO, state)
+            log = log.write(k, estimate)
+        return log.stack()
+
+    z[4], z[5] = np.nan, 5 * z[5]
+    in_graph = run(z).numpy()
+    assert relative(in_graph[:4], h_hat[:4]) < 1e-3
+    assert np.isnan(in_graph[4]).all()
+    assert np.isfinite(in_graph[5]).all()
+
+
+def test_mistakes_are_explained(pooled, tracker):
+    z, state = np.ones((2, 6, 3), complex), tracker.initial_state(2)
+    with pytest.raises(ValueError, match="num_blocks=50"):
+        pooled(z, NO)
+    with pytest.raises(ValueError, match="needs the noise variance"):
+        pooled(np.ones((50, 6, 3), complex), None)
+    with pytest.raises(ValueError, match="hopping_schedule"):
+        PooledGPRChannelEstimator(RX, TX, [0, 1, 2])
+    with pytest.raises(ValueError, match="limited to"):
+        GPRChannelTracker((16, 16), (8, 8), 8)
+    with pytest.raises(TypeError, match="initial_state"):
+        tracker(z, NO, None)
+    with pytest.raises(ValueError, match="state's 2 links"):
+        tracker(z[:1], NO, state)
+    with pytest.raises(ValueError, match="out of range"):
+        tracker(z, NO, state._replace(active=tf.constant([[0, 1, 8]] * 2)))

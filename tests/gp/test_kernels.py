@@ -1,0 +1,85 @@
+"""The contract that every kernel keeps."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import noise
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sionna_gpr.gp import kernels
+from sionna_gpr.gp.points import Pairs, Points
+from sionna_gpr.gp.priors import array_kernel
+from sionna_gpr.gp.reference import augment
+from sionna_gpr.gp.variables import Variables
+
+POINTS = Points(
+    {"a_y": np.array([0, 1, 2, 0, 1.5]), "a_z": np.array([0.0, 0, 0, 1, 1])},
+    np.array([0, 0, 1, 1, 1]),
+)
+UNGROUPED = Points(POINTS.coords, np.zeros(5, int))
+KERNELS = {
+    kernels.SpectralMixture: array_kernel(UNGROUPED, "a", 3, published=True),
+    kernels.SquaredExponential: kernels.SquaredExponential(("a_y", "a_z")),
+    kernels.Matern: kernels.Matern(("a_y", "a_z")),
+    kernels.Gains: kernels.Gains("a", 2),
+    kernels.Product: array_kernel(POINTS, "a", 2),
+}
+each_kernel = pytest.mark.parametrize("kernel", KERNELS.values(), ids=lambda k: type(k).__name__)
+each_layout = pytest.mark.parametrize("points", [POINTS, UNGROUPED], ids=["grouped", "plain"])
+seeds = st.integers(0, 2**32 - 1)
+
+
+def random_theta(kernel, rng, lanes=2):
+    box = Variables(kernel.variables)
+    return rng.uniform(box.lower, box.upper, (len(kernel.variables), lanes))
+
+
+def test_every_kernel_is_in_this_suite():
+    exported = (getattr(kernels, name) for name in kernels.__all__)
+    assert {k for k in exported if issubclass(k, kernels.Kernel)} - {kernels.Kernel} == set(KERNELS)
+
+
+@each_kernel
+@given(seeds)
+def test_gram_matrix_and_its_real_form_are_positive_semidefinite(kernel, seed):
+    rng = np.random.default_rng(seed)
+    points = Points({axis: rng.normal(size=7) * 3 for axis in POINTS.coords}, np.arange(7) % 2)
+    pairs = Pairs.between(points, points)
+    gram = pairs.expand(kernel(tf.constant(random_theta(kernel, rng)), pairs)[0]).numpy()[0]
+    gram /= np.abs(gram).max()
+    np.testing.assert_allclose(gram, gram.conj().T, atol=1e-12)
+    assert np.linalg.eigvalsh(augment(gram)).min() > -1e-12
+
+
+@each_kernel
+@each_layout
+def test_pullback_matches_automatic_differentiation(kernel, points, rng):
+    pairs = Pairs.between(points, points)
+    theta, w = tf.constant(random_theta(kernel, rng)), tf.constant(noise(rng, len(pairs), 2))
+    with tf.GradientTape() as tape:
+        tape.watch(theta)
+        value, pullback = kernel(theta, pairs)
+        total = tf.reduce_sum(tf.math.real(tf.math.conj(w) * value))
+    np.testing.assert_allclose(pullback(w), tape.gradient(total, theta), rtol=1e-8, atol=1e-10)
+
+
+@each_kernel
+def test_a_kernel_that_claims_stationarity_is_one_at_lag_zero(kernel, rng):
+    pairs = Pairs.between(POINTS, POINTS)
+    gram = pairs.expand(kernel(tf.constant(random_theta(kernel, rng)), pairs)[0])
+    assert np.allclose(tf.linalg.diag_part(gram), 1) == kernel.stationary
+
+
+@pytest.mark.parametrize(
+    ("kind", "formula"),
+    [
+        (kernels.SquaredExponential, lambda r: np.exp(-(r**2) / 2)),
+        (kernels.Matern, lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)),
+    ],
+)
+def test_radial_kernels_follow_their_formulas(kind, formula):
+    pairs, lengths = Pairs.between(POINTS, POINTS), np.array([0.7, 2.0])
+    value, _ = KERNELS[kind](tf.constant(np.log(lengths)[:, None]), pairs)
+    distance = np.linalg.norm(pairs.lags(("a_y", "a_z")) / lengths, axis=1)
+    np.testing.assert_allclose(value[:, 0], formula(distance))

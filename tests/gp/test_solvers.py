@@ -1,0 +1,198 @@
+"""The fast paths against dense algebra."""
+
+import functools
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import lattice, noise, relative
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sionna_gpr.arrays import Geometry
+from sionna_gpr.estimators.single import block_regression
+from sionna_gpr.gp.block import BlockFit
+from sionna_gpr.gp.factor import Factor
+from sionna_gpr.gp.jacobi import jacobi_eigh
+from sionna_gpr.gp.kernels import Matern
+from sionna_gpr.gp.mixture import Mixture
+from sionna_gpr.gp.optimizer import Search
+from sionna_gpr.gp.paired import Pages, PairedProcess
+from sionna_gpr.gp.points import Points
+from sionna_gpr.gp.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel
+from sionna_gpr.gp.reference import DenseReference, SideKernel
+from sionna_gpr.gp.separable import JITTER, SeparableProcess
+
+shapes = st.tuples(st.integers(1, 4), st.integers(1, 3))
+
+
+def assert_matches_reference(rx, tx, active, theta_of, rng, no=0.1):
+    reference = DenseReference(lattice(*rx), lattice(*tx), active, 3, 2)
+    process = block_regression(
+        Geometry.of(rx), Geometry.of(tx), active, learning="published", tx_order=2
+    )[0].process
+    theta, z = theta_of(reference), noise(rng, rx[0] * rx[1], len(active))
+    # Ours also has the noise factor, and each side's last logit; all three are fixed at zero.
+    fixed = [1, 4, 18]
+    ours = tf.constant(np.insert(theta, np.subtract(fixed, range(3)), 0)[:, None])
+    data = tf.constant(z[None, ..., None]), tf.constant([no], tf.float64)
+
+    value, gradient = reference.log_likelihood(theta, z, no)
+    mean, covariance = reference.posterior(theta, z, no)
+    prediction = process.predict(ours, *data)
+    one = tf.ones([1, 1], tf.float64)
+    fit = BlockFit(
+        prediction.mean[..., 0], None, None, one, tf.transpose(ours)[None], no * one, one[0]
+    )
+    assert relative(prediction.log_likelihood, value) < 1e-8
+    assert relative(np.delete(process.gradient(ours, *data), fixed), gradient) < 1e-8
+    assert relative(prediction.mean[0, ..., 0], mean) < 1e-8
+    assert relative(np.ravel(prediction.variance), covariance.diagonal()) < 1e-8
+    assert (
+        relative(Mixture(process, fit, data[0][..., 0], active).covariance()[0], covariance) < 1e-8
+    )
+
+
+@given(shapes, shapes, st.integers(0, 2**32 - 1))
+def test_kronecker_solver_matches_the_papers_algorithms(rx, tx, seed):
+    rng = np.random.default_rng(seed)
+    active = rng.permutation(tx[0] * tx[1])[: rng.integers(1, tx[0] * tx[1] + 1)]
+    assert_matches_reference(rx, tx, active, lambda model: model.random_start(rng), rng)
+
+
+@pytest.mark.parametrize("v", [6e-4, 0.1])
+def test_it_also_matches_at_tied_eigenvalues(v, rng):
+    # Equal widths on a square array tie the eigenvalues of its horizontal and vertical modes.
+    rx, tx = np.r_[0, 0, [0.2] * 6, [np.log(v)] * 6], np.r_[0, [-0.1] * 4, [np.log(v)] * 4]
+    values = np.linalg.eigvalsh(SideKernel(rx, lattice(4, 4), lattice(4, 4)).gram)
+    assert values[-2] == pytest.approx(values[-3], rel=1e-12)
+    assert_matches_reference((4, 4), (3, 3), np.arange(9), lambda _: np.r_[0, rx, tx], rng)
+
+
+def test_the_references_gradient_is_its_likelihoods_slope(rng):
+    model = DenseReference(lattice(2, 3), lattice(2, 2), np.array([0, 1, 3]))
+    theta, z = model.random_start(rng), noise(rng, 6, 3)
+    slopes = [
+        (
+            model.log_likelihood(theta + step, z, 0.1)[0]
+            - model.log_likelihood(theta - step, z, 0.1)[0]
+        )
+        / 2e-6
+        for step in 1e-6 * np.eye(len(theta))
+    ]
+    assert relative(model.log_likelihood(theta, z, 0.1)[1], slopes) < 1e-6
+
+
+def test_three_whitened_factors_with_replicas_match_dense_algebra(rng):
+    points = [
+        Points({f"{k}_y": rng.normal(size=n), f"{k}_z": rng.normal(size=n)}, np.zeros(n, int))
+        for k, n in enumerate((4, 3, 6))
+    ]
+    kernels = [array_kernel(points[0], "0", 2), Matern(("1_y",)), array_kernel(points[2], "2", 2)]
+    seen = [np.arange(4), np.arange(2), np.array([0, 2, 3, 4, 5])]
+    whitening = [rng.uniform(0.5, 2, len(index)) for index in seen]
+    factors = [
+        Factor.on(k, p[i], p).whitened(w[None])
+        for k, p, i, w in zip(kernels, points, seen, whitening, strict=True)
+    ]
+    process = SeparableProcess(factors, LOG_ALPHA, KNOWN_NOISE)
+    theta = tf.constant(
+        process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape)
+    )
+    z, no = noise(rng, 1, 4, 2, 5, 3), tf.constant([0.2], tf.float64)
+
+    def dense(theta):
+        grams = [factor.target_gram(part)[0].numpy() for factor, part in process.split(theta)]
+        prior = np.exp(theta[0, 0]) * functools.reduce(np.kron, grams)
+        index = np.ravel_multi_index(np.ix_(*seen), (4, 3, 6)).ravel()
+        ridge = (0.2 * np.exp(theta[1, 0]) + JITTER) / functools.reduce(np.kron, whitening) ** 2
+        c, flat = prior[np.ix_(index, index)] + np.diag(ridge), z.reshape(-1, 3)
+        gain = prior[:, index] @ np.linalg.inv(c)
+        value = -np.vdot(flat, np.linalg.solve(c, flat)).real - 3 * np.linalg.slogdet(c)[1]
+        return value, gain @ flat, np.diag(prior - gain @ prior[index])
+
+    prediction, direction = process.predict(theta, tf.constant(z), no), rng.normal(size=theta.shape)
+    slope = (dense(theta + 1e-6 * direction)[0] - dense(theta - 1e-6 * direction)[0]) / 2e-6
+    assert relative(np.reshape(prediction.mean, (-1, 3)), dense(theta)[1]) < 1e-8
+    assert relative(np.ravel(prediction.variance), dense(theta)[2]) < 1e-8
+    assert np.sum(process.gradient(theta, tf.constant(z), no) * direction) == pytest.approx(
+        slope, rel=1e-5
+    )
+
+
+def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
+    rx, tx, active = (2, 3), (2, 2), np.array([[0, 1, 3], [2, 0, 1]], np.int32)
+    process = PairedProcess(Geometry.of(rx).points("rx"), Geometry.of(tx).points("tx"), 3)
+    theta = tf.constant(
+        process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape)
+    )
+    z, no = noise(rng, 2, 5, 6, 3), np.repeat([[0.1], [0.3]], 5, axis=1)
+    pages = Pages(*map(tf.constant, (active, z, no, np.ones((2, 5)))))
+
+    def dense(theta, page, extra):
+        named = {
+            k: x.numpy()[0] for k, x in process.describe(theta, tf.ones([1], tf.float64)).items()
+        }
+
+        def side(name, shape, q):
+            mu, v = (np.array([named[f"{name}_{a}_{x}"][q] for a in "yz"]) for x in ("mu", "v"))
+            lag = lattice(*shape)[:, None] - lattice(*shape)
+            return np.exp(2j * np.pi * lag @ mu - 2 * np.pi**2 * lag**2 @ v)
+
+        weights = named["alpha"] * named["cluster_weight"]
+        prior = sum(
+            w * np.kron(side("rx", rx, q), side("tx", tx, q)) for q, w in enumerate(weights)
+        )
+        index = (np.arange(6)[:, None] * 4 + active[page]).ravel()
+        c, flat = (
+            prior[np.ix_(index, index)] + (no[page, 0] + extra) * np.eye(18),
+            z[page].reshape(5, -1).T,
+        )
+        gain = prior[:, index] @ np.linalg.inv(c)
+        value = -np.vdot(flat, np.linalg.solve(c, flat)).real - 5 * np.linalg.slogdet(np.pi * c)[1]
+        return value, (gain @ flat).T, prior - gain @ prior[index]
+
+    value, mean, covariance = dense(theta, 1, JITTER)
+    prediction = process.predict(theta, pages)
+    assert relative(np.sum(prediction.log_likelihood[1]), value) < 1e-8
+    assert relative(np.reshape(prediction.mean[1], (5, -1)), mean) < 1e-8
+    assert relative(np.ravel(prediction.variance[1, 0]), covariance.diagonal()) < 1e-8
+    assert (
+        relative(process.covariance(theta, pages.active, pages.noise[:, 0])[1], covariance) < 1e-8
+    )
+    assert (
+        relative(
+            process.expected_error(theta, pages.active, pages.noise[1, 0])[1], covariance.trace()
+        )
+        < 1e-6
+    )
+
+    gradients = []
+
+    def one_gradient(objective, search, *_):
+        gradients.append(objective(search, tf.constant(1.0, tf.float64))[1])
+        return search
+
+    monkeypatch.setattr("sionna_gpr.gp.paired.maximize", one_gradient)
+    process.learn(Search.at(theta), pages, 1, (1, 1), births=0)
+    step = 1e-6 * rng.normal(size=theta.shape)
+    rise = sum(
+        dense(theta + step, g, 2e-6 * 18)[0] - dense(theta - step, g, 2e-6 * 18)[0] for g in (0, 1)
+    )
+    assert np.sum(gradients[0] * 2 * step) == pytest.approx(rise, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype", "tolerance"),
+    [(2, "f8", 1e-13), (7, "c16", 1e-13), (16, "f4", 1e-5), (8, "c8", 1e-5)],
+)
+def test_jacobi_diagonalises_full_singular_tied_and_zero_matrices(n, dtype, tolerance, rng):
+    x = noise(rng, 2, n, n) if dtype[0] == "c" else rng.normal(size=(2, n, n))
+    x[1, :, 1:] = 0
+    matrices = np.r_[x @ x.conj().transpose(0, 2, 1), [np.eye(n), np.zeros((n, n))]].astype(dtype)
+    values, vectors = map(
+        np.array, tf.function(jacobi_eigh, jit_compile=True, autograph=False)(matrices)
+    )
+    adjoint = vectors.conj().transpose(0, 2, 1)
+    assert relative(vectors * values[:, None] @ adjoint, matrices) < tolerance
+    assert np.abs(adjoint @ vectors - np.eye(n)).max() < 10 * tolerance
