@@ -94,7 +94,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         }
 
     @plain_python
-    def __call__(self, y: Any, no: Any, **kwargs: Any) -> Any:
+    def __call__(self, y: Any, no: Any, **kwargs: Any) -> Any:  # type: ignore[override]
         return super().__call__(y, no, **kwargs)
 
     def call(self, y: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:

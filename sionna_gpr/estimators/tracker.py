@@ -113,7 +113,7 @@ class GPRChannelTracker(EstimatorLayer):
         return read_clusters(self._tracking.process.describe(theta, power))
 
     @plain_python
-    def __call__(self, z: Any, no: Any, state: TrackerState) -> Any:
+    def __call__(self, z: Any, no: Any, state: TrackerState) -> Any:  # type: ignore[override]
         if not isinstance(state, TrackerState):
             raise TypeError(
                 f"`state` must be a TrackerState, but is {type(state).__name__}. "

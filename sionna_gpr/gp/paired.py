@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .kernels import Gains, Kernel, Product, SpectralMixture
+from .kernels import Candidates, Gains, Kernel, Product, SpectralMixture
 from .linalg import abs2, as_complex, in_precision, psd_eigh, psd_inverse, scaled
 from .optimizer import Search, maximize
 from .points import Pairs, Points
@@ -50,8 +50,7 @@ class PairedProcess:
         self._sides = Pairs.between(rx, rx), Pairs.between(tx, tx)
         axes = direction_axes(rx, "rx"), direction_axes(tx, "tx")
         self._candidates = [
-            SpectralMixture("", side, 1, _LOGIT).candidates(pairs)
-            for side, pairs in zip(axes, self._sides, strict=True)
+            Candidates(side, pairs) for side, pairs in zip(axes, self._sides, strict=True)
         ]
         # The data of many blocks speak for themselves: no direction is preferred.
         self._axes = [
@@ -127,9 +126,11 @@ class PairedProcess:
 
     def _spectrum(self, table: tf.Tensor) -> tf.Tensor:
         """``tr(M K)`` for each candidate cluster's ``K``, from the lag sums of ``M``."""
-        rx, tx = (tf.constant(c.values.conj(), table.dtype) for c in self._candidates)
-        table = tf.reshape(table, [rx.shape[0], tx.shape[0]])
-        return tf.reshape(tf.math.real(tf.matmul(rx, table, transpose_a=True) @ tx), [-1])
+        rx, tx = (tf.complex(*c.values(table.dtype.real_dtype)) for c in self._candidates)
+        table = tf.reshape(table, [rx.shape[1], tx.shape[1]])
+        return tf.reshape(
+            tf.math.real(tf.matmul(rx @ tf.math.conj(table), tx, transpose_b=True)), [-1]
+        )
 
     def _birth(
         self,

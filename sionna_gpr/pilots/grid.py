@@ -22,7 +22,7 @@ class PilotGrid:
     @classmethod
     def of(cls, grid: GridLike) -> PilotGrid:
         if isinstance(grid, dict):  # from a saved layer
-            pilots = np.zeros(grid["shape"], np.complex128)
+            pilots: np.ndarray = np.zeros(grid["shape"], np.complex128)
             pilots.flat[grid["index"]] = np.array(grid["real"]) + 1j * np.array(grid["imag"])
             return cls(
                 pilots, np.array(grid["subcarriers"]), grid["fft_size"], grid["symbol_duration"]

@@ -65,7 +65,8 @@ def test_a_model_loads_in_a_new_process(tmp_path, rng):
     script = """
 import sionna_gpr
 import keras, numpy as np
-np.savez("outputs.npz", *keras.models.load_model("model.keras")(list(np.load("inputs.npz").values())))
+model = keras.models.load_model("model.keras")
+np.savez("outputs.npz", *model(list(np.load("inputs.npz").values())))
 """
     result = python("-c", script, cwd=tmp_path)
     assert result.returncode == 0, result.stderr

@@ -4,10 +4,12 @@ from .base import Kernel, Moments
 from .gains import Gains
 from .product import Product
 from .radial import Matern, SquaredExponential
-from .spectral_mixture import Axis, SpectralMixture
+from .spectral_mixture import SpectralMixture
+from .spectrum import Axis, Candidates
 
 __all__ = [
     "Axis",
+    "Candidates",
     "Gains",
     "Kernel",
     "Matern",

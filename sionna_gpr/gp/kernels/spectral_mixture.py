@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
@@ -11,25 +10,11 @@ import tensorflow as tf
 from ..points import Pairs
 from ..variables import Variable
 from .base import Kernel, Moments, Pullback
+from .spectrum import Axis, Candidates
 
 # How strongly a start prefers a spectral peak: its odds go with the peak's height to this power.
 _PEAK_SHARPNESS = 5.0
 _WEAKEST_START = 0.02  # no component starts with less than this share of the power
-
-
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """How the components of a mixture vary along one coordinate."""
-
-    name: str
-    limit: float  # mu = limit * tanh(theta_mu)
-    theta_mu: Variable
-    log_v: Variable
-    grid: np.ndarray  # the frequencies at which starts look for peaks
-    centre: float  # mean and
-    scatter: float  # standard deviation of the frequencies at which starts expect them
-    wide: float  # v of a component that stands for everything without a peak
-    aperture: float  # standard deviation of the points' coordinate
 
 
 class SpectralMixture(Kernel):
@@ -109,19 +94,6 @@ class SpectralMixture(Kernel):
             value = tf.concat([value, tf.math.conj(tf.reverse(value[:mirrored], [0]))], axis=0)
         return value, pullback
 
-    def candidates(self, pairs: Pairs) -> Candidates:
-        """Components of the typical width at every point of the axes' grids."""
-        mesh = np.meshgrid(*[axis.grid for axis in self._axes], indexing="ij")
-        mu = np.stack([x.ravel() for x in mesh])
-        v = np.exp([axis.log_v.mean for axis in self._axes])
-        lag = pairs.lags(self.axes)
-        values = np.exp(2j * np.pi * lag @ mu - 2 * np.pi**2 * (lag**2 @ v)[:, None])
-        log_prior = sum(
-            -0.5 * ((x - axis.centre) / axis.scatter) ** 2
-            for axis, x in zip(self._axes, mu, strict=True)
-        )
-        return Candidates(mu, v, values, np.asarray(log_prior))
-
     def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
         """Take peaks of the sample spectrum one by one, subtracting each from the rest.
 
@@ -129,8 +101,8 @@ class SpectralMixture(Kernel):
         so that near-equal peaks, which are usually aliases, all get a start.
         """
         dtype = moments.counts.dtype
-        grid = self.candidates(moments.pairs)
-        atoms = tf.constant(np.r_[grid.values.real, grid.values.imag].T, dtype)  # [grid, 2 L]
+        grid = Candidates(self._axes, moments.pairs)
+        atoms = tf.concat(grid.values(dtype), axis=1)  # [grid, 2 L]
         residual = tf.concat([tf.math.real(moments.sums), tf.math.imag(moments.sums)], axis=0)
         residual = tf.transpose(residual)
         counts = tf.transpose(tf.tile(moments.counts, [2, 1]))
@@ -185,16 +157,6 @@ class SpectralMixture(Kernel):
         for a, axis in enumerate(self.axes):
             named |= {f"{axis}_mu": mu[..., a], f"{axis}_v": v[..., a]}
         return named
-
-
-@dataclass(frozen=True, eq=False)
-class Candidates:
-    """Components that a search may begin with."""
-
-    mu: np.ndarray  # [axes, grid]
-    v: np.ndarray  # [axes]
-    values: np.ndarray  # [L, grid]
-    log_prior: np.ndarray  # [grid]
 
 
 def _mix(matrix: np.ndarray, x: tf.Tensor) -> tf.Tensor:

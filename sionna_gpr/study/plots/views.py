@@ -24,8 +24,15 @@ def plot_antennas(tx_array: ArrayLike, active: Any, *, ax: Axes | None = None) -
     places = geometry.positions / 2
     places[:, 0] += 0.2 * (np.array(geometry.polarization) - 0.5) * geometry.dual
     color, size = line_style("gpr", 0)["color"], min(260, 5000 / geometry.num_ant)
-    ax.scatter(*places[sounds].T, s=size, c=color, label="Sends pilots")
-    ax.scatter(*places[~sounds].T, s=size, c="white", edgecolors="grey", label="Predicted")
+    ax.scatter(places[sounds, 0], places[sounds, 1], s=size, c=color, label="Sends pilots")
+    ax.scatter(
+        places[~sounds, 0],
+        places[~sounds, 1],
+        s=size,
+        c="white",
+        edgecolors="grey",
+        label="Predicted",
+    )
     for index, place in enumerate(places if geometry.num_ant <= 32 else []):
         ink = "white" if sounds[index] else "grey"
         ax.text(place[0], place[1], str(index), ha="center", va="center", color=ink, fontsize=8)

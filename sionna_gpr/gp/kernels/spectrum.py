@@ -1,0 +1,49 @@
+"""The axes of a spectral mixture, and the grid on which its starts look for peaks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from ..points import Pairs
+from ..variables import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """How the components of a mixture vary along one coordinate."""
+
+    name: str
+    limit: float  # mu = limit * tanh(theta_mu)
+    theta_mu: Variable
+    log_v: Variable
+    grid: np.ndarray  # the frequencies at which starts look for peaks
+    centre: float  # mean and
+    scatter: float  # standard deviation of the frequencies at which starts expect them
+    wide: float  # v of a component that stands for everything without a peak
+    aperture: float  # standard deviation of the points' coordinate
+
+
+class Candidates:
+    """Components of the typical width, at every point of the axes' grids."""
+
+    def __init__(self, axes: Sequence[Axis], pairs: Pairs) -> None:
+        mesh = np.meshgrid(*[axis.grid for axis in axes], indexing="ij")
+        self.mu = np.stack([x.ravel() for x in mesh])  # [axes, grid]
+        self.v = np.exp([axis.log_v.mean for axis in axes])  # [axes]
+        offsets = [(x - axis.centre) / axis.scatter for axis, x in zip(axes, self.mu, strict=True)]
+        self.log_prior = -0.5 * np.square(offsets).sum(axis=0)  # [grid]
+        self._lag = pairs.lags(tuple(axis.name for axis in axes))
+
+    def values(self, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
+        """Real and imaginary parts ``[grid, L]``.
+
+        They are computed in the graph: as a constant, a large array's would be copied into
+        gigabytes while the graph is optimised.
+        """
+        phase = tf.constant(self.mu.T, dtype) @ tf.constant(2 * np.pi * self._lag.T, dtype)
+        envelope = np.exp(-2 * np.pi**2 * self._lag**2 @ self.v)
+        return tf.cos(phase) * envelope, tf.sin(phase) * envelope
