@@ -47,7 +47,8 @@ def require_sionna_1() -> None:
     version = sionna_version()
     if version is None or version.split(".")[0] != "1" or int(version.split(".")[1]) < 2:
         found = "it is not installed" if version is None else f"Sionna {version} is installed"
-        raise ImportError(
+        error = SystemExit if Path(sys.argv[0]).stem == "sionna-gpr" else ImportError
+        raise error(
             f"sionna_gpr needs Sionna 1.2, which runs on TensorFlow (Sionna 2 runs on PyTorch), "
             f'but {found}. In an environment of its own, run: pip install "sionna>=1.2,<2"'
         )

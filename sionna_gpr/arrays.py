@@ -10,9 +10,8 @@ import numpy as np
 from sionna.phy.channel.tr38901 import PanelArray
 
 from ._checks import whole_number
+from ._limits import MAX_ANTENNAS
 from .gp.points import Points
-
-MAX_ANTENNAS = 1024
 
 
 @dataclass(frozen=True)

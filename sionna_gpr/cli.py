@@ -110,7 +110,9 @@ def antennas(
     import_tensorflow_quietly()
     from .pilots.placement import select_antennas
 
-    print(*select_antennas(shape, num_active) + 1, sep=",")
+    active = select_antennas(shape, num_active)
+    print(*active + 1, sep=",")
+    print(f"From 1, for `estimate`. Scenarios count from 0: {active.tolist()}", file=sys.stderr)
 
 
 @app.command()

@@ -53,7 +53,9 @@ def test_copy_gives_an_editable_scenario_and_spares_an_existing_one(cli):
 
 
 def test_run_prints_a_table_and_plot_draws_saved_results(cli):
-    Path("s.toml").write_text("num_blocks = 8\nchannels = {model = 'sv_wide'}\nestimators = {name = 'ls'}")
+    Path("s.toml").write_text(
+        "num_blocks = 8\nchannels = {model = 'sv_wide'}\nestimators = {name = 'ls'}"
+    )
     assert "NMSE dB" in cli("run", "s.toml", "--out", "out")
     shutil.copytree(Path(__file__).parent / "formats" / "results_1", "old")
     cli("plot", "old")

@@ -22,7 +22,9 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def examples(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 def imports(path):
@@ -41,8 +43,12 @@ def test_imports_point_one_way(layer):
     files = [*ROOT.glob(f"sionna_gpr/{layer}/**/*.py"), *ROOT.glob(f"sionna_gpr/{layer}.py")]
     names = [name for path in files for name in imports(path)]
     assert names
-    assert not {name[1] for name in names if name[0] == "sionna_gpr"} & set(LAYERS[LAYERS.index(layer) + 1 :])
-    assert {name[1] for name in names if name[0] == "sionna"} <= (set() if layer == "gp" else {"phy"})
+    assert not {name[1] for name in names if name[0] == "sionna_gpr"} & set(
+        LAYERS[LAYERS.index(layer) + 1 :]
+    )
+    assert {name[1] for name in names if name[0] == "sionna"} <= (
+        set() if layer == "gp" else {"phy"}
+    )
     assert layer != "gp" or "keras" not in {name[0] for name in names}
 
 
@@ -56,7 +62,14 @@ def test_every_public_name_exists_and_is_documented(name):
 
 def test_every_scenario_key_and_name_is_documented():
     page = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
-    tables = scenario.Scenario, scenario.Array, scenario.Channel, scenario.Estimator, scenario.Training, scenario.Grid
+    tables = (
+        scenario.Scenario,
+        scenario.Array,
+        scenario.Channel,
+        scenario.Estimator,
+        scenario.Training,
+        scenario.Grid,
+    )
     words = [key for table in tables for key in table.model_fields]
     words += [name for names in scenario.ESTIMATORS.values() for name in names]
     assert [word for word in words if not re.search(rf"`\[*{word}\]*`", page)] == []
@@ -69,7 +82,9 @@ def test_importing_beside_sionna_2_names_the_version_needed(tmp_path):
     assert "sionna>=1.2,<2" in result.stderr
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "(?:python|toml)")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if examples(p, "(?:python|toml)")], ids=lambda p: p.name
+)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for text in examples(page, "toml"):

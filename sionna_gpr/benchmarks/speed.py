@@ -86,8 +86,7 @@ def tables() -> Iterator[pd.DataFrame]:
     channel = CDLChannel("A", planar(), planar())
     h = np.concatenate([channel(_BATCH // 4) for _ in range(4)])
     rows = {
-        # Its matrices are too small to gain from a second BLAS thread, and lose by it.
-        "dense reference": in_new_process(_dense, h, OPENBLAS_NUM_THREADS="1"),
+        "dense reference": in_new_process(_dense, h),
         "default, graph": in_new_process(_layer, h, "robust"),
         "default, XLA": in_new_process(_layer, h, "robust", True),
         "published, graph": in_new_process(_layer, h, "published"),

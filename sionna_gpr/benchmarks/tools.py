@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -37,18 +36,11 @@ def peak_gb() -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
-def in_new_process(function: Callable[..., dict], *arguments: Any, **environment: str) -> dict:
+def in_new_process(function: Callable[..., dict], *arguments: Any) -> dict:
     """The function's columns and its peak memory, undisturbed by earlier measurements."""
-    before = dict(os.environ)
-    os.environ.update(environment)
-    try:
-        with ProcessPoolExecutor(
-            1, multiprocessing.get_context("spawn"), import_tensorflow_quietly
-        ) as pool:
-            return pool.submit(_with_memory, function, arguments).result()
-    finally:
-        os.environ.clear()
-        os.environ.update(before)
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, import_tensorflow_quietly) as pool:
+        return pool.submit(_with_memory, function, arguments).result()
 
 
 def _with_memory(function: Callable[..., dict], arguments: tuple) -> dict:

@@ -13,7 +13,7 @@ from sionna.phy import config, dtypes
 
 from .._checks import one_of
 from ..arrays import ArrayLike, Geometry, antenna_indices
-from .inputs import Blocks, as_tensor, check_observations, noise_variance
+from .inputs import Blocks, as_tensor, check_observations, per_block
 
 FORMAT_VERSION = 1
 _Function = TypeVar("_Function")
@@ -137,7 +137,7 @@ class NarrowbandEstimator(EstimatorLayer):
         check_observations("z", z, self._axes)
         z = tf.cast(z, self.cdtype)
         if no is not None or not self._learns_noise:
-            no = noise_variance(no, z, 2, "z")
+            no = per_block(no, z, 2, "z")
         return Blocks.of(z, no, list(self._axes.values())[-2:])
 
     def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:

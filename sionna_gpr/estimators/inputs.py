@@ -35,13 +35,13 @@ def check_observations(name: str, x: Any, axes: dict[str, int]) -> None:
         )
 
 
-def noise_variance(no: Any, x: tf.Tensor, num_inner: int, name: str) -> tf.Tensor:
+def per_block(no: Any, x: tf.Tensor, num_inner: int, name: str, own: str = "no") -> tf.Tensor:
     """`no`, padded on the right and broadcast to the axes of `x` before its last `num_inner`."""
     if no is None:
         raise ValueError("This estimator needs the noise variance `no`, but it is None.")
     no = as_tensor(no)
     if not (no.dtype.is_floating or no.dtype.is_integer):
-        raise TypeError(f"`no` must be a real noise variance, but is {no.dtype.name}.")
+        raise TypeError(f"`{own}` must be real, but is {no.dtype.name}.")
     no = tf.cast(no, x.dtype.real_dtype)
     outer = tf.shape(x)[:-num_inner]
     if no.shape.rank is not None and x.shape.rank is not None:
@@ -52,13 +52,13 @@ def noise_variance(no: Any, x: tf.Tensor, num_inner: int, name: str) -> tf.Tenso
             for given, size in zip(padded, allowed, strict=True)
         ):
             raise ValueError(
-                f"`no` has shape {no.shape.as_list()}, but must be a number or match the first "
+                f"`{own}` has shape {no.shape.as_list()}, but must be a number or match the first "
                 f"axes of `{name}`, {allowed[:-num_inner]}. It is padded on the right."
             )
     ones = tf.ones([tf.rank(x)], tf.int32)
     no = tf.reshape(no, tf.concat([tf.shape(no), ones], 0)[: tf.size(outer)])
 
-    complaint = "`no` must not be negative: it is a variance. Convert decibels with 10**(x/10)."
+    complaint = f"`{own}` must not be negative: it is linear. Convert decibels with 10**(x/10)."
     known = tf.get_static_value(no)
     if known is not None and np.any(known < 0):
         raise ValueError(complaint)

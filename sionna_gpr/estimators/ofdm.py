@@ -12,7 +12,7 @@ from ..arrays import ArrayLike, Geometry
 from ..gp.slot import SlotSettings
 from ..pilots.grid import GridLike, PilotGrid
 from .base import EstimatorLayer, plain_python
-from .inputs import Blocks, check_observations, noise_variance
+from .inputs import Blocks, check_observations, per_block
 from .slot import SlotEstimator
 
 
@@ -102,7 +102,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         # Only pilots are read, so that a NaN among the data is the detector's concern alone.
         y = tf.where(self._grid.occupied, tf.cast(y, self.cdtype), tf.zeros([], self.cdtype))
         blocks = Blocks.of(
-            y, noise_variance(no, y, 2, "y"), list(self._axes.values()), [self._rx.num_ant]
+            y, per_block(no, y, 2, "y"), list(self._axes.values()), [self._rx.num_ant]
         )
         h_hat, err_var = self._compiled(self._slot.estimate, blocks.z, blocks.no)
         return blocks.restore(h_hat), blocks.restore(err_var)

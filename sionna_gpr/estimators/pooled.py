@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._checks import whole_number
+from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..gp.block import BlockRegression
 from ..gp.paired import PairedProcess
@@ -19,19 +20,16 @@ from .inputs import Blocks
 from .posterior import Posterior
 from .single import block_regression
 
-MAX_OBSERVATIONS = 1024
-MAX_COEFFICIENTS = 4096
-
 
 def paired_model(
     rx: Geometry, tx: Geometry, num_active: int, num_clusters: int, seed: int
 ) -> tuple[PairedProcess, BlockRegression]:
     """The shared kernel, and the single-block regression that stands in when it fails."""
     observations, coefficients = rx.num_ant * num_active, rx.num_ant * tx.num_ant
-    if observations > MAX_OBSERVATIONS or coefficients > MAX_COEFFICIENTS:
+    if observations > MAX_DENSE_OBSERVATIONS or coefficients > MAX_DENSE_COEFFICIENTS:
         raise ValueError(
             f"A block has {observations} observations of {coefficients} coefficients, and a shared "
-            f"kernel is limited to {MAX_OBSERVATIONS} of {MAX_COEFFICIENTS}. "
+            f"kernel is limited to {MAX_DENSE_OBSERVATIONS} of {MAX_DENSE_COEFFICIENTS}. "
             "Use `GPRChannelEstimator`, which scales further."
         )
     order = whole_number("num_clusters", num_clusters)
@@ -83,6 +81,11 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         self._regression = PoolRegression(process, own, self._active, iterations)
         self._remember(num_clusters=num_clusters, num_iterations=iterations, seed=seed)
         warn_if_poor(self._tx, np.unique(self._active, axis=0))
+
+    @property
+    def schedule(self) -> np.ndarray:
+        """The antennas of each block; the same as `active`."""
+        return self.active
 
     def _checked_antennas(self, active: Any) -> np.ndarray:
         return antenna_indices(active, self._tx.num_ant, "schedule", rank=2)

@@ -48,8 +48,9 @@ class SlotEstimator:
         self._seen = despread(self._pilots)
         num_streams = grid.pilots.shape[1]
         self._transmitters = [
-            self._transmitter(index, rx, tx, settings)
+            part
             for index in np.unique(self._seen.stream // num_streams)
+            for part in self._parts(self._seen.stream // num_streams == index, rx, tx, settings)
         ]
         self._modelled = np.concatenate([tx.streams for tx in self._transmitters])
         unknown = np.setdiff1d(range(len(self._pilots)), self._modelled)
@@ -62,12 +63,25 @@ class SlotEstimator:
                 stacklevel=3,
             )
 
+    def _parts(
+        self, chosen: np.ndarray, rx: Geometry, tx: Geometry | None, settings: SlotSettings
+    ) -> list[_Transmitter]:
+        """The regression of the `chosen` observations; one a stream, if they share no sub-band."""
+        whole, stream = (
+            self._transmitter(np.flatnonzero(chosen), rx, tx, settings),
+            self._seen.stream,
+        )
+        if whole.regression.learns_all_streams:
+            return [whole]
+        own = (np.flatnonzero(stream == s) for s in np.unique(stream[chosen]))
+        return [self._transmitter(observations, rx, None, settings) for observations in own]
+
     def _transmitter(
-        self, index: int, rx: Geometry, tx: Geometry | None, settings: SlotSettings
+        self, own: np.ndarray, rx: Geometry, tx: Geometry | None, settings: SlotSettings
     ) -> _Transmitter:
         grid, seen = self._grid, self._seen
         _, num_streams, num_symbols, _ = grid.pilots.shape
-        own = np.flatnonzero(seen.stream // num_streams == index)
+        index = seen.stream[own[0]] // num_streams
         sounded, stream = np.unique(seen.stream[own] % num_streams, return_inverse=True)
         if tx is None:
             modelled, points = sounded, Points({"stream": 1.0 * sounded}, np.arange(len(sounded)))
@@ -78,6 +92,13 @@ class SlotEstimator:
         pilots = Pilots(
             stream, seen.centre(symbol)[own], seen.centre(subcarrier)[own], seen.noise_gain[own]
         )
+        if (widest := pilots.gaps().max()) > max(8 * np.median(pilots.gaps()), 24):
+            warnings.warn(
+                f"The pilots of transmitter {index} leave a gap of {widest:.0f} subcarriers, "
+                "in which the estimate is poor and `err_var` too low. Spread them more evenly.",
+                PlacementWarning,
+                stacklevel=2,
+            )
         regression = SlotRegression(
             rx.points("rx"), points, pilots, num_symbols, 1.0 * grid.subcarriers, settings
         )

@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._checks import positive_number, whole_number
+from .._limits import FORGETTING_BELOW
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..gp.batching import map_chunks
 from ..gp.scaling import Scale
@@ -16,7 +17,7 @@ from ..gp.tracking import Tracking
 from ..pilots.placement import hopping_cycle
 from .base import EstimatorLayer, plain_python
 from .clusters import Clusters, read_clusters
-from .inputs import Blocks, as_tensor, check_observations, noise_variance
+from .inputs import Blocks, as_tensor, check_observations, per_block
 from .pooled import paired_model
 
 
@@ -78,7 +79,7 @@ class GPRChannelTracker(EstimatorLayer):
         super().__init__(precision=precision, **kwargs)
         self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
         self.num_active = whole_number("num_active", num_active, 1, self._tx.num_ant)
-        forgetting = positive_number("forgetting", forgetting, below=0.9995)
+        forgetting = positive_number("forgetting", forgetting, below=FORGETTING_BELOW)
         process, own = paired_model(self._rx, self._tx, self.num_active, num_clusters, seed)
         cycle = hopping_cycle(self._tx, self.num_active)
         self._tracking = Tracking(process, own, cycle, forgetting, bool(adaptive))
@@ -113,20 +114,20 @@ class GPRChannelTracker(EstimatorLayer):
         return read_clusters(self._tracking.process.describe(theta, power))
 
     @plain_python
-    def __call__(self, z: Any, no: Any, state: TrackerState) -> Any:  # type: ignore[override]
+    def __call__(self, z: Any, no: Any, state: TrackerState, **kwargs: Any) -> Any:  # type: ignore[override]
         if not isinstance(state, TrackerState):
             raise TypeError(
                 f"`state` must be a TrackerState, but is {type(state).__name__}. "
                 "Begin with `tracker.initial_state(batch_size)`."
             )
-        return super().__call__(z, no, state=state)
+        return super().__call__(z, no, state=state, **kwargs)
 
     def call(self, z: tf.Tensor, no: Any, state: TrackerState) -> tuple[Any, Any, TrackerState]:
         axes = {"num_rx_ant": self._rx.num_ant, "num_active": self.num_active}
         check_observations("z", z, axes)
         z, active = tf.cast(z, self.cdtype), as_tensor(state.active)
         self._check_state(z, active, state.memory)
-        blocks = Blocks.of(z, noise_variance(no, z, 2, "z"), list(axes.values()))
+        blocks = Blocks.of(z, per_block(no, z, 2, "z"), list(axes.values()))
         inputs = blocks.z, blocks.no, tf.cast(active, tf.int32), *state.memory
         h_hat, err_var, active, *memory = self._compiled(self._step, *inputs)
         active, *memory = (

@@ -29,21 +29,23 @@ def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> Kernel:
     return SpectralMixture("delay", [axis], order, _LOGIT, start_wide=True)
 
 
-def doppler_kernel(symbols: np.ndarray, typical: float) -> Kernel:
+def doppler_kernel(times: np.ndarray, typical: float) -> Kernel:
     """A Doppler spectrum, whose `typical` rms spread is in cycles per symbol.
 
-    Two pilot symbols show one correlation, which is all that one component needs.
+    `times` are the pilot symbols of one stream: between streams, a phase is not Doppler. Two of
+    them show one correlation, which is all that one component needs.
     """
-    times = np.unique(symbols)
-    span, gap = max(float(np.ptp(times)), 1.0), float(np.diff(times).min(initial=14))
+    span, gap = float(np.ptp(times)), float(np.diff(times).min(initial=14))
     limit = 0.6 / gap
-    grid = np.linspace(-0.5, 0.5, 8 * len(times) + 1) / gap if len(times) > 1 else np.zeros(1)
-    theta_mu = Variable(-2, 2, 0.02 / span / limit)
+    grid = np.linspace(-0.5, 0.5, 8 * len(times) + 1) / gap if span else np.zeros(1)
+    # With one symbol, the prior alone shares `typical` between shift and width. It loosens as
+    # the pilots span more of the slot, and their noise is extrapolated less.
+    shift_std = np.interp(span, [0, 9], [0.7, 4]) * typical
+    theta_mu = Variable(-2, 2, 0.02 / max(span, 9) / limit, 0, shift_std / limit)
     log_v = Variable(
         np.log(1e-12), 2 * np.log(limit), 0.8, 2 * np.log(min(0.7 * typical, limit)), 3.0
     )
-    scatter = 0.7 * typical if len(times) == 1 else 0.25 / gap
-    aperture = float(times.std())
+    scatter, aperture = max(0.03, shift_std), float(times.std())
     axis = Axis("symbol", limit, theta_mu, log_v, grid, 0.0, scatter, 10 * typical**2, aperture)
     return SpectralMixture("doppler", [axis], 1 if len(times) < 3 else 2, _LOGIT, start_wide=True)
 

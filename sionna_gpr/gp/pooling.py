@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -58,7 +59,7 @@ class PoolRegression:
         # A block of zeros was lost or broken, and says nothing about the others.
         heard = self._filled & tf.reduce_any(tf.not_equal(z, 0), axis=[2, 3])
         weight = tf.cast(heard, noise.dtype)
-        scale = Scale.of_weighted(z, noise, weight)
+        scale = Scale.of_weighted(z, noise, weight + 1e-12)  # defined even if nothing was heard
         z, noise = scale.shrink(z), scale.shrink(noise)
         pages = Pages(tf.constant(self._subsets), z, noise, weight)
 
@@ -89,7 +90,7 @@ class PoolRegression:
     def hyperparameters(self, fit: PoolFit) -> dict[str, tf.Tensor]:
         """Named hyperparameters of each pool's one hypothesis, ``[B, 1, ...]``."""
         named = self.process.describe(tf.transpose(fit.theta), fit.power)
-        named["probability"] = tf.reduce_mean(fit.shared, axis=1)
+        named["shared_weight"] = tf.reduce_mean(fit.shared, axis=1)
         return {name: x[:, None] for name, x in named.items()}
 
 
@@ -102,33 +103,40 @@ class PoolDistribution:
     z: tf.Tensor
     noise: tf.Tensor
 
-    def covariance(self) -> tf.Tensor:
+    def _each_block(self, function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]) -> tf.Tensor:
+        """``function(covariance [1, N, N], position)`` for one block at a time."""
         regression, size = self.regression, self.fit.mean.shape[2:].num_elements()
 
         def of_block(*block: tf.Tensor) -> tf.Tensor:
-            z, noise, share, theta, power, active = block
+            z, noise, share, theta, power, active, position = block
             own = regression.own.subset(active[0])
             own_covariance = Mixture(own.process, own.fit(z, noise), z, active[0]).covariance()
             noise = Scale(power).shrink(noise)
             active = tf.reshape(active, [1, -1])
             shared = regression.process.covariance(tf.reshape(theta, [-1, 1]), active, noise)
             shared = tf.cast(scaled(shared, power), z.dtype)
-            return own_covariance + scaled(shared - own_covariance, share)
+            covariance = own_covariance + scaled(shared - own_covariance, share)
+            return function(tf.reshape(covariance, [1, size, size]), position[0])
 
         count, pools = len(regression.schedule), tf.shape(self.z)[0]
         inputs = [
             *(tf.reshape(x, [-1, *x.shape[2:]]) for x in (self.z, self.noise, self.fit.shared)),
             *(tf.repeat(x, count, axis=0) for x in (self.fit.theta, self.fit.power)),
             tf.tile(regression.schedule, [pools, 1]),
+            tf.range(pools * count),
         ]
-        compiled = tf.function(
-            lambda: map_chunks(of_block, inputs, self.z.dtype, 1), autograph=False
-        )
-        return tf.reshape(compiled(), [-1, size, size])
+        return tf.function(lambda: map_chunks(of_block, inputs, self.z.dtype, 1), autograph=False)()
+
+    def covariance(self) -> tf.Tensor:
+        return self._each_block(lambda covariance, _: covariance)
 
     def sample(self, count: int, seed: int) -> tf.Tensor:
-        root = psd_root(tf.cast(self.covariance(), tf.complex128))
-        noise = complex_normal([tf.shape(root)[0], count, root.shape[1]], [seed, 0])
-        errors = tf.cast(tf.matmul(noise, root, transpose_b=True), self.z.dtype)
         shape = self.fit.mean.shape[2:]
-        return tf.reshape(self.fit.mean, [-1, 1, *shape]) + tf.reshape(errors, [-1, count, *shape])
+
+        def errors(covariance: tf.Tensor, position: tf.Tensor) -> tf.Tensor:
+            root = psd_root(tf.cast(covariance, tf.complex128))
+            noise = complex_normal([1, count, root.shape[1]], [seed, position])
+            draws = tf.cast(tf.matmul(noise, root, transpose_b=True), self.z.dtype)
+            return tf.reshape(draws, [1, count, *shape])
+
+        return tf.reshape(self.fit.mean, [-1, 1, *shape]) + self._each_block(errors)

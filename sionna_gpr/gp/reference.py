@@ -13,6 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import OptimizeResult, minimize
+from threadpoolctl import threadpool_limits
+
+# On matrices this small, BLAS threads only get in each other's way, by up to ten times.
+one_blas_thread = threadpool_limits.wrap(1, user_api="blas")
 
 JITTER = 1e-8
 _STOP = {"maxiter": 200, "ftol": 1e-7}  # SciPy's defaults run several times longer, to no gain
@@ -117,6 +121,7 @@ class DenseReference:
             theta += [rng.normal(size=order - 1), np.arctanh(2 * mu), log_v]
         return np.concatenate(theta)
 
+    @one_blas_thread
     def learn(self, z: np.ndarray, no: float, num_starts: int = 6, seed: int = 0) -> np.ndarray:
         """Algorithm 1 from random starts; the best result is kept."""
         rng = np.random.default_rng(seed)

@@ -44,11 +44,17 @@ class Pilots:
         )
         return np.array(rows if alike else [order])
 
-    def comb(self) -> float:
-        """The usual distance between two subcarriers of one stream."""
-        gaps = [np.diff(np.unique(self.subcarrier[self.stream == s])) for s in set(self.stream)]
-        joined = np.concatenate(gaps)
-        return float(np.median(joined)) if len(joined) else 12.0
+    def _of_each_stream(self, coordinate: np.ndarray) -> list[np.ndarray]:
+        return [np.unique(coordinate[self.stream == s]) for s in np.unique(self.stream)]
+
+    def gaps(self) -> np.ndarray:
+        """The distances between neighbouring subcarriers of each stream."""
+        gaps = np.concatenate([np.diff(x) for x in self._of_each_stream(self.subcarrier)])
+        return gaps if len(gaps) else np.array([12.0])
+
+    def times(self) -> np.ndarray:
+        """The pilot symbols of the stream that has the most."""
+        return max(self._of_each_stream(self.symbol), key=len)
 
 
 @dataclass(frozen=True)
@@ -100,7 +106,7 @@ class SlotRegression:
             )
             return points(mesh[1].ravel().astype(int), mesh[0].ravel(), mesh[2].ravel())
 
-        comb, sounded = pilots.comb(), len(set(pilots.stream))
+        comb, sounded = float(np.median(pilots.gaps())), len(set(pilots.stream))
         band = Band(
             points(pilots.stream[first], pilots.symbol[first], pilots.subcarrier[first]),
             pilots.noise_gain[first] / self._mean_gain,
@@ -111,11 +117,14 @@ class SlotRegression:
         size = int(np.clip(12 * sounded, 64, 128)) * (2 if folded else 1)
         self._learning, predicting = band.for_learning(size), band.for_prediction(2 * size)
 
-        doppler = doppler_kernel(pilots.symbol, settings.doppler)
+        self.learns_all_streams = (
+            len(set(pilots.stream[first][self._learning.members[0]])) == sounded
+        )
+        doppler = doppler_kernel(pilots.times(), settings.doppler)
         delay = delay_kernel(
             self._learning.observed.coords["subcarrier"], comb, settings.delay_order
         )
-        joint = Product(delay, *_stream_kernels(streams), *[doppler] * folded)
+        joint = Product(delay, *[doppler] * folded, *_stream_kernels(streams))
         self._outer = [Factor.on(array_kernel(rx, "rx", default_order(rx)), rx, rx)]
         if not folded:
             times = pilots.symbol[self._rows[:, 0]]

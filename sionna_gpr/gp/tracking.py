@@ -64,7 +64,8 @@ class Tracking:
         """The block's mean and variance, the new memory, and the next block's antennas."""
         heard = tf.reduce_any(tf.not_equal(z, 0))
         pages = self._filed(memory.pages, active, z, noise, heard)
-        scale = Scale.of_weighted(*pages[1:])
+        remembered, present = Scale.of_weighted(*pages[1:]), Scale.of(z[None], noise[None])
+        scale = Scale(tf.where(remembered.power > 0, remembered.power, present.power))
         z, noise = scale.shrink(z[None]), scale.shrink(noise[None])
 
         # The kernel has not seen this block yet, so its likelihood is an honest test.

@@ -1,13 +1,14 @@
 """Channels, end-to-end link models and their metrics."""
 
 from .channels import CDLChannel, NarrowbandChannel
-from .coded import OFDMLink
+from .coded import CodedTransmission, OFDMLink
 from .metrics import beamforming_se, nmse, sinr, spectral_efficiency
 from .model import Measurement, MIMOLink, Transmission
 from .saleh_valenzuela import SalehValenzuela
 
 __all__ = [
     "CDLChannel",
+    "CodedTransmission",
     "MIMOLink",
     "Measurement",
     "NarrowbandChannel",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -29,6 +29,15 @@ from .seeding import seeded
 _COVARIANCE_SLOTS = 10, 16  # batches, and their size
 
 
+class CodedTransmission(NamedTuple):
+    """Bits ``[batch_size, num_tx, num_streams_per_tx, k]``, and two numbers for each slot."""
+
+    b: tf.Tensor
+    b_hat: tf.Tensor
+    nmse: tf.Tensor
+    reported_nmse: tf.Tensor  # from `err_var`
+
+
 class OFDMLink(Block):
     """One codeword a stream and slot, over a channel normalised in each slot, to one receiver.
 
@@ -37,6 +46,7 @@ class OFDMLink(Block):
     Parameters
     ----------
     resource_grid : Sionna ``ResourceGrid``
+        Its precision is the link's.
     channel_model : Sionna ``ChannelModel``
     estimator : callable, "ls", "lmmse" or "perfect"
         A callable is used like ``LSChannelEstimator``. "ls" is that with linear interpolation.
@@ -107,9 +117,11 @@ class OFDMLink(Block):
         y = self._apply(self._grid_mapper(self._mapper(self._encoder(b))), h) + noise
         return b, y, self._effective(h)
 
-    def transmit(self, batch_size: int | tf.Tensor, no: float | tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """Sent bits, decoded bits, and each slot's NMSE and `err_var` over its channel power."""
-        no = tf.cast(no, self.rdtype)
+    def transmit(self, batch_size: int | tf.Tensor, snr_db: float | tf.Tensor) -> CodedTransmission:
+        """Send new slots. The SNR is one over the noise variance; each stream has unit power."""
+        return self._transmit(batch_size, 10 ** (-tf.cast(snr_db, self.rdtype) / 10))
+
+    def _transmit(self, batch_size: int | tf.Tensor, no: tf.Tensor) -> CodedTransmission:
         b, y, h = self._send(batch_size, no)
         h_hat, err_var = self.estimator(y, no) if self.estimator else (h, tf.zeros_like(no))
         power, error, reported = (
@@ -117,12 +129,12 @@ class OFDMLink(Block):
             for x in (abs2(h), abs2(h_hat - h), tf.broadcast_to(err_var, tf.shape(h)))
         )
         b_hat = self._decoder(self._detector(y, h_hat, err_var, no))
-        return b, b_hat, error / power, reported / power
+        return CodedTransmission(b, b_hat, error / power, reported / power)
 
     def call(
         self, batch_size: int | tf.Tensor, ebno_db: float | tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
-        return self.transmit(batch_size, self.noise_variance(ebno_db))[:2]
+        return self._transmit(batch_size, self.noise_variance(ebno_db))[:2]
 
 
 def _covariance(h: np.ndarray, axis: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The paper's figures of merit. `h` and `h_hat` are ``[..., num_rx_ant, num_tx_ant]``.
 
-`snr` is linear: the total data power, shared equally by the streams, over the noise.
+`snr` is linear: the total data power, shared equally by the streams, over the noise. It is
+a number, or a tensor over leading axes.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ import tensorflow as tf
 from sionna.phy.mimo import lmmse_matrix
 
 from .._checks import whole_number
+from ..estimators.inputs import all_finite, keep, per_block
 from ..gp.linalg import abs2, psd_eigh
 
 
@@ -26,8 +28,10 @@ def sinr(h: tf.Tensor, h_hat: tf.Tensor, snr: float | tf.Tensor) -> tf.Tensor:
     real = tf.as_dtype(h.dtype).real_dtype
     # Channels of low rank need double precision at high SNR.
     h, h_hat = tf.cast(h, tf.complex128), tf.cast(h_hat, tf.complex128)
-    no = h.shape[-1] / tf.cast(snr, tf.float64)
-    g = lmmse_matrix(h_hat, no * tf.eye(h.shape[-2], dtype=tf.float64), precision="double")
+    no = h.shape[-1] / per_block(snr, h, 2, "h", "snr")[..., None]
+    g = lmmse_matrix(
+        h_hat, no[..., None] * tf.eye(h.shape[-2], dtype=tf.float64), precision="double"
+    )
     gains = abs2(g @ h)
     signal = tf.linalg.diag_part(gains)
     interference = tf.reduce_sum(tf.linalg.set_diag(gains, 0 * signal), axis=-1)
@@ -55,7 +59,7 @@ def beamforming_se(
     size = h.shape[-1]
     count = whole_number("num_beams", num_beams, 1, min(h.shape[-2:]))
     gram = tf.reshape(tf.matmul(h_hat, h_hat, adjoint_a=True), [-1, size, size])
-    values, vectors = psd_eigh(gram)
+    values, vectors = psd_eigh(keep(all_finite(gram), gram, 0.0))  # a NaN stays in its block
     beams = tf.gather(vectors, tf.math.top_k(values, count).indices, axis=2, batch_dims=1)
     beams = tf.reshape(beams, tf.concat([tf.shape(h)[:-2], [size, count]], axis=0))
     beams = tf.ensure_shape(beams, [*h.shape[:-2], size, count])

@@ -106,7 +106,7 @@ class MIMOLink(Block):
         else:
             self.num_blocks, num_active = self._budget(num_blocks)
             with seeded(0):
-                num_tx_ant = channel(1).shape[-1]
+                num_tx_ant = channel(tf.constant(1)).shape[-1]
             self._sounding = SubsetSounding(
                 (1, num_tx_ant), num_active, pilot_length=pilot_length, pilot_power=pilot_power,
                 precision=self.precision,
@@ -201,8 +201,23 @@ class MIMOLink(Block):
     @plain_python
     def measure(self, batch_size: int | tf.Tensor, snr_db: float | tf.Tensor) -> Measurement:
         """NMSE, spectral efficiencies and error sums of new blocks."""
-        h, snr = self._draw(batch_size), 10 ** (tf.cast(snr_db, self.rdtype) / 10)
-        return self._measure(h, self._estimate(h, snr), snr)
+        return self.evaluate(self._draw(batch_size), snr_db)[0]
+
+    @plain_python
+    def evaluate(
+        self, h: tf.Tensor, snr_db: float | tf.Tensor, state: Any = None
+    ) -> tuple[Measurement, Any]:
+        """As `measure`, on your own ``h [runs, blocks, num_rx_ant, num_tx_ant]``.
+
+        A tracker begins from `state`, if given, and its last state is returned; otherwise None.
+        """
+        h, snr = tf.cast(h, self.cdtype), 10 ** (tf.cast(snr_db, self.rdtype) / 10)
+        if h.shape.rank != 4:
+            raise ValueError(
+                f"`h` must be [runs, blocks, num_rx_ant, num_tx_ant], but is {h.shape}."
+            )
+        estimate = self._estimate(h, snr, state)
+        return self._measure(h, estimate, snr), estimate.state
 
     @plain_python
     def transmit(self, batch_size: int | tf.Tensor, snr_db: float | tf.Tensor) -> Transmission:

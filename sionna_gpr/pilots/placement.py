@@ -13,7 +13,7 @@ from ..gp.points import Pairs
 from .criterion import Criterion
 from .search import best_subset
 
-_MAX_SUBSETS = 8
+_SUBSETS = (8, 32)  # the most in a cycle, for large and for small budgets; each costs time
 _OWN_MERIT = 0.3  # of a subset on its own, beside what it adds to the others
 
 
@@ -50,7 +50,7 @@ def select_antennas(
 
 
 def hopping_schedule(tx_array: ArrayLike, num_active: int, num_blocks: int) -> np.ndarray:
-    """Choose the antennas of each block, so that together they see the lags of the whole array.
+    """Choose the antennas of each block, so that together they see as many lags as they can.
 
     The schedule cycles through a few subsets, each of which is also good on its own. A longer
     schedule begins with the shorter one.
@@ -100,7 +100,7 @@ def hopping_cycle(geometry: Geometry, count: int) -> np.ndarray:
                 cost[earlier] += 100
         return cost
 
-    most = min(_MAX_SUBSETS, geometry.num_ant)
+    most = min(np.clip(2 * geometry.num_ant // count, *_SUBSETS), geometry.num_ant)
     while len(cycle) < most and (len(cycle) < 3 or not np.all(sum(map(sightings, cycle)))):
         cycle.append(best_subset(with_each, geometry.num_ant, count))
     return np.array(cycle)

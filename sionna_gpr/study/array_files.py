@@ -36,7 +36,6 @@ class ArrayFile:
             raise StudyError(f"There is no file {str(path)!r}. Check the path.")
         with path.open("rb") as file:
             head = file.read(520)
-        self.matlab = not head.startswith((b"\x93NUMPY", b"PK"))
         if head.startswith(b"\x93NUMPY"):
             lister = _npy
         elif head.startswith(b"PK"):

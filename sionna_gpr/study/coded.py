@@ -48,16 +48,17 @@ class CodedCurve:
         if self._link.estimator:
             self._link.estimator = self._watch
             with seeded(self._scenario.seed, WARM_UP):
-                self._link.transmit(_BATCH_SIZE, 1.0)
+                self._link.transmit(_BATCH_SIZE, 0.0)
 
     def measure(self, point: Point) -> dict[str, Any]:
         link, scenario, tally, timing = self._link, self._scenario, Tally(), Tally()
-        no = 10 ** (-point.snr_db / 10)
 
         def next_batch(**_: Any) -> tuple[tf.Tensor, tf.Tensor]:
             self._watch.seconds, left = 0.0, scenario.num_blocks - tally.count
             with seeded(scenario.seed, CHANNEL, timing.count):
-                b, b_hat, nmse, reported = (x[:left] for x in link.transmit(_BATCH_SIZE, no))
+                b, b_hat, nmse, reported = (
+                    x[:left] for x in link.transmit(_BATCH_SIZE, point.snr_db)
+                )
             lost = np.any(b != b_hat, axis=-1).mean(axis=(1, 2))
             tally.add(
                 {"nmse": nmse, "reported": reported, "lost": lost, "se": link.peak_se * (1 - lost)}
@@ -65,7 +66,7 @@ class CodedCurve:
             timing.add({"ms": np.array([1e3 * self._watch.seconds / _BATCH_SIZE])})
             return b, b_hat
 
-        ebno_db = float(10 * np.log10(link.noise_variance(0.0) / no))
+        ebno_db = point.snr_db + float(10 * np.log10(link.noise_variance(0.0)))
         batches = -(-scenario.num_blocks // _BATCH_SIZE)
         ber, _ = sim_ber(
             next_batch,

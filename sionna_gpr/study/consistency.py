@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterator
 
+from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from .errors import nearest
 from .scenario import CHANNELS, ESTIMATORS, Estimator, Scenario
 
 MAX_POINTS = 10_000
-_MAX_DENSE = 4096  # coefficients of a channel whose whole covariance is formed
 _NOT_FOR_KIND = {
     "link": ("ofdm",),
     "ofdm": ("training", "num_beams"),
@@ -94,11 +94,11 @@ def _estimator_problems(
         yield f"{most} antennas need as many pilot symbols, but pilot_length_symbols is {length}."
     elif scenario.kind != "ofdm" and length >= training.coherence_length_symbols:
         yield f"its {length} pilots fill the block. Raise training.coherence_length_symbols."
-    dense = name in ("known_covariance", "gpr_pooled", "gpr_tracker")
-    if dense and (
-        num_rx * num_tx > _MAX_DENSE or (name.startswith("gpr") and num_rx * most > 1024)
-    ):
-        yield f"the limit is {_MAX_DENSE} coefficients and, for a shared kernel, 1024 observations."
+    shared = name in ("gpr_pooled", "gpr_tracker")
+    if (shared or name == "known_covariance") and num_rx * num_tx > MAX_DENSE_COEFFICIENTS:
+        yield f"it is limited to {MAX_DENSE_COEFFICIENTS} channel coefficients. Use 'gpr'."
+    if shared and num_rx * most > MAX_DENSE_OBSERVATIONS:
+        yield f"it is limited to {MAX_DENSE_OBSERVATIONS} observations a block. Use 'gpr'."
     if scenario.kind == "landscape":
         dual = {scenario.rx_array.polarization, scenario.tx_array.polarization} & {"vh", "cross"}
         if dual or num_rx * num_tx > 512:

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..arrays import Geometry
-from ..gp.reference import DenseReference
+from ..gp.reference import DenseReference, one_blas_thread
 from ..link.seeding import seeded
 from .narrowband import make_link, summary
 from .plan import Point
@@ -35,16 +35,16 @@ class Landscape:
         rx, tx = (Geometry.of(array).positions for array in bench.arrays)
         self._model = DenseReference(rx, tx, self._active)
 
+    @one_blas_thread
     def measure(self, point: Point) -> dict[str, Any]:
         bench, model = self._bench, self._model
         h = bench.blocks(0)[None, :1]
         recorder = _Recorder(self._active, (np.zeros(h.shape[2:], complex), np.zeros(h.shape[2:])))
         link = make_link(bench, point, recorder)
-        snr = tf.constant(10 ** (point.snr_db / 10), link.rdtype)
 
         def scores() -> dict[str, Any]:
             with seeded(bench.scenario.seed, NOISE, 0):
-                measured = link._measure(h, link._estimate(h, snr), snr)
+                measured, _ = link.evaluate(h, point.snr_db)
             tally = Tally()
             tally.add(measured._asdict())
             return {key: x for key, x in summary(tally).items() if not key.endswith("_ci")}

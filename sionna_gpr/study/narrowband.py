@@ -118,21 +118,18 @@ class NarrowbandCurve:
 
     def measure(self, point: Point) -> dict[str, Any]:
         bench, link, scenario = self._bench, self._link, self._bench.scenario
-        snr, state = tf.constant(10 ** (point.snr_db / 10), link.rdtype), None
+        state = None
         if self._tracks or not self._traced:  # a tracker settles; anything else is traced
             with seeded(scenario.seed, WARM_UP):
-                state = link._estimate(bench.blocks(-1, WARM_UP)[None], snr).state
+                _, state = link.evaluate(bench.blocks(0, WARM_UP)[None], point.snr_db)
             self._traced = True
 
         tally, timing = Tally(), Tally()
         for batch, first in enumerate(range(0, scenario.num_blocks, bench.batch_size)):
             h, self._watch.seconds = bench.blocks(batch)[None], 0.0
             with seeded(scenario.seed, NOISE, batch):
-                estimate = link._estimate(h, snr, state)
-            state = estimate.state
-            values = {
-                name: x.numpy() for name, x in link._measure(h, estimate, snr)._asdict().items()
-            }
+                measured, state = link.evaluate(h, point.snr_db, state)
+            values = {name: x.numpy() for name, x in measured._asdict().items()}
             if not np.isfinite(list(values.values())).all():
                 raise StudyError(
                     f"'{point.estimator.title}' on '{point.channel.title}' at {point.snr_db} dB "

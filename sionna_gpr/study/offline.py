@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._limits import MAX_ANTENNAS
 from .._quiet import import_tensorflow_quietly
 from .array_files import ArrayFile
 from .errors import StudyError
@@ -35,9 +37,10 @@ class Request:
 
 def array_shape(text: str, option: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*([1-9]\d{0,3})\s*[xX\u00d7,]\s*([1-9]\d{0,3})\s*", text)
-    if not match or int(match[1]) * int(match[2]) > 1024:
+    if not match or int(match[1]) * int(match[2]) > MAX_ANTENNAS:
         raise StudyError(
-            f"{option} must be ROWSxCOLS, as in 4x4, with at most 1024 antennas, but is '{text}'."
+            f"{option} must be ROWSxCOLS, as in 4x4, with at most {MAX_ANTENNAS} antennas, "
+            f"but is '{text}'."
         )
     return int(match[1]), int(match[2])
 
@@ -60,11 +63,20 @@ def estimate_file(source: Path, target: Path, request: Request) -> int:
 
     import_tensorflow_quietly()
     from ..estimators.single import GPRChannelEstimator
+    from ..pilots.placement import PlacementWarning
 
     learning = "published" if request.published else "robust"
-    estimator = GPRChannelEstimator(
-        request.rx, request.tx, active - 1, learning=learning, precision="double"
-    )
+    with warnings.catch_warnings(record=True) as caught:  # the layer's own counts from 0
+        warnings.simplefilter("always", PlacementWarning)
+        estimator = GPRChannelEstimator(
+            request.rx, request.tx, active - 1, learning=learning, precision="double"
+        )
+    if any(warning.category is PlacementWarning for warning in caught):
+        warnings.warn(
+            f"The antennas {active.tolist()} cannot tell some directions apart, so the others "
+            "will be predicted poorly. `sionna-gpr antennas` prints better ones.",
+            stacklevel=1,
+        )
     batches = [
         estimator(
             z[k : k + _BATCH_SIZE].astype(complex), None if no is None else no[k : k + _BATCH_SIZE]

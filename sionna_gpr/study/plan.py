@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .errors import StudyError
+from .fingerprint import fingerprint
 from .matrices import load_matrices, require_blocks
 from .scenario import CHANNELS, ESTIMATORS, Channel, Estimator, Scenario, canonical
 from .scenario_files import Source, check_scenario, load_scenario
@@ -87,6 +88,22 @@ class Plan:
                 f"{path} has {len(h)} blocks, but num_blocks is {scenario.num_blocks}. Lower it, "
                 "or set repeat = true on the channel to use them again with new noise."
             )
+        pool, spare = scenario.training.pool_blocks, len(h) - scenario.num_blocks
+        needs = {
+            "gpr_pooled": (len(h), pool, "blocks to fill a pool. Lower training.pool_blocks"),
+            "gpr_tracker": (spare, pool, "blocks beyond num_blocks to settle on. Lower that"),
+            "known_covariance": (
+                spare,
+                h[0].size,
+                "blocks beyond num_blocks to learn from. Lower that",
+            ),
+        }
+        for name in needs.keys() & {estimator.name for estimator in scenario.estimators}:
+            have, need, purpose = needs[name]
+            if have < need:
+                raise StudyError(
+                    f"{path} has {len(h)} blocks, and '{name}' needs {need} {purpose}."
+                )
         return h
 
     def fingerprints(self) -> dict[str, str]:
@@ -98,7 +115,7 @@ class Plan:
                 prints[f"file {channel.title}"] = hashlib.file_digest(file, "sha256").hexdigest()
         for kind, factories in (("channel", self.channels), ("estimator", self.estimators)):
             for name, factory in factories.items():
-                prints[f"{kind} {name}"] = hashlib.sha256(_identity(factory).encode()).hexdigest()
+                prints[f"{kind} {name}"] = fingerprint(factory)
         return prints
 
 
@@ -113,20 +130,3 @@ def _named(factories: Factories, taken: Mapping[str, Any], what: str) -> Factori
                 f"The {what} '{name}' must be a function that builds it: lambda {arguments}: ..."
             )
     return {canonical(name): factory for name, factory in factories.items()}
-
-
-def _identity(factory: Any) -> str:
-    """A function's source, and the plain values that it was given or refers to."""
-    values = [*getattr(factory, "args", ()), *getattr(factory, "keywords", {}).values()]
-    factory = getattr(factory, "func", factory)  # of a partial
-    if inspect.isfunction(factory):
-        scope = inspect.getclosurevars(factory)
-        values += [*scope.nonlocals.values(), *scope.globals.values(), factory.__defaults__]
-        values += [*factory.__code__.co_consts, factory.__code__.co_names]
-    try:
-        source = inspect.getsource(factory)
-    except (OSError, TypeError):
-        source = getattr(factory, "__qualname__", type(factory).__qualname__)
-    return source + repr(
-        [v for v in values if isinstance(v, int | float | str | tuple) and "0x" not in repr(v)]
-    )

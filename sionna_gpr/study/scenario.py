@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from .._limits import FORGETTING_BELOW, MAX_ANTENNAS
 from .errors import nearest
 
 _SEARCH = ("num_starts", "num_iterations")
@@ -52,8 +53,15 @@ def canonical(word: Any) -> Any:
     return re.sub(r"[-\s]+", "_", word.strip().lower()) if isinstance(word, str) else word
 
 
+def _plain(value: Any) -> Any:
+    """NumPy's arrays and numbers as Python's."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _listed(value: Any) -> Any:
-    return list(value) if isinstance(value, list | tuple) else [value]
+    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def _whole(value: Any) -> Any:
@@ -81,7 +89,7 @@ class _Table(BaseModel):
     def _known_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        table = {canonical(key): value for key, value in given.items()}
+        table = {canonical(key): _plain(value) for key, value in given.items()}
         if len(table) < len(given):
             raise ValueError(f"a key is given twice, in different spellings, among {list(given)}.")
         for key in table.keys() - cls.model_fields.keys():
@@ -105,8 +113,10 @@ class Array(_Table):
 
     @model_validator(mode="after")
     def _within_limit(self) -> Self:
-        if self.num_ant > 1024:
-            raise ValueError(f"the array has {self.num_ant} antennas, and the limit is 1024.")
+        if self.num_ant > MAX_ANTENNAS:
+            raise ValueError(
+                f"the array has {self.num_ant} antennas, and the limit is {MAX_ANTENNAS}."
+            )
         return self
 
 
@@ -151,7 +161,7 @@ class Estimator(_Table):
     tx_order: Annotated[Count, Field(le=64)] | None = None
     learn_noise: bool = False
     num_clusters: Annotated[Count, Field(le=256)] | None = None
-    forgetting: Annotated[float, Field(gt=0, le=0.999)] | None = None
+    forgetting: Annotated[float, Field(gt=0, lt=FORGETTING_BELOW)] | None = None
     adaptive: bool | None = None
     num_paths: Annotated[Count, Field(le=64)] | None = None
     oversampling: Annotated[Count, Field(le=8)] | None = None

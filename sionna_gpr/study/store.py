@@ -141,7 +141,7 @@ class Store:
 
     def _require_same(self, old: dict[str, Any], new: dict[str, Any]) -> None:
         done = len(self.finished())
-        if done == 0:
+        if done == 0 and not (self.folder / "results.csv").exists():
             return  # nothing to lose: a first attempt may have stopped on a mistake
         before, now = (_essence(manifest) for manifest in (old, new))
         if changed := [key for key in now if before.get(key) != now[key]]:
@@ -150,7 +150,9 @@ class Store:
                 f"{_ELSEWHERE}"
             )
         for name in ESSENTIAL_LIBRARIES:
-            if done < old["num_points"] and old["versions"].get(name) != new["versions"].get(name):
+            if 0 < done < old["num_points"] and old["versions"].get(name) != new["versions"].get(
+                name
+            ):
                 raise StudyError(
                     f"{self.folder} was begun with {name} {old['versions'].get(name)}, and "
                     f"finishing it with {new['versions'].get(name)} would mix their numbers. "

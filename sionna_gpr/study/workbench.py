@@ -35,7 +35,7 @@ class Workbench:
         size = 8 * self.batch_size * self.scenario.rx_array.num_ant * self.scenario.tx_array.num_ant
         self._cached_batches = _CACHE_BYTES // size
         self._batches: dict[int, tf.Tensor] = {}
-        self._draw: Callable[[int], tf.Tensor] | None = None
+        self._draw: Callable[[int, int], tf.Tensor] | None = None
         self.covariance = lru_cache(maxsize=1)(self._covariance)
 
     def _array(self, array: Array) -> AntennaArray:
@@ -70,25 +70,29 @@ class Workbench:
             speed=channel.speed_m_per_s,
         )
 
-    def _drawer(self) -> Callable[[int], tf.Tensor]:
-        if self.channel.model == "file":
-            h = self.plan.matrices(self.channel)
-            scale = np.mean([np.mean(np.abs(block.astype(complex)) ** 2) for block in h]) ** -0.5
-            places = np.arange(self.batch_size)
-            return lambda batch: tf.constant(
-                h[(batch * self.batch_size + places) % len(h)].astype(complex) * scale
-            )
-        source = self.source()
-        source = NarrowbandChannel(source) if isinstance(source, ChannelModel) else source
-        return lambda _: source(self.batch_size)
+    def _drawer(self) -> Callable[[int, int], tf.Tensor]:
+        if self.channel.model != "file":
+            source = self.source()
+            source = NarrowbandChannel(source) if isinstance(source, ChannelModel) else source
+            return lambda *_: source(self.batch_size)
+        h = self.plan.matrices(self.channel)
+        scale = np.mean([np.mean(np.abs(block.astype(complex)) ** 2) for block in h]) ** -0.5
+        spare = h[self.scenario.num_blocks :]  # estimators learn only from blocks not scored
+
+        def read(batch: int, stream: int) -> tf.Tensor:
+            blocks = spare if stream != CHANNEL and len(spare) else h
+            places = (batch * self.batch_size + np.arange(self.batch_size)) % len(blocks)
+            return tf.constant(blocks[places].astype(complex) * scale)
+
+        return read
 
     def blocks(self, batch: int, stream: int = CHANNEL) -> tf.Tensor:
         """Batch number `batch` of the channel's blocks. The first few are kept."""
         if stream == CHANNEL and batch in self._batches:
             return self._batches[batch]
         self._draw = self._draw or self._drawer()
-        with seeded(self.scenario.seed, stream, batch % 2**32):
-            h = tf.cast(self._draw(batch), self.arrays[0].cdtype)
+        with seeded(self.scenario.seed, stream, batch):
+            h = tf.cast(self._draw(batch, stream), self.arrays[0].cdtype)
         wanted = [self.batch_size, *(int(array.num_ant) for array in self.arrays)]
         if h.shape != wanted:
             raise StudyError(

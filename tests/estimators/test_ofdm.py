@@ -206,3 +206,30 @@ def test_mistakes_are_explained(grid, estimator):
     silent.pilot_pattern.normalize = True
     with pytest.raises(ValueError, match="normalize=False"):
         OFDMGPRChannelEstimator(silent, BS, PAIR)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (np.s_[2, :], np.s_[3, :]),
+        (np.s_[[2, 11], :], np.s_[[3, 12], :]),
+        (np.s_[2, :120], np.s_[2, 120:]),
+        (np.s_[2:4, ::2], np.s_[2:4, 1::2]),
+    ],
+    ids=["own-symbols", "own-symbol-pairs", "own-sub-bands", "adjacent-symbols"],
+)
+def test_streams_may_share_the_grid_in_any_way(first, second, rng):
+    width = 240 if first[1].stop else 24
+    pilots = np.zeros((1, 2, 14, width), complex)
+    pilots[0, 0][first] = pilots[0, 1][second] = 1
+    used = pilots.any(axis=(0, 1))
+    pattern = ofdm.PilotPattern(np.broadcast_to(used, pilots.shape).copy(), pilots[..., used])
+    grid = ofdm.ResourceGrid(14, width, 30e3, 1, 2, pilot_pattern=pattern)
+    h = channels(grid, rx=PAIR, slots=12)
+    h[..., 1, :, :] *= np.exp(-2j * np.pi * 0.06 * np.arange(width))
+    y, h = receive(rng, grid, h, 0.1)
+    h_hat, err_var = OFDMGPRChannelEstimator(grid, PAIR)(y, 0.1)
+    sounded = np.s_[..., np.broadcast_to(pilots[0].any(axis=1, keepdims=True), pilots.shape[1:])]
+    h_hat, err_var, h = (np.array(x)[sounded] for x in (h_hat, err_var, h))
+    assert error_db(h_hat, h) < -15
+    assert 0.3 < error_ratio(h_hat, err_var, h) < 2

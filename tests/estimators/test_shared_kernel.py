@@ -166,3 +166,10 @@ def test_mistakes_are_explained(pooled, tracker):
         tracker(z[:1], NO, state)
     with pytest.raises(ValueError, match="out of range"):
         tracker(z, NO, state._replace(active=tf.constant([[0, 1, 8]] * 2)))
+
+
+def test_a_lost_first_block_is_not_reported_as_certain(tracker):
+    _, err_var, _ = tracker(
+        np.zeros((1, 6, 3), complex), NO, tracker.initial_state(1), training=False
+    )
+    assert np.all(err_var > 0)

@@ -140,7 +140,7 @@ def test_a_broken_block_shows_and_spoils_no_other(estimator, link):
         (np.ones(5, complex), 0.1, "must have shape"),
         (np.ones((6, 5)), 0.1, "must be complex"),
         (np.ones((6, 5), complex), -0.1, "negative"),
-        (np.ones((6, 5), complex), 0.1j, "real noise variance"),
+        (np.ones((6, 5), complex), 0.1j, "must be real"),
         (np.ones((3, 6, 5), complex), np.ones(6), "padded on the right"),
         (np.ones((3, 6, 5), complex), np.ones((3, 6)), "padded on the right"),
     ],

@@ -164,3 +164,17 @@ def test_borrowed_random_streams_repeat_and_are_handed_back():
             draws.append(draw())
     assert draws[0] == draws[1] != draws[2]
     assert draw() == expected
+
+
+def test_each_block_may_have_its_own_snr(rng):
+    h, snr = noise(rng, 4, 4, 4), np.array([0.1, 1, 10, 100])
+    np.testing.assert_allclose(
+        sinr(h, h, snr), [sinr(x, x, s) for x, s in zip(h, snr, strict=True)]
+    )
+
+
+def test_a_broken_estimate_spoils_no_other_blocks_metric(rng):
+    h = noise(rng, 2, 3, 3)
+    h_hat = np.stack([h[0] * np.nan, h[1]])
+    for metric in (spectral_efficiency, beamforming_se):
+        assert np.isfinite(metric(h, h_hat, 1.0)).tolist() == [False, True]

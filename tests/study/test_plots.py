@@ -7,7 +7,15 @@ from sionna_gpr import Clusters
 from sionna_gpr.study import StudyError, plot_antennas, plot_channel, plot_curves, plot_spectrum
 
 RESULTS = pd.DataFrame(
-    {"channel": "c", "estimator": name, "label": name, "placement": "designed", "num_active": n, "snr_db": snr, "nmse_db": -snr - n}
+    {
+        "channel": "c",
+        "estimator": name,
+        "label": name,
+        "placement": "designed",
+        "num_active": n,
+        "snr_db": snr,
+        "nmse_db": -snr - n,
+    }
     for name in ("ls", "gpr")
     for n in (4, 8)
     for snr in (10, 0)

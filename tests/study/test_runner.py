@@ -20,6 +20,7 @@ from sionna.phy.channel import RayleighBlockFading
 
 from sionna_gpr.baselines import LSEstimator
 from sionna_gpr.study import StudyError, load_results, load_scenario, run_study
+from sionna_gpr.study.fingerprint import fingerprint
 from sionna_gpr.study.scenario import ESTIMATORS
 from sionna_gpr.study.statistics import Tally
 
@@ -66,7 +67,9 @@ def wait_for_points(out, count):
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     (folder / "long.toml").write_text(LONG)
-    return folder / "long.toml", numbers(run_study(folder / "long.toml", folder / "out", progress=False))
+    return folder / "long.toml", numbers(
+        run_study(folder / "long.toml", folder / "out", progress=False)
+    )
 
 
 def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
@@ -75,17 +78,29 @@ def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
     changes = {"snr_db": 10, "plots": plots, "estimators": [*subset, {"name": "perfect"}]}
     table = run(tmp_path, changes, estimators={"mine": LSEstimator}).set_index("estimator")
     measured = ["nmse_db", "se", "relative_se", "beamforming_se", "error_ratio"]
-    assert np.isfinite(table.drop("perfect")[[*measured, *(f"{m}_ci" for m in measured)]]).all(axis=None)
+    assert np.isfinite(table.drop("perfect")[[*measured, *(f"{m}_ci" for m in measured)]]).all(
+        axis=None
+    )
     assert table.loc["mine", measured].equals(table.loc["ls", measured])
     assert table.loc["gpr", "nmse_db"] < table.loc["ls", "nmse_db"] - 6
     assert table.loc["perfect", "relative_se"] == pytest.approx(1)
-    assert table.loc["ls", ["num_blocks", "pilot_saving", "energy_saving"]].tolist() == [40, 0.25, 7 / 16]
-    assert all((tmp_path / f"{name}.{kind}").stat().st_size for name in plots for kind in ("png", "pdf"))
+    assert table.loc["ls", ["num_blocks", "pilot_saving", "energy_saving"]].tolist() == [
+        40,
+        0.25,
+        7 / 16,
+    ]
+    assert all(
+        (tmp_path / f"{name}.{kind}").stat().st_size for name in plots for kind in ("png", "pdf")
+    )
 
 
 def test_own_channels_and_files_are_scaled_to_unit_power(tmp_path, rng):
     np.save(tmp_path / "h.npy", 1e-6 * noise(rng, 300, 3, 4))
-    changes = {"num_blocks": 300, "snr_db": 0, "channels": [{"model": "file", "path": str(tmp_path / "h.npy")}]}
+    changes = {
+        "num_blocks": 300,
+        "snr_db": 0,
+        "channels": [{"model": "file", "path": str(tmp_path / "h.npy")}],
+    }
     own = {"rayleigh": lambda rx, tx: RayleighBlockFading(1, int(rx.num_ant), 1, int(tx.num_ant))}
     table = run(tmp_path / "out", changes, channels=own)
     assert table["channel"].tolist() == ["file", "rayleigh"]
@@ -123,6 +138,10 @@ def test_other_results_are_never_mixed_or_overwritten(tmp_path):
     points(tmp_path / "a")[0].unlink()
     with pytest.raises(StudyError, match="would mix"):
         run(tmp_path / "a")
+
+    shutil.rmtree(tmp_path / "a" / "points")
+    with pytest.raises(StudyError, match="differs in: seed"):
+        run(tmp_path / "a", {"seed": 5})
 
     (tmp_path / "results.csv").write_text("mine")
     with pytest.raises(StudyError, match="not this study's"):
@@ -162,7 +181,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(unbroken, tmp_path
 
     scenario, expected = unbroken
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
         victim, finished = next(iter(client.run(os.getpid).values())), []
 
         def kill_midway():
@@ -181,7 +203,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(unbroken, tmp_path
 def test_a_landscape_has_a_row_and_a_path_for_each_start(tmp_path):
     arrays = {key: SMALL[key] for key in ("rx_array", "tx_array")}
     estimators = [{"name": "gpr_published", "num_active": 3, "num_starts": 2}]
-    table = run_study(load_scenario("paper_landscape", estimators=estimators, **arrays), tmp_path, progress=False)
+    table = run_study(
+        load_scenario("paper_landscape", estimators=estimators, **arrays), tmp_path, progress=False
+    )
     landscape = table.attrs["landscape"]
     assert table["likelihood_gap"].min() == 0
     assert [len(path) - 1 for path in landscape["paths"]] == table["iterations"].tolist()
@@ -222,3 +246,26 @@ def test_a_tally_in_pieces_is_students_interval(sizes):
     low, high = stats.t.interval(0.95, len(x) - 1, x.mean(), stats.sem(x))
     assert tally.mean("m", "x") == pytest.approx({"m": x.mean(), "m_ci": (high - low) / 2})
     assert tally.ratio("r", "x+twice", "x") == pytest.approx({"r": 3, "r_ci": 0}, abs=1e-9)
+
+
+def test_a_changed_class_or_captured_value_has_another_fingerprint():
+    def defined(body, weights):
+        space = {"__name__": "notebook", "weights": weights}
+        exec(f"class Mine:\n    def __call__(self, z):\n        return {body}", space)
+        return fingerprint(eval("lambda *arrays: Mine()", space))
+
+    first = defined("weights * z", np.ones(3))
+    assert first == defined("weights * z", np.ones(3))
+    assert first != defined("weights / z", np.ones(3))
+    assert first != defined("weights * z", np.zeros(3))
+
+
+def test_known_covariance_never_learns_from_the_blocks_it_is_scored_on(tmp_path, rng):
+    np.save(tmp_path / "h.npy", np.r_[np.ones((40, 3, 4)), noise(rng, 256, 3, 4)])
+    changes = {
+        "channels": {"model": "file", "path": str(tmp_path / "h.npy")},
+        "estimators": {"name": "known_covariance", "num_active": 1},
+    }
+    assert run(tmp_path / "a", changes)["nmse_db"].min() > -2
+    with pytest.raises(StudyError, match="beyond num_blocks"):
+        run(tmp_path / "b", {**changes, "num_blocks": 290})

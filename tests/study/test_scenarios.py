@@ -1,6 +1,7 @@
 import codecs
 import re
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -37,12 +38,19 @@ def test_shipped_scenarios_are_valid_and_survive_saving(name):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
-        CLEAN.replace("snr_db", "SNR_dB").replace("channels", "Channels").replace("cdl_a", " CDL-A"),
-        CLEAN.replace('"38.901"', "38.901").replace("[8]", "8.0").replace("[[channels]]", "[channels]"),
+        CLEAN.replace("snr_db", "SNR_dB")
+        .replace("channels", "Channels")
+        .replace("cdl_a", " CDL-A"),
+        CLEAN.replace('"38.901"', "38.901")
+        .replace("[8]", "8.0")
+        .replace("[[channels]]", "[channels]"),
     ],
     ids=range(10),
 )
@@ -54,7 +62,11 @@ def test_other_spellings_give_the_same_scenario(tmp_path, content):
     ("old", "new", "message"),
     [
         ("snr_db", "snr", "unknown key 'snr'. Did you mean 'snr_db'?"),
-        ("num_active", "num_activ", "estimators #1: unknown key 'num_activ'. Did you mean 'num_active'?"),
+        (
+            "num_active",
+            "num_activ",
+            "estimators #1: unknown key 'num_activ'. Did you mean 'num_active'?",
+        ),
         ("gpr_published", "gpr_publishd", "Did you mean 'gpr_published'?"),
         ("cdl_a", "sv_narow", "Did you mean 'sv_narrow'?"),
         ('"38.901"', '"omn"', "Did you mean 'omni'?"),
@@ -95,7 +107,10 @@ def test_data_paths_are_relative_to_the_scenario(tmp_path):
     assert read(tmp_path, text).channels[0].path == str(tmp_path / "data" / "h.mat")
 
 
-@given(st.sampled_from(list(Scenario.model_fields)), st.recursive(st.floats() | st.text() | st.integers(), st.lists))
+@given(
+    st.sampled_from(list(Scenario.model_fields)),
+    st.recursive(st.floats() | st.text() | st.integers(), st.lists),
+)
 def test_any_value_is_accepted_or_explained(key, value):
     try:
         scenario = load_scenario("cdl_a", **{key: value})
@@ -105,3 +120,8 @@ def test_any_value_is_accepted_or_explained(key, value):
     else:
         problem = None
     assert problem is None or key in problem
+
+
+def test_numpy_values_and_ranges_are_accepted():
+    for values in (np.arange(0, 10, 5), range(0, 10, 5), [np.float32(0), np.int64(5)]):
+        assert load_scenario("cdl_a", snr_db=values, seed=np.int64(2)).snr_db == [0, 5]

@@ -143,7 +143,7 @@ class SpectralMixture(Kernel):
         The error's variance is the Bayesian Cramer-Rao bound of a tone's frequency.
         """
         log_pi, _, v = self.unpack(theta)
-        aperture, scatter = np.array([[a.aperture, a.scatter] for a in self._axes]).T[
+        aperture, scatter = np.array([[a.aperture, a.prior_std] for a in self._axes]).T[
             ..., None, None
         ]
         information = tf.exp(log_pi) * snr * (8 * np.pi**2 * aperture**2)

@@ -26,6 +26,11 @@ class Axis:
     wide: float  # v of a component that stands for everything without a peak
     aperture: float  # standard deviation of the points' coordinate
 
+    @property
+    def prior_std(self) -> float:
+        """Of mu: the prior's, or else that which the starts assume."""
+        return min(self.limit * self.theta_mu.std, self.scatter)
+
 
 class Candidates:
     """Components of the typical width, at every point of the axes' grids."""
