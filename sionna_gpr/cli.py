@@ -1,5 +1,6 @@
 """The command line. Commands import what they need, so that help and mistakes answer at once."""
 
+import io
 import sys
 import warnings
 from pathlib import Path
@@ -177,6 +178,8 @@ def _vacant(path: Path, force: bool) -> Path:
 
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="sionna-gpr")
     except (ValueError, OSError) as error:

@@ -152,4 +152,6 @@ def _explain(detail: Mapping[str, Any]) -> str:
         what = f"unknown value {given!r}. {nearest(given, choices)}"
     else:
         what = f"{detail['msg'].replace('Input should', 'must')}, but is {given!r:.80}."
+        if isinstance(given, str) and re.fullmatch(r"[-+\d.,e ]+|true|false", given.lower()):
+            what += " Write it without quotes, and with a decimal point."
     return f"{where.lstrip('.') or 'top level'}: {what}"
