@@ -30,7 +30,7 @@ class ChangeWatch(NamedTuple):
         alarm = tf.nn.relu(self.alarm + offset / spread - _SLACK) * tf.cast(settled, value.dtype)
         mass = _MEMORY * self.mass + 1
         # Values that feed the alarm must not also move the yardstick.
-        rate = tf.where(alarm > _SLACK, 0.2, tf.ones_like(mass)) / mass
+        rate = tf.where(alarm > _SLACK, 0.2 / mass, 1 / mass)
         variance = (1 - rate) * (self.variance + rate * tf.square(offset))
         changed = valid & (alarm > _THRESHOLD)
         updated = self.mean + rate * offset, variance, mass, alarm

@@ -15,11 +15,11 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import OptimizeResult, minimize
 from threadpoolctl import threadpool_limits
 
-# On matrices this small, BLAS threads only get in each other's way, by up to ten times.
+# On matrices this small, BLAS threads only get in each other's way.
 one_blas_thread = threadpool_limits.wrap(1, user_api="blas")
 
 JITTER = 1e-8
-_STOP = {"maxiter": 200, "ftol": 1e-7}  # SciPy's defaults run several times longer, to no gain
+_STOP = {"maxiter": 200, "ftol": 1e-7}  # looser than SciPy's, so as not to flatter the fast path
 
 
 def augment(k: np.ndarray) -> np.ndarray:

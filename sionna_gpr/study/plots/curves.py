@@ -22,7 +22,7 @@ _AXIS_LABELS = {
     "error_ratio": "Measured over reported error",
     "bler": "Block error rate",
 }
-_LOGARITHMIC = {"bler", "error_ratio", "training_energy"}
+_LOGARITHMIC = {"bler", "training_energy"}
 _SWEEPS_BUDGET = {"num_active", "training_energy", "energy_saving", "pilot_saving"}
 
 
