@@ -67,9 +67,8 @@ class EstimatorLayer(keras.layers.Layer):
         return super().__call__(prepared(z), no=no if type(no) is float else prepared(no), **kwargs)
 
     def _output_spec(self, shape: tuple[int | None, ...]) -> tuple[Any, Any]:
-        return keras.KerasTensor(shape, self.cdtype.name), keras.KerasTensor(
-            shape, self.rdtype.name
-        )
+        h_hat, err_var = (keras.KerasTensor(shape, t.name) for t in (self.cdtype, self.rdtype))
+        return h_hat, err_var
 
     def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call `function` as a graph, traced once for all batch sizes, even in eager mode."""
@@ -98,9 +97,9 @@ class _Memory:
 def _plain(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         return {name: _plain(field) for name, field in asdict(value).items()}
-    return (
-        np.asarray(value).tolist() if isinstance(value, np.ndarray | np.generic | tuple) else value
-    )
+    if isinstance(value, np.ndarray | np.generic | tuple):
+        return np.asarray(value).tolist()
+    return value
 
 
 class NarrowbandEstimator(EstimatorLayer):

@@ -63,10 +63,8 @@ class BlockRegression:
         scale = Scale.of(z, noise)
         z = scale.shrink(z)[..., None]
         if noise is None:
-            process, noise = (
-                replace(process, log_noise=LEARNED_NOISE),
-                tf.ones(tf.shape(z)[:1], real),
-            )
+            process = replace(process, log_noise=LEARNED_NOISE)
+            noise = tf.ones(tf.shape(z)[:1], real)
             multistart = replace(multistart, num_iterations=2 * multistart.num_iterations)
         else:
             noise = scale.shrink(noise)
