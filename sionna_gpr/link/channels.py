@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 from scipy.spatial.transform import Rotation
-from sionna.phy import Block
+from sionna.phy import SPEED_OF_LIGHT, Block
 from sionna.phy.channel import ChannelModel
 from sionna.phy.channel.tr38901 import CDL, Antenna, PanelArray
 
@@ -137,7 +137,7 @@ def _check_array(name: str, array: PanelArray, carrier_frequency: float) -> None
         raise TypeError(
             f"CDL needs a Sionna AntennaArray or PanelArray as `{name}`, not {array!r}."
         )
-    own = 299792458.0 / float(array._lambda_0)
+    own = SPEED_OF_LIGHT / float(array._lambda_0)
     if not np.isclose(own, carrier_frequency, rtol=1e-3):
         raise ValueError(
             f"`{name}` was built for {own / 1e9:.4g} GHz, but `carrier_frequency` is "

@@ -52,8 +52,7 @@ def run_study(
     plan = Plan.of(scenario, channels, estimators)
     points = plan.points()
     with Store.open(Path(out), plan.scenario, plan.fingerprints(), len(points)) as store:
-        done = store.finished()
-        todo = {index: point for index, point in enumerate(points) if index not in done}
+        todo = {index: point for index, point in enumerate(points) if index not in store.finished}
         try:
             if todo:
                 results = (
@@ -61,7 +60,7 @@ def run_study(
                 )
                 _collect(results, store, len(points), progress)
         finally:
-            if store.finished():
+            if store.finished:
                 store.write_table()
         from .plots.figures import save_figures
 
@@ -74,7 +73,7 @@ def _collect(results: Finished, store: Store, total: int, progress: bool) -> Non
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    console, count = Console(stderr=True), len(store.finished())
+    console, count = Console(stderr=True), len(store.finished)
     live = progress and console.is_terminal and not console.is_jupyter
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with (

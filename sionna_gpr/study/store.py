@@ -87,6 +87,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.finished: set[int] = set()
 
     @classmethod
     @contextmanager
@@ -116,18 +117,18 @@ class Store:
         try:
             store = cls(folder)
             if (folder / "study.json").exists():
-                store._require_same(_manifest(folder), manifest)
+                old = _manifest(folder)
+                store.finished = set(_points(folder))  # once: the lock keeps other writers out
+                store._require_same(old, manifest)
+                if store.finished:  # record the versions that made those points
+                    manifest["versions"] = old["versions"]
             else:
                 store._require_unused(scenario)
-            _write(folder / "study.json", {**manifest, **store._kept()})
+            _write(folder / "study.json", manifest)
             (folder / "points").mkdir(exist_ok=True)
             yield store
         finally:
             lock.release()
-
-    def _kept(self) -> dict[str, Any]:
-        """The versions that made the points so far."""
-        return {"versions": _manifest(self.folder)["versions"]} if self.finished() else {}
 
     def _require_unused(self, scenario: Scenario) -> None:
         plots = (
@@ -140,7 +141,7 @@ class Store:
                 )
 
     def _require_same(self, old: dict[str, Any], new: dict[str, Any]) -> None:
-        done = len(self.finished())
+        done = len(self.finished)
         if done == 0 and not (self.folder / "results.csv").exists():
             return  # nothing to lose: a first attempt may have stopped on a mistake
         before, now = (_essence(manifest) for manifest in (old, new))
@@ -150,20 +151,16 @@ class Store:
                 f"{_ELSEWHERE}"
             )
         for name in ESSENTIAL_LIBRARIES:
-            if 0 < done < old["num_points"] and old["versions"].get(name) != new["versions"].get(
-                name
-            ):
+            begun, current = old["versions"].get(name), new["versions"].get(name)
+            if 0 < done < old["num_points"] and begun != current:
                 raise StudyError(
-                    f"{self.folder} was begun with {name} {old['versions'].get(name)}, and "
-                    f"finishing it with {new['versions'].get(name)} would mix their numbers. "
-                    f"{_ELSEWHERE}"
+                    f"{self.folder} was begun with {name} {begun}, and finishing it with "
+                    f"{current} would mix their numbers. {_ELSEWHERE}"
                 )
-
-    def finished(self) -> set[int]:
-        return set(_points(self.folder))
 
     def add(self, index: int, point: dict[str, Any]) -> None:
         _write(self.folder / "points" / f"{index}.json", point)
+        self.finished.add(index)
 
     def write_table(self) -> None:
         """Write ``results.csv``, in which a spreadsheet finds no formula."""
