@@ -11,7 +11,7 @@ from sionna.phy.channel.tr38901 import PanelArray
 
 from ._checks import whole_number
 from ._limits import MAX_ANTENNAS
-from .gp.points import Points
+from .gp.kernels.points import Points
 
 
 @dataclass(frozen=True)

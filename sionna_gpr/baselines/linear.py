@@ -10,9 +10,9 @@ import tensorflow as tf
 
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
-from ..gp.factor import Eigensystem
-from ..gp.kronecker import KroneckerSolver
-from ..gp.linalg import abs2, in_precision
+from ..gp.solvers.factor import Eigensystem
+from ..gp.solvers.kronecker import KroneckerSolver
+from ..numerics.linalg import abs2, in_precision
 
 
 @keras.saving.register_keras_serializable("sionna_gpr")

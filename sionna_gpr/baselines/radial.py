@@ -9,9 +9,9 @@ import keras
 from .._checks import one_of, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.single import RegressionEstimator, array_process
-from ..gp.block import BlockRegression
 from ..gp.kernels import Kernel, Matern, SquaredExponential
-from ..gp.multistart import Multistart
+from ..gp.processes.multistart import Multistart
+from ..narrowband.block import BlockRegression
 
 _KERNELS = {"sqexp": SquaredExponential, "matern": Matern}
 

@@ -12,9 +12,9 @@ import tensorflow as tf
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
-from ..gp.batching import map_chunks
-from ..gp.linalg import abs2, as_complex, psd_inverse, scaled
-from ..gp.scaling import Scale
+from ..numerics.batching import map_chunks
+from ..numerics.linalg import abs2, as_complex, psd_inverse, scaled
+from ..numerics.scaling import Scale
 
 _CHUNK_ENTRIES = 1_000_000
 

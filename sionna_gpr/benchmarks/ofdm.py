@@ -15,9 +15,9 @@ from sionna.phy.channel.tr38901 import CDL, Antenna, AntennaArray, UMi
 from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid, ResourceGridMapper
 
 from ..estimators.ofdm import OFDMGPRChannelEstimator
-from ..gp.linalg import abs2
 from ..link import OFDMLink
 from ..link.seeding import seeded
+from ..numerics.linalg import abs2
 from .tools import in_new_process, timed
 
 _CARRIER, _BATCH = 3.5e9, 16

@@ -14,7 +14,7 @@ from sionna.phy import config
 from ..arrays import Geometry
 from ..estimators.pooled import PooledGPRChannelEstimator
 from ..estimators.single import GPRChannelEstimator
-from ..gp.reference import DenseReference
+from ..gp.solvers.reference import DenseReference
 from ..link import CDLChannel
 from ..pilots.placement import hopping_schedule, select_antennas
 from ..pilots.training import SubsetSounding

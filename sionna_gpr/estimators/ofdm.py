@@ -9,11 +9,11 @@ import tensorflow as tf
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
-from ..gp.slot import SlotSettings
-from ..pilots.grid import GridLike, PilotGrid
+from ..ofdm.grid import GridLike, PilotGrid
+from ..ofdm.regression import SlotSettings
+from ..ofdm.slot import SlotEstimator
 from .base import EstimatorLayer, plain_python
 from .inputs import Blocks, check_observations, per_block
-from .slot import SlotEstimator
 
 
 @keras.saving.register_keras_serializable("sionna_gpr")

@@ -11,9 +11,9 @@ import tensorflow as tf
 from .._checks import whole_number
 from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from ..arrays import ArrayLike, Geometry, antenna_indices
-from ..gp.block import BlockRegression
-from ..gp.paired import PairedProcess
-from ..gp.pooling import PoolDistribution, PoolFit, PoolRegression
+from ..gp.processes.paired import PairedProcess
+from ..narrowband.block import BlockRegression
+from ..narrowband.pooling import PoolDistribution, PoolFit, PoolRegression
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator, plain_python
 from .inputs import Blocks

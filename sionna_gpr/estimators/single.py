@@ -11,13 +11,13 @@ import tensorflow as tf
 
 from .._checks import one_of, whole_number
 from ..arrays import ArrayLike, Geometry
-from ..gp.block import BlockFit, BlockRegression
-from ..gp.factor import Factor
 from ..gp.kernels import Kernel
-from ..gp.mixture import Mixture
-from ..gp.multistart import Multistart
-from ..gp.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order
-from ..gp.separable import SeparableProcess
+from ..gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order
+from ..gp.processes.multistart import Multistart
+from ..gp.processes.separable import SeparableProcess
+from ..gp.solvers.factor import Factor
+from ..narrowband.block import BlockFit, BlockRegression
+from ..narrowband.mixture import Mixture
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator, plain_python
 from .posterior import Posterior

@@ -11,9 +11,9 @@ import tensorflow as tf
 from .._checks import positive_number, whole_number
 from .._limits import FORGETTING_BELOW
 from ..arrays import ArrayLike, Geometry, antenna_indices
-from ..gp.batching import map_chunks
-from ..gp.scaling import Scale
-from ..gp.tracking import Tracking
+from ..narrowband.tracking import Tracking
+from ..numerics.batching import map_chunks
+from ..numerics.scaling import Scale
 from ..pilots.placement import hopping_cycle
 from .base import EstimatorLayer, plain_python
 from .clusters import Clusters, read_clusters

@@ -13,7 +13,7 @@ from sionna.phy.channel.tr38901 import CDL, Antenna, PanelArray
 
 from .._checks import one_of, positive_number
 from ..estimators.clusters import Clusters
-from ..gp.linalg import abs2
+from ..numerics.linalg import abs2
 from .seeding import seeded
 
 _POWER_DRAWS = 32, 32  # batches, and their size

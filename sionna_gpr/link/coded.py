@@ -23,7 +23,7 @@ from sionna.phy.ofdm import (
 from sionna.phy.utils import ebnodb2no
 
 from .._checks import one_of, positive_number, whole_number
-from ..gp.linalg import abs2
+from ..numerics.linalg import abs2
 from .seeding import seeded
 
 _COVARIANCE_SLOTS = 10, 16  # batches, and their size

@@ -12,7 +12,7 @@ from sionna.phy.mimo import lmmse_matrix
 
 from .._checks import whole_number
 from ..estimators.inputs import all_finite, keep, per_block
-from ..gp.linalg import abs2, psd_eigh
+from ..numerics.linalg import abs2, psd_eigh
 
 
 def nmse(h: tf.Tensor, h_hat: tf.Tensor) -> tf.Tensor:

@@ -15,7 +15,7 @@ from sionna.phy.utils import ebnodb2no
 
 from .._checks import one_of, whole_number
 from ..estimators.base import plain_python
-from ..gp.linalg import abs2
+from ..numerics.linalg import abs2
 from ..pilots.training import SubsetSounding
 from . import metrics
 from .seeding import seeded

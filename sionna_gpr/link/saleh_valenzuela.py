@@ -11,7 +11,7 @@ from sionna.phy.utils import complex_normal
 from .._checks import one_of, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.clusters import Clusters
-from ..gp.linalg import abs2
+from ..numerics.linalg import abs2
 
 _SECTORS_DEG = {"narrow": (20.0, 10.0), "wide": (60.0, 30.0)}
 _RAY_SPREAD_DEG = (10.0, 7.0)

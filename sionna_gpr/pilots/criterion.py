@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..arrays import Geometry
-from ..gp.priors import DIRECTION_STD
+from ..gp.kernels.priors import DIRECTION_STD
 
 _NOISE = 0.02  # relative to a cluster, after combining the receive antennas
 _SPREAD_V = 4e-3  # spectral variance of the cluster: 7 degrees rms

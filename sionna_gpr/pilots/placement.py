@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import one_of, whole_number
 from ..arrays import ArrayLike, Geometry
-from ..gp.points import Pairs
+from ..gp.kernels.points import Pairs
 from .criterion import Criterion
 from .search import best_subset
 

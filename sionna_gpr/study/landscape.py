@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..arrays import Geometry
-from ..gp.reference import DenseReference, one_blas_thread
+from ..gp.solvers.reference import DenseReference, one_blas_thread
 from ..link.seeding import seeded
 from .narrowband import make_link, summary
 from .plan import Point

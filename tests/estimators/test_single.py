@@ -7,7 +7,7 @@ from sionna.phy import config
 from sionna.phy.channel.tr38901 import AntennaArray, PanelArray
 
 from sionna_gpr import GPRChannelEstimator, select_antennas
-from sionna_gpr.gp.reference import DenseReference
+from sionna_gpr.gp.solvers.reference import DenseReference
 from sionna_gpr.link import CDLChannel
 
 RX, TX, NO = (2, 3), (4, 2), 0.05

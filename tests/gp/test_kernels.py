@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sionna_gpr.gp import kernels
-from sionna_gpr.gp.points import Pairs, Points
-from sionna_gpr.gp.priors import array_kernel
-from sionna_gpr.gp.reference import augment
+from sionna_gpr.gp.kernels.points import Pairs, Points
+from sionna_gpr.gp.kernels.priors import array_kernel
+from sionna_gpr.gp.solvers.reference import augment
 from sionna_gpr.gp.variables import Variables
 
 POINTS = Points(

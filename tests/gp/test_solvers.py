@@ -11,17 +11,17 @@ from hypothesis import strategies as st
 
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.estimators.single import block_regression
-from sionna_gpr.gp.block import BlockFit
-from sionna_gpr.gp.factor import Factor
-from sionna_gpr.gp.jacobi import jacobi_eigh
 from sionna_gpr.gp.kernels import Matern
-from sionna_gpr.gp.mixture import Mixture
+from sionna_gpr.gp.kernels.points import Points
+from sionna_gpr.gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel
 from sionna_gpr.gp.optimizer import Search
-from sionna_gpr.gp.paired import Pages, PairedProcess
-from sionna_gpr.gp.points import Points
-from sionna_gpr.gp.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel
-from sionna_gpr.gp.reference import DenseReference, SideKernel
-from sionna_gpr.gp.separable import JITTER, SeparableProcess
+from sionna_gpr.gp.processes.paired import Pages, PairedProcess
+from sionna_gpr.gp.processes.separable import JITTER, SeparableProcess
+from sionna_gpr.gp.solvers.factor import Factor
+from sionna_gpr.gp.solvers.reference import DenseReference, SideKernel
+from sionna_gpr.narrowband.block import BlockFit
+from sionna_gpr.narrowband.mixture import Mixture
+from sionna_gpr.numerics.jacobi import jacobi_eigh
 
 shapes = st.tuples(st.integers(1, 4), st.integers(1, 3))
 
@@ -173,7 +173,7 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
         gradients.append(objective(search, tf.constant(1.0, tf.float64))[1])
         return search
 
-    monkeypatch.setattr("sionna_gpr.gp.paired.maximize", one_gradient)
+    monkeypatch.setattr("sionna_gpr.gp.processes.paired.maximize", one_gradient)
     process.learn(Search.at(theta), pages, 1, (1, 1), births=0)
     step = 1e-6 * rng.normal(size=theta.shape)
     rise = sum(

@@ -4,7 +4,7 @@ from helpers import noise
 from sionna.phy.ofdm import ResourceGrid
 
 from sionna_gpr import PilotTransmitter, SubsetPilotPattern, SubsetSounding
-from sionna_gpr.pilots.despreading import despread
+from sionna_gpr.ofdm.despreading import despread
 
 
 def test_pilots_are_orthogonal_and_of_constant_modulus():

@@ -1,9 +1,9 @@
 """Covariance functions. Each is evaluated at distinct lags and has a closed-form gradient."""
 
-from .base import Kernel, Moments
+from .distance import Matern, SquaredExponential
 from .gains import Gains
+from .kernel import Kernel, Moments
 from .product import Product
-from .radial import Matern, SquaredExponential
 from .spectral_mixture import SpectralMixture
 from .spectrum import Axis, Candidates
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
-from ..linalg import as_complex
-from ..points import Pairs
+from ...numerics.linalg import as_complex
 from ..variables import Variable
-from .base import Kernel, Moments, Pullback
+from .kernel import Kernel, Moments, Pullback
+from .points import Pairs
 
 
 class Gains(Kernel):

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from ..linalg import abs2, scaled
-from ..points import Pairs
-from .base import Kernel, Moments, Pullback
+from ...numerics.linalg import abs2, scaled
+from .kernel import Kernel, Moments, Pullback
+from .points import Pairs
 
 
 class Product(Kernel):

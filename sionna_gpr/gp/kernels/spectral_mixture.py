@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
-from ..points import Pairs
 from ..variables import Variable
-from .base import Kernel, Moments, Pullback
+from .kernel import Kernel, Moments, Pullback
+from .points import Pairs
 from .spectrum import Axis, Candidates
 
 # How strongly a start prefers a spectral peak: its odds go with the peak's height to this power.

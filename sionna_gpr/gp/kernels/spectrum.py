@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from ..points import Pairs
 from ..variables import Variable
+from .points import Pairs
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .kernels import Axis, Kernel, SpectralMixture
-from .variables import Variable
+from ..gp.kernels import Axis, Kernel, SpectralMixture
+from ..gp.variables import Variable
 
 _LOGIT = Variable(-14, 14, 1.0, 0, 4.0)
 

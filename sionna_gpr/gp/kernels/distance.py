@@ -7,10 +7,10 @@ from abc import abstractmethod
 import numpy as np
 import tensorflow as tf
 
-from ..linalg import as_complex
-from ..points import Pairs
+from ...numerics.linalg import as_complex
 from ..variables import Variable
-from .base import Kernel, Moments, Pullback
+from .kernel import Kernel, Moments, Pullback
+from .points import Pairs
 
 _SHORTEST, _LONGEST = 0.1, 100.0
 

@@ -9,9 +9,13 @@ import math
 
 import numpy as np
 
-from .kernels import Axis, Gains, Kernel, Product, SpectralMixture
+from ..variables import Variable
+from .gains import Gains
+from .kernel import Kernel
 from .points import Points
-from .variables import Variable
+from .product import Product
+from .spectral_mixture import SpectralMixture
+from .spectrum import Axis
 
 LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), 0.3)  # the paper's bounds
 KNOWN_NOISE = Variable.fixed()

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import tensorflow as tf
 
-from .batching import repeat
-from .optimizer import Search, maximize
+from ...numerics.batching import repeat
+from ..optimizer import Search, maximize
 from .separable import SeparableProcess
 
 _RATES = (1.0, 0.15)  # of the first and the last step

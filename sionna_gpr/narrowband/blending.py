@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from ..gp.processes.paired import PairedPrediction
+from ..numerics.linalg import abs2, scaled
 from .block import BlockFit
-from .linalg import abs2, scaled
-from .paired import PairedPrediction
 
 _OPTIMISM = 1.25  # measured over reported error of a kernel fitted to the block it estimates
 # Such a kernel also flatters its likelihood, by up to this many nats for each of its variables.

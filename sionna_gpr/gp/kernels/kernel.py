@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from ..points import Pairs
 from ..variables import Variable
+from .points import Pairs
 
 Pullback = Callable[[tf.Tensor], tf.Tensor]
 """Maps ``w [L, lanes]`` to the gradient of ``Re sum(conj(w) k)`` by theta."""

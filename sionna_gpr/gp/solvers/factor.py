@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import tensorflow as tf
 
-from .batching import repeat
-from .kernels import Kernel
-from .kernels.base import Pullback
-from .linalg import psd_eigh, scaled
-from .points import Pairs, Points
+from ...numerics.batching import repeat
+from ...numerics.linalg import psd_eigh, scaled
+from ..kernels import Kernel
+from ..kernels.kernel import Pullback
+from ..kernels.points import Pairs, Points
 
 
 @dataclass(frozen=True)

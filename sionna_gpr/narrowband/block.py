@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .batching import map_chunks, repeat
-from .linalg import abs2, in_precision, in_xla, scaled
-from .multistart import Multistart
-from .priors import LEARNED_NOISE
-from .scaling import Scale
-from .separable import SeparableProcess
+from ..gp.kernels.priors import LEARNED_NOISE
+from ..gp.processes.multistart import Multistart
+from ..gp.processes.separable import SeparableProcess
+from ..numerics.batching import map_chunks, repeat
+from ..numerics.linalg import abs2, in_precision, in_xla, scaled
+from ..numerics.scaling import Scale
 
 _CHUNK_ENTRIES = 400_000  # of all lanes' Gram matrices together
 # Few hypotheses understate the spread of all that are plausible, by (1 + s) / (1 - s) for

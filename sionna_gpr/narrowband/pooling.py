@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .batching import map_chunks
+from ..gp.processes.paired import Pages, PairedProcess
+from ..numerics.batching import map_chunks
+from ..numerics.linalg import complex_normal, psd_root, scaled
+from ..numerics.scaling import Scale
 from .blending import Comparison, blend
 from .block import BlockFit, BlockRegression
-from .linalg import complex_normal, psd_root, scaled
 from .mixture import Mixture
-from .paired import Pages, PairedProcess
-from .scaling import Scale
 
 _RATES = (0.8, 0.2)
 _BIRTHS = 0.75  # the share of the iterations in which clusters are born

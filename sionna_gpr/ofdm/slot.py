@@ -9,14 +9,14 @@ import numpy as np
 import tensorflow as tf
 
 from ..arrays import Geometry
-from ..gp.batching import map_chunks
-from ..gp.linalg import as_complex, scaled
-from ..gp.points import Points
-from ..gp.scaling import Scale
-from ..gp.slot import Pilots, SlotFit, SlotRegression, SlotSettings
-from ..pilots.despreading import despread
-from ..pilots.grid import PilotGrid
+from ..gp.kernels.points import Points
+from ..numerics.batching import map_chunks
+from ..numerics.linalg import as_complex, scaled
+from ..numerics.scaling import Scale
 from ..pilots.placement import PlacementWarning, warn_if_poor
+from .despreading import despread
+from .grid import PilotGrid
+from .regression import Pilots, SlotFit, SlotRegression, SlotSettings
 
 _CHUNK_ENTRIES = 1_000_000
 _MAX_ROUNDS = 3

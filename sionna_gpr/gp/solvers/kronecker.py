@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
+from ...numerics.linalg import abs2, scaled
 from .factor import Eigensystem
-from .linalg import abs2, scaled
 
 
 class KroneckerSolver:

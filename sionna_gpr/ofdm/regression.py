@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from .factor import Factor
-from .grid_priors import delay_kernel, doppler_kernel, stream_kernel
-from .kernels import Kernel, Product
-from .linalg import in_precision, psd_eigh, scaled
-from .multistart import Multistart
-from .points import Points
-from .priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order, with_gains
-from .scaling import Scale
-from .separable import SeparableProcess
+from ..gp.kernels import Kernel, Product
+from ..gp.kernels.points import Points
+from ..gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order, with_gains
+from ..gp.processes.multistart import Multistart
+from ..gp.processes.separable import SeparableProcess
+from ..gp.solvers.factor import Factor
+from ..numerics.linalg import in_precision, psd_eigh, scaled
+from ..numerics.scaling import Scale
+from .delay_doppler import delay_kernel, doppler_kernel, stream_kernel
 from .windows import Band, Windows
 
 

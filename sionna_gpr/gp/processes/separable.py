@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from .factor import Factor
-from .kernels import Moments
-from .kronecker import KroneckerSolver, unfold
-from .linalg import abs2, as_complex, in_precision
-from .variables import Variable, Variables
+from ...numerics.linalg import abs2, as_complex, in_precision
+from ..kernels import Moments
+from ..solvers.factor import Factor
+from ..solvers.kronecker import KroneckerSolver, unfold
+from ..variables import Variable, Variables
 
 JITTER = 2e-8  # the paper adds 1e-8 to the real-augmented covariance, which is half of C
 

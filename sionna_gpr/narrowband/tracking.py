@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..gp.optimizer import Search
+from ..gp.processes.paired import Pages, PairedPrediction, PairedProcess
+from ..numerics.linalg import as_complex, psd_inverse
+from ..numerics.scaling import Scale
 from .blending import Comparison, blend
 from .block import BlockRegression
 from .change import ChangeWatch
-from .linalg import as_complex, psd_inverse
-from .optimizer import Search
-from .paired import Pages, PairedPrediction, PairedProcess
-from .scaling import Scale
 
 _RATE = 0.4
 _STEPS = 2

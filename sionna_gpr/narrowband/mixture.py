@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import tensorflow as tf
 
+from ..gp.processes.separable import SeparableProcess
+from ..gp.solvers.kronecker import mode_products
+from ..numerics.linalg import complex_normal, in_precision, psd_root, scaled
+from ..numerics.scaling import Scale
 from .block import BlockFit, spread_factor
-from .kronecker import mode_products
-from .linalg import complex_normal, in_precision, psd_root, scaled
-from .scaling import Scale
-from .separable import SeparableProcess
 
 
 class _Hypothesis:

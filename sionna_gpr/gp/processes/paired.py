@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .kernels import Candidates, Gains, Kernel, Product, SpectralMixture
-from .linalg import abs2, as_complex, in_precision, psd_eigh, psd_inverse, scaled
-from .optimizer import Search, maximize
-from .points import Pairs, Points
-from .priors import direction_axes
-from .scaling import Scale
+from ...numerics.linalg import abs2, as_complex, in_precision, psd_eigh, psd_inverse, scaled
+from ...numerics.scaling import Scale
+from ..kernels import Candidates, Gains, Kernel, Product, SpectralMixture
+from ..kernels.points import Pairs, Points
+from ..kernels.priors import direction_axes
+from ..optimizer import Search, maximize
+from ..variables import Variable, Variables
 from .separable import JITTER
-from .variables import Variable, Variables
 
 _LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), 0.05)
 _LOGIT = Variable(-16.0, 2.0, 0.6)

@@ -1,0 +1,1 @@
+"""Gaussian processes, each a kernel with its likelihood, learning and posterior."""

@@ -1,0 +1,1 @@
+"""Exact solvers: the Kronecker one, and the paper's dense algorithms as its oracle."""

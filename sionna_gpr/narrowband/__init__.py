@@ -1,0 +1,1 @@
+"""Estimate one block, a pool of blocks or a running link. Private to the package."""

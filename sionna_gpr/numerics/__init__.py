@@ -1,0 +1,1 @@
+"""Linear algebra, batching and scaling. Private to the package."""

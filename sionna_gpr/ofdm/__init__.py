@@ -1,0 +1,1 @@
+"""Estimate one OFDM slot. Private to the package."""
