@@ -42,14 +42,14 @@ _loading.announce_layers_to_keras()
 __getattr__, __dir__ = _loading.lazy_names(
     __name__,
     {
-        "estimators.clusters": ["Clusters"],
-        "estimators.ofdm": ["OFDMGPRChannelEstimator"],
-        "estimators.pooled": ["PooledGPRChannelEstimator"],
-        "estimators.posterior": ["Posterior"],
-        "estimators.single": ["GPRChannelEstimator"],
-        "estimators.tracker": ["GPRChannelTracker", "TrackerState"],
-        "pilots.placement": ["PlacementWarning", "hopping_schedule", "select_antennas"],
-        "pilots.subset_pattern": ["SubsetPilotPattern"],
-        "pilots.training": ["PilotCorrelator", "PilotTransmitter", "SubsetSounding"],
+        ".estimators.clusters": ["Clusters"],
+        ".estimators.ofdm": ["OFDMGPRChannelEstimator"],
+        ".estimators.pooled": ["PooledGPRChannelEstimator"],
+        ".estimators.posterior": ["Posterior"],
+        ".estimators.single": ["GPRChannelEstimator"],
+        ".estimators.tracker": ["GPRChannelTracker", "TrackerState"],
+        ".pilots.placement": ["PlacementWarning", "hopping_schedule", "select_antennas"],
+        ".pilots.subset_pattern": ["SubsetPilotPattern"],
+        ".pilots.training": ["PilotCorrelator", "PilotTransmitter", "SubsetSounding"],
     },
 )

@@ -57,13 +57,13 @@ def require_sionna_1() -> None:
 def lazy_names(
     package: str, modules: dict[str, list[str]]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's ``__getattr__`` and ``__dir__``, for names that its `modules` define."""
+    """A package's ``__getattr__`` and ``__dir__``, for names that its relative `modules` define."""
     home = {name: module for module, names in modules.items() for name in names}
 
     def attribute(name: str) -> Any:
         if name not in home:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(f"{package}.{home[name]}"), name)
+        return getattr(import_module(home[name], package), name)
 
     return attribute, lambda: sorted(home)
 

@@ -73,7 +73,7 @@ def plot(folder: Annotated[Path, typer.Argument(help="The folder that a run wrot
 @app.command("list")
 def list_scenarios() -> None:
     """List the shipped scenarios."""
-    from .study.scenario_files import load_scenario, shipped_scenarios
+    from .study.scenario.loading import load_scenario, shipped_scenarios
 
     for name, path in shipped_scenarios().items():
         print(f"{name:18}{load_scenario(path).title}")
@@ -86,9 +86,9 @@ def copy(
     force: Force = False,
 ) -> None:
     """Copy a shipped scenario, to edit it."""
-    from .study.errors import nearest
-    from .study.scenario import canonical
-    from .study.scenario_files import shipped_scenarios
+    from ._errors import nearest
+    from .study.scenario.loading import shipped_scenarios
+    from .study.scenario.schema import canonical
 
     shipped = shipped_scenarios()
     if (source := shipped.get(canonical(name).removesuffix(".toml"))) is None:
@@ -105,7 +105,7 @@ def antennas(
 ) -> None:
     """Print which antennas should send pilots, counting from 1, column by column."""
     from ._quiet import import_tensorflow_quietly
-    from .study.offline import array_shape
+    from .files.offline import array_shape
 
     shape = array_shape(tx, "The array")
     import_tensorflow_quietly()
@@ -147,7 +147,7 @@ def estimate(
 
     Arrays have half-wavelength spacing, and their antennas are numbered column by column.
     """
-    from .study.offline import Request, array_shape, estimate_file
+    from .files.offline import Request, array_shape, estimate_file
 
     if out.exists() and source.exists() and out.samefile(source):
         raise ValueError("The output would replace the observations. Choose another --out.")

@@ -11,8 +11,9 @@ import pytest
 from helpers import python
 from nbclient import NotebookClient
 
-from sionna_gpr.study import load_scenario, scenario
-from sionna_gpr.study.scenario_files import check_scenario
+from sionna_gpr.study import load_scenario
+from sionna_gpr.study.scenario import schema as scenario
+from sionna_gpr.study.scenario.loading import check_scenario
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = ["sionna_gpr", "sionna_gpr.baselines", "sionna_gpr.link", "sionna_gpr.study"]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from importlib import import_module
 
+from .._errors import StudyError, nearest
 from .._quiet import import_tensorflow_quietly
-from ..study.errors import StudyError, nearest
 
-_PARTS = ("speed", "scale", "ofdm", "tracker")
+_PARTS = {"speed": "speed", "scale": "scale", "ofdm": "ofdm_rivals", "tracker": "turn"}
 
 
 def run_benchmarks(parts: list[str]) -> None:
@@ -15,7 +15,7 @@ def run_benchmarks(parts: list[str]) -> None:
         raise StudyError(f"There is no benchmark '{part}'. {nearest(part, _PARTS)}")
     import_tensorflow_quietly()
     for part in parts:
-        module = import_module(f"{__name__}.{part}")
+        module = import_module(f"{__name__}.{_PARTS[part]}")
         print(f"\n{module.__doc__}\n", flush=True)
         for table in module.tables():
             print(

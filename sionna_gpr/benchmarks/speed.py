@@ -18,7 +18,7 @@ from ..gp.solvers.reference import DenseReference
 from ..link import CDLChannel
 from ..pilots.placement import hopping_schedule, select_antennas
 from ..pilots.training import SubsetSounding
-from .ofdm import rivals
+from .ofdm_rivals import rivals
 from .tools import in_new_process, nmse_db, planar, timed
 
 _BATCH, _PILOTS, _DENSE_BLOCKS = 256, 8, 4

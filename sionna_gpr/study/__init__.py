@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 from .._loading import lazy_names
 
 if TYPE_CHECKING:
-    from .errors import StudyError
-    from .matrices import load_matrices
+    from .._errors import StudyError
+    from ..files.matrices import load_matrices
     from .plots.curves import plot_curves
     from .plots.landscape import plot_convergence, plot_landscape
     from .plots.views import plot_antennas, plot_channel, plot_spectrum
     from .runner import run_study
-    from .scenario import Scenario
-    from .scenario_files import load_scenario
+    from .scenario.loading import load_scenario
+    from .scenario.schema import Scenario
     from .store import load_results
 
 __all__ = [
@@ -33,14 +33,14 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
-        "errors": ["StudyError"],
-        "matrices": ["load_matrices"],
-        "plots.curves": ["plot_curves"],
-        "plots.landscape": ["plot_convergence", "plot_landscape"],
-        "plots.views": ["plot_antennas", "plot_channel", "plot_spectrum"],
-        "runner": ["run_study"],
-        "scenario": ["Scenario"],
-        "scenario_files": ["load_scenario"],
-        "store": ["load_results"],
+        ".._errors": ["StudyError"],
+        "..files.matrices": ["load_matrices"],
+        ".plots.curves": ["plot_curves"],
+        ".plots.landscape": ["plot_convergence", "plot_landscape"],
+        ".plots.views": ["plot_antennas", "plot_channel", "plot_spectrum"],
+        ".runner": ["run_study"],
+        ".scenario.schema": ["Scenario"],
+        ".scenario.loading": ["load_scenario"],
+        ".store": ["load_results"],
     },
 )

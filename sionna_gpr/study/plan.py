@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .errors import StudyError
+from .._errors import StudyError
+from ..files.matrices import load_matrices, require_blocks
 from .fingerprint import fingerprint
-from .matrices import load_matrices, require_blocks
-from .scenario import CHANNELS, ESTIMATORS, Channel, Estimator, Scenario, canonical
-from .scenario_files import Source, check_scenario, load_scenario
+from .scenario.loading import Source, check_scenario, load_scenario
+from .scenario.schema import CHANNELS, ESTIMATORS, Channel, Estimator, Scenario, canonical
 
 Factories = Mapping[str, Callable[..., Any]]
 

@@ -10,10 +10,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._errors import StudyError
 from .._quiet import import_tensorflow_quietly
-from .errors import StudyError
 from .plan import Factories, Plan, Point
-from .scenario_files import Source
+from .scenario.loading import Source
 from .store import ESSENTIAL_LIBRARIES, Store, library_versions, load_results
 
 if TYPE_CHECKING:

@@ -19,9 +19,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
+from .._errors import StudyError
 from .._loading import sionna_version
-from .errors import StudyError
-from .scenario import Scenario
+from ..files.atomic import replacing
+from .scenario.schema import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,19 +38,6 @@ def library_versions() -> dict[str, str | None]:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return {**versions, "python": platform.python_version()}
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A scratch name that becomes `path` once it is whole, so a kill never leaves half a file."""
-    scratch = path.with_name(f".partial-{path.name}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:

@@ -12,12 +12,12 @@ import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 from sionna.phy.channel.tr38901 import AntennaArray
 
+from .._errors import StudyError
 from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela
 from ..link.seeding import seeded
 from ..pilots.placement import hopping_schedule, select_antennas
-from .errors import StudyError
 from .plan import Plan
-from .scenario import Array, Channel, Estimator
+from .scenario.schema import Array, Channel, Estimator
 
 # Separate random streams, so that no result depends on what else is in the study.
 CHANNEL, NOISE, COVARIANCE, WARM_UP = range(4)

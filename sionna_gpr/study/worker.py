@@ -9,9 +9,9 @@ from sionna.phy import config
 
 from ..link.seeding import seeded
 from ..pilots.placement import PlacementWarning
-from .coded import CodedCurve
-from .landscape import Landscape
-from .narrowband import NarrowbandCurve
+from .kinds.coded_curve import CodedCurve
+from .kinds.landscape import Landscape
+from .kinds.link_curve import NarrowbandCurve
 from .plan import Plan, Point
 from .workbench import WARM_UP, Workbench
 

@@ -21,7 +21,7 @@ from sionna.phy.channel import RayleighBlockFading
 from sionna_gpr.baselines import LSEstimator
 from sionna_gpr.study import StudyError, load_results, load_scenario, run_study
 from sionna_gpr.study.fingerprint import fingerprint
-from sionna_gpr.study.scenario import ESTIMATORS
+from sionna_gpr.study.scenario.schema import ESTIMATORS
 from sionna_gpr.study.statistics import Tally
 
 SMALL = {

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ..errors import StudyError, nearest
+from ..._errors import StudyError, nearest
 from .style import axes, display_name, line_style, literal
 
 _AXIS_LABELS = {

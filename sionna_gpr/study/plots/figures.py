@@ -9,9 +9,9 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..errors import StudyError
-from ..scenario import Scenario
-from ..store import replacing
+from ..._errors import StudyError
+from ...files.atomic import replacing
+from ..scenario.schema import Scenario
 from .curves import plot_curves
 from .landscape import plot_convergence, plot_landscape
 from .style import literal

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..errors import StudyError
+from ..._errors import StudyError
 from .style import axes
 
 

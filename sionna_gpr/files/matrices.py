@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .._errors import StudyError, nearest
 from .array_files import ArrayFile
-from .errors import StudyError, nearest
 
 AXES = ("block", "rx", "tx")
 SIDE_DATA = ("no", "active")  # variables that go with pilot observations

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sionna_gpr.study import Scenario, StudyError, load_scenario
-from sionna_gpr.study.scenario_files import check_scenario, shipped_scenarios
+from sionna_gpr.study.scenario.loading import check_scenario, shipped_scenarios
 
 CLEAN = """title = "Étude"
 snr_db = [0, 2.5]

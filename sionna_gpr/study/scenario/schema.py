@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from .._limits import FORGETTING_BELOW, MAX_ANTENNAS
-from .errors import nearest
+from ..._errors import nearest
+from ..._limits import FORGETTING_BELOW, MAX_ANTENNAS
 
 _SEARCH = ("num_starts", "num_iterations")
 _ORDERS = ("rx_order", "tx_order")

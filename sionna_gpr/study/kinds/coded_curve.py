@@ -10,13 +10,13 @@ from scipy.stats import binomtest
 from sionna.phy.ofdm import ResourceGrid
 from sionna.phy.utils import sim_ber
 
-from ..estimators.ofdm import OFDMGPRChannelEstimator
-from ..link import NarrowbandChannel, OFDMLink
-from ..link.seeding import seeded
-from ..pilots.subset_pattern import SubsetPilotPattern
-from .plan import Point
-from .statistics import CONFIDENCE, Tally
-from .workbench import CHANNEL, WARM_UP, Stopwatch, Workbench
+from ...estimators.ofdm import OFDMGPRChannelEstimator
+from ...link import NarrowbandChannel, OFDMLink
+from ...link.seeding import seeded
+from ...pilots.subset_pattern import SubsetPilotPattern
+from ..plan import Point
+from ..statistics import CONFIDENCE, Tally
+from ..workbench import CHANNEL, WARM_UP, Stopwatch, Workbench
 
 _BATCH_SIZE = 16
 

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .. import baselines
-from ..estimators.pooled import PooledGPRChannelEstimator
-from ..estimators.single import GPRChannelEstimator
-from ..estimators.tracker import GPRChannelTracker
-from ..link import MIMOLink
-from ..link.seeding import seeded
-from .errors import StudyError
-from .plan import Point
-from .statistics import Tally
-from .workbench import NOISE, WARM_UP, Stopwatch, Workbench
+from ... import baselines
+from ..._errors import StudyError
+from ...estimators.pooled import PooledGPRChannelEstimator
+from ...estimators.single import GPRChannelEstimator
+from ...estimators.tracker import GPRChannelTracker
+from ...link import MIMOLink
+from ...link.seeding import seeded
+from ..plan import Point
+from ..statistics import Tally
+from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
 
 _LAYERS: dict[str, Callable[..., Any]] = {
     "gpr": GPRChannelEstimator,

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import StudyError
 from .._limits import MAX_ANTENNAS
 from .._quiet import import_tensorflow_quietly
 from .array_files import ArrayFile
-from .errors import StudyError
+from .atomic import replacing
 from .matrices import AXES, read_matrices
-from .store import replacing
 
 FORMAT_VERSION = 1
 _BATCH_SIZE = 1024

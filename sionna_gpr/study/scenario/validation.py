@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterator
 
-from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
-from .errors import nearest
-from .scenario import CHANNELS, ESTIMATORS, Estimator, Scenario
+from ..._errors import nearest
+from ..._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
+from .schema import CHANNELS, ESTIMATORS, Estimator, Scenario
 
 MAX_POINTS = 10_000
 _NOT_FOR_KIND = {

@@ -13,7 +13,7 @@ from typing import IO
 
 import numpy as np
 
-from .errors import StudyError
+from .._errors import StudyError
 
 MAX_ENTRIES = 2**27
 _MATLAB_NUMBERS = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..arrays import Geometry
-from ..gp.solvers.reference import DenseReference, one_blas_thread
-from ..link.seeding import seeded
-from .narrowband import make_link, summary
-from .plan import Point
-from .statistics import Tally
-from .workbench import NOISE, Workbench
+from ...arrays import Geometry
+from ...gp.solvers.reference import DenseReference, one_blas_thread
+from ...link.seeding import seeded
+from ..plan import Point
+from ..statistics import Tally
+from ..workbench import NOISE, Workbench
+from .link_curve import make_link, summary
 
 _GRID = np.linspace(-0.48, 0.48, 33)
 

@@ -12,9 +12,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from .consistency import problems
-from .errors import StudyError, nearest
-from .scenario import Scenario, canonical
+from ..._errors import StudyError, nearest
+from .schema import Scenario, canonical
+from .validation import problems
 
 MAX_BYTES = 2**20
 
@@ -40,7 +40,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 
 def shipped_scenarios() -> dict[str, Path]:
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     folder = package / "scenarios"  # in a wheel; a checkout has them beside the package
     folder = folder if folder.is_dir() else package.parent / "scenarios"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}

@@ -1,0 +1,1 @@
+"""Users' data files, and the `estimate` command's work on them."""

@@ -1,0 +1,1 @@
+"""How one point is measured, for each kind of study."""
