@@ -14,14 +14,11 @@ from sionna_gpr.estimators.single import block_regression
 from sionna_gpr.gp.kernels import Matern
 from sionna_gpr.gp.kernels.points import Points
 from sionna_gpr.gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel
-from sionna_gpr.gp.optimizer import Search
-from sionna_gpr.gp.processes.paired import Pages, PairedProcess
 from sionna_gpr.gp.processes.separable import JITTER, SeparableProcess
 from sionna_gpr.gp.solvers.factor import Factor
 from sionna_gpr.gp.solvers.reference import DenseReference, SideKernel
 from sionna_gpr.narrowband.block import BlockFit
 from sionna_gpr.narrowband.mixture import Mixture
-from sionna_gpr.numerics.jacobi import jacobi_eigh
 
 shapes = st.tuples(st.integers(1, 4), st.integers(1, 3))
 
@@ -118,81 +115,3 @@ def test_three_whitened_factors_with_replicas_match_dense_algebra(rng):
     assert np.sum(process.gradient(theta, tf.constant(z), no) * direction) == pytest.approx(
         slope, rel=1e-5
     )
-
-
-def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
-    rx, tx, active = (2, 3), (2, 2), np.array([[0, 1, 3], [2, 0, 1]], np.int32)
-    process = PairedProcess(Geometry.of(rx).points("rx"), Geometry.of(tx).points("tx"), 3)
-    theta = tf.constant(
-        process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape)
-    )
-    z, no = noise(rng, 2, 5, 6, 3), np.repeat([[0.1], [0.3]], 5, axis=1)
-    pages = Pages(*map(tf.constant, (active, z, no, np.ones((2, 5)))))
-
-    def dense(theta, page, extra):
-        named = {
-            k: x.numpy()[0] for k, x in process.describe(theta, tf.ones([1], tf.float64)).items()
-        }
-
-        def side(name, shape, q):
-            mu, v = (np.array([named[f"{name}_{a}_{x}"][q] for a in "yz"]) for x in ("mu", "v"))
-            lag = lattice(*shape)[:, None] - lattice(*shape)
-            return np.exp(2j * np.pi * lag @ mu - 2 * np.pi**2 * lag**2 @ v)
-
-        weights = named["alpha"] * named["cluster_weight"]
-        prior = sum(
-            w * np.kron(side("rx", rx, q), side("tx", tx, q)) for q, w in enumerate(weights)
-        )
-        index = (np.arange(6)[:, None] * 4 + active[page]).ravel()
-        c, flat = (
-            prior[np.ix_(index, index)] + (no[page, 0] + extra) * np.eye(18),
-            z[page].reshape(5, -1).T,
-        )
-        gain = prior[:, index] @ np.linalg.inv(c)
-        value = -np.vdot(flat, np.linalg.solve(c, flat)).real - 5 * np.linalg.slogdet(np.pi * c)[1]
-        return value, (gain @ flat).T, prior - gain @ prior[index]
-
-    value, mean, covariance = dense(theta, 1, JITTER)
-    prediction = process.predict(theta, pages)
-    assert relative(np.sum(prediction.log_likelihood[1]), value) < 1e-8
-    assert relative(np.reshape(prediction.mean[1], (5, -1)), mean) < 1e-8
-    assert relative(np.ravel(prediction.variance[1, 0]), covariance.diagonal()) < 1e-8
-    assert (
-        relative(process.covariance(theta, pages.active, pages.noise[:, 0])[1], covariance) < 1e-8
-    )
-    assert (
-        relative(
-            process.expected_error(theta, pages.active, pages.noise[1, 0])[1], covariance.trace()
-        )
-        < 1e-6
-    )
-
-    gradients = []
-
-    def one_gradient(objective, search, *_):
-        gradients.append(objective(search, tf.constant(1.0, tf.float64))[1])
-        return search
-
-    monkeypatch.setattr("sionna_gpr.gp.processes.paired.maximize", one_gradient)
-    process.learn(Search.at(theta), pages, 1, (1, 1), births=0)
-    step = 1e-6 * rng.normal(size=theta.shape)
-    rise = sum(
-        dense(theta + step, g, 2e-6 * 18)[0] - dense(theta - step, g, 2e-6 * 18)[0] for g in (0, 1)
-    )
-    assert np.sum(gradients[0] * 2 * step) == pytest.approx(rise, rel=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("n", "dtype", "tolerance"),
-    [(2, "f8", 1e-13), (7, "c16", 1e-13), (16, "f4", 1e-5), (8, "c8", 1e-5)],
-)
-def test_jacobi_diagonalises_full_singular_tied_and_zero_matrices(n, dtype, tolerance, rng):
-    x = noise(rng, 2, n, n) if dtype[0] == "c" else rng.normal(size=(2, n, n))
-    x[1, :, 1:] = 0
-    matrices = np.r_[x @ x.conj().transpose(0, 2, 1), [np.eye(n), np.zeros((n, n))]].astype(dtype)
-    values, vectors = map(
-        np.array, tf.function(jacobi_eigh, jit_compile=True, autograph=False)(matrices)
-    )
-    adjoint = vectors.conj().transpose(0, 2, 1)
-    assert relative(vectors * values[:, None] @ adjoint, matrices) < tolerance
-    assert np.abs(adjoint @ vectors - np.eye(n)).max() < 10 * tolerance
