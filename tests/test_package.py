@@ -13,6 +13,7 @@ from nbclient import NotebookClient
 
 from sionna_gpr.study import load_scenario
 from sionna_gpr.study.scenario import schema as scenario
+from sionna_gpr.study.scenario.catalog import METHODS
 from sionna_gpr.study.scenario.loading import check_scenario
 
 ROOT = Path(__file__).parents[1]
@@ -72,7 +73,7 @@ def test_every_scenario_key_and_name_is_documented():
         scenario.Grid,
     )
     words = [key for table in tables for key in table.model_fields]
-    words += [name for names in scenario.ESTIMATORS.values() for name in names]
+    words += METHODS
     assert [word for word in words if not re.search(rf"`\[*{word}\]*`", page)] == []
 
 

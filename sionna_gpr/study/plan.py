@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ import numpy as np
 from .._errors import StudyError
 from ..files.matrices import load_matrices, require_blocks
 from .fingerprint import fingerprint
+from .scenario.catalog import offered
 from .scenario.loading import Source, check_scenario, load_scenario
-from .scenario.schema import CHANNELS, ESTIMATORS, Channel, Estimator, Scenario, canonical
+from .scenario.schema import CHANNELS, Channel, Estimator, Scenario, canonical
 
 Factories = Mapping[str, Callable[..., Any]]
 
@@ -50,7 +51,8 @@ class Plan:
         """Check a scenario, and add those of the user's own parts that it does not mention."""
         scenario = load_scenario(source)
         channels = _named(channels or {}, CHANNELS, "channel")
-        estimators = _named(estimators or {}, ESTIMATORS[scenario.kind], "estimator")
+        reserved = [name for name, method in offered(scenario.kind).items() if method.reserved]
+        estimators = _named(estimators or {}, reserved, "estimator")
         size = scenario.tx_array.num_ant
         budgets = sorted({n for e in scenario.estimators for n in e.budgets(size) if n}) or [size]
         models, names = [c.model for c in scenario.channels], [e.name for e in scenario.estimators]
@@ -90,19 +92,19 @@ class Plan:
             )
         pool, spare = scenario.training.pool_blocks, len(h) - scenario.num_blocks
         needs = {
-            "gpr_pooled": (len(h), pool, "blocks to fill a pool. Lower training.pool_blocks"),
-            "gpr_tracker": (spare, pool, "blocks beyond num_blocks to settle on. Lower that"),
-            "known_covariance": (
+            "pool": (len(h), pool, "blocks to fill a pool. Lower training.pool_blocks"),
+            "past": (spare, pool, "blocks beyond num_blocks to settle on. Lower that"),
+            "other draws": (
                 spare,
                 h[0].size,
                 "blocks beyond num_blocks to learn from. Lower that",
             ),
         }
-        for name in needs.keys() & {estimator.name for estimator in scenario.estimators}:
-            have, need, purpose = needs[name]
+        for estimator in scenario.estimators:
+            have, need, purpose = needs.get(estimator.method.learns_from, (0, 0, ""))
             if have < need:
                 raise StudyError(
-                    f"{path} has {len(h)} blocks, and '{name}' needs {need} {purpose}."
+                    f"{path} has {len(h)} blocks, and '{estimator.name}' needs {need} {purpose}."
                 )
         return h
 
@@ -119,7 +121,7 @@ class Plan:
         return prints
 
 
-def _named(factories: Factories, taken: Mapping[str, Any], what: str) -> Factories:
+def _named(factories: Factories, taken: Collection[str], what: str) -> Factories:
     for name, factory in factories.items():
         if canonical(name) in taken:
             raise StudyError(f"'{name}' is the name of a built-in {what}. Give yours another.")

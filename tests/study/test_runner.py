@@ -21,7 +21,7 @@ from sionna.phy.channel import RayleighBlockFading
 from sionna_gpr.baselines import LSEstimator
 from sionna_gpr.study import StudyError, load_results, load_scenario, run_study
 from sionna_gpr.study.fingerprint import fingerprint
-from sionna_gpr.study.scenario.schema import ESTIMATORS
+from sionna_gpr.study.scenario.catalog import offered
 from sionna_gpr.study.statistics import Tally
 
 SMALL = {
@@ -73,7 +73,7 @@ def unbroken(tmp_path_factory):
 
 
 def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
-    subset = [{"name": name, "num_active": 3} for name in ESTIMATORS["link"] if name != "perfect"]
+    subset = [{"name": name, "num_active": 3} for name in offered("link") if name != "perfect"]
     plots = ["nmse", "se", "beamforming", "calibration", "energy"]
     changes = {"snr_db": 10, "plots": plots, "estimators": [*subset, {"name": "perfect"}]}
     table = run(tmp_path, changes, estimators={"mine": LSEstimator}).set_index("estimator")

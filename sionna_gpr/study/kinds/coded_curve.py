@@ -10,7 +10,6 @@ from scipy.stats import binomtest
 from sionna.phy.ofdm import ResourceGrid
 from sionna.phy.utils import sim_ber
 
-from ...estimators.ofdm import OFDMGPRChannelEstimator
 from ...link import NarrowbandChannel, OFDMLink
 from ...link.seeding import seeded
 from ...pilots.subset_pattern import SubsetPilotPattern
@@ -37,8 +36,8 @@ class CodedCurve:
         estimator: Any = spec.name
         if spec.name in bench.plan.estimators:
             estimator = bench.plan.estimators[spec.name](grid, *bench.arrays)
-        elif spec.name == "gpr":
-            estimator = OFDMGPRChannelEstimator(grid, *bench.arrays, **spec.options)
+        elif "ofdm" in spec.method.layers:
+            estimator = spec.method.build("ofdm", grid, *bench.arrays, **spec.options)
         source = bench.source()
         model = source.model if isinstance(source, NarrowbandChannel) else source
         self._link = OFDMLink(

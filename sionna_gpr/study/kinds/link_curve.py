@@ -9,28 +9,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ... import baselines
 from ..._errors import StudyError
-from ...estimators.pooled import PooledGPRChannelEstimator
-from ...estimators.single import GPRChannelEstimator
-from ...estimators.tracker import GPRChannelTracker
 from ...link import MIMOLink
 from ...link.seeding import seeded
 from ..plan import Point
 from ..statistics import Tally
 from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
-
-_LAYERS: dict[str, Callable[..., Any]] = {
-    "gpr": GPRChannelEstimator,
-    "gpr_published": GPRChannelEstimator.published,
-    "sqexp": partial(baselines.RadialGPREstimator, kernel="sqexp"),
-    "matern": partial(baselines.RadialGPREstimator, kernel="matern"),
-    "ls": baselines.LSEstimator,
-    "isotropic_lmmse": baselines.IsotropicLMMSEEstimator,
-    "omp": baselines.OMPEstimator,
-    "amp": baselines.AMPEstimator,
-    "known_covariance": baselines.KnownCovarianceEstimator,
-}
 
 
 class _BlockByBlock:
@@ -54,7 +38,10 @@ class _BlockByBlock:
 
 
 def _estimator(bench: Workbench, point: Point) -> Any:
-    if point.estimator.name == "known_covariance" or point.estimator.name in bench.plan.estimators:
+    if (
+        point.estimator.method.learns_from == "other draws"
+        or point.estimator.name in bench.plan.estimators
+    ):
         return _build(bench, point)  # these may depend on the channel
     key = repr((point.estimator, point.num_active))
     if key not in bench.layers:
@@ -64,16 +51,17 @@ def _estimator(bench: Workbench, point: Point) -> Any:
 
 def _build(bench: Workbench, point: Point) -> Any:
     spec, options = point.estimator, point.estimator.options
-    if spec.name == "gpr_tracker":
-        return GPRChannelTracker(*bench.arrays, point.num_active, **options)
+    if spec.method.learns_from == "other draws":
+        options["covariance"] = bench.covariance()
+    factory = bench.plan.estimators.get(spec.name, partial(spec.method.build, "link"))
+    build = partial(factory, *bench.arrays, **options)
+    if spec.method.learns_from == "past":
+        return build(point.num_active)
     schedule = np.broadcast_to(
         bench.antennas(spec, point.num_active), (bench.batch_size, point.num_active)
     )
-    if spec.name == "gpr_pooled":
-        return PooledGPRChannelEstimator(*bench.arrays, schedule, **options)
-    if spec.name == "known_covariance":
-        options["covariance"] = bench.covariance()
-    build = partial({**_LAYERS, **bench.plan.estimators}[spec.name], *bench.arrays, **options)
+    if spec.method.learns_from == "pool":
+        return build(schedule)
     return _BlockByBlock(build, schedule, spec.learn_noise)
 
 
@@ -111,10 +99,10 @@ class NarrowbandCurve:
 
     def __init__(self, bench: Workbench, point: Point) -> None:
         self._bench = bench
-        perfect = point.estimator.name == "perfect"
+        perfect = point.estimator.method.learns_from == "truth"
         self._watch = Stopwatch(None if perfect else _estimator(bench, point))
         self._link = make_link(bench, point, "perfect" if perfect else self._watch)
-        self._tracks, self._traced = point.estimator.name == "gpr_tracker", False
+        self._tracks, self._traced = point.estimator.method.learns_from == "past", False
 
     def measure(self, point: Point) -> dict[str, Any]:
         bench, link, scenario = self._bench, self._link, self._bench.scenario

@@ -9,28 +9,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from ..._errors import nearest
 from ..._limits import FORGETTING_BELOW, MAX_ANTENNAS
+from .catalog import METHODS, USERS_OWN, Method
 
-_SEARCH = ("num_starts", "num_iterations")
-_ORDERS = ("rx_order", "tx_order")
-# The estimators of each kind of study, and the options that each one takes.
-ESTIMATORS: dict[str, dict[str, tuple[str, ...]]] = {
-    "link": {
-        "gpr": (*_SEARCH, *_ORDERS, "learn_noise"),
-        "gpr_published": (*_SEARCH, *_ORDERS, "learn_noise"),
-        "gpr_pooled": ("num_clusters", "num_iterations"),
-        "gpr_tracker": ("num_clusters", "forgetting", "adaptive"),
-        "sqexp": _SEARCH,
-        "matern": _SEARCH,
-        "ls": (),
-        "isotropic_lmmse": (),
-        "omp": ("num_paths", "oversampling"),
-        "amp": ("threshold", "oversampling", "num_iterations"),
-        "known_covariance": (),
-        "perfect": (),
-    },
-    "ofdm": {"gpr": ("num_iterations",), "ls": (), "lmmse": (), "perfect": ()},
-    "landscape": {"gpr_published": ("num_starts",)},
-}
 _CDL_KEYS = (
     "delay_spread_ns",
     "direction",
@@ -172,6 +152,10 @@ class Estimator(_Table):
         return self.label or self.name
 
     @property
+    def method(self) -> Method:
+        return METHODS.get(self.name, USERS_OWN)
+
+    @property
     def options(self) -> dict[str, Any]:
         """The keyword arguments of the estimator's layer."""
         own = {"name", "label", "num_active", "placement", "antennas", "learn_noise"}
@@ -180,11 +164,10 @@ class Estimator(_Table):
     @property
     def layout(self) -> str:
         """Where the pilots are: `placement`, or else the estimator's usual one."""
-        usual = {"gpr_published": "equispaced", "gpr_pooled": "hopping", "gpr_tracker": "hopping"}
-        return "given" if self.antennas else self.placement or usual.get(self.name, "designed")
+        return "given" if self.antennas else self.placement or self.method.placement
 
     def budgets(self, num_tx_ant: int) -> list[int]:
-        if self.name == "perfect":
+        if self.method.learns_from == "truth":
             return [0]
         return [len(self.antennas)] if self.antennas else self.num_active or [num_tx_ant]
 

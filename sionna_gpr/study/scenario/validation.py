@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterator
 
 from ..._errors import nearest
 from ..._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
-from .schema import CHANNELS, ESTIMATORS, Estimator, Scenario
+from .catalog import USERS_OWN, Method, offered
+from .schema import CHANNELS, Estimator, Scenario
 
 MAX_POINTS = 10_000
 _NOT_FOR_KIND = {
@@ -36,7 +37,7 @@ def problems(
             yield f"channels #{k}: unknown model '{channel.model}'. {advice}"
         elif kind != "ofdm" and channel.speed_m_per_s:
             yield f"channels #{k}: 'speed_m_per_s' has no effect on independent narrowband blocks."
-    names = {**ESTIMATORS[kind], **dict.fromkeys(own_estimators, ())}
+    names = offered(kind) | dict.fromkeys(own_estimators, USERS_OWN)
     for k, estimator in enumerate(scenario.estimators, 1):
         if estimator.name not in names:
             advice = nearest(estimator.name, names)
@@ -67,12 +68,10 @@ def problems(
         yield from (f"ofdm: {problem}" for problem in _grid_problems(scenario))
 
 
-def _estimator_problems(
-    scenario: Scenario, estimator: Estimator, options: tuple[str, ...]
-) -> Iterator[str]:
-    name, given = estimator.name, estimator.model_fields_set
+def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method) -> Iterator[str]:
+    given, options = estimator.model_fields_set, method.keys.get(scenario.kind, ())
     num_rx, num_tx = scenario.rx_array.num_ant, scenario.tx_array.num_ant
-    full_only = name == "perfect" or (scenario.kind == "ofdm" and name in ("ls", "lmmse"))
+    full_only = scenario.kind in method.keys.keys() - method.layers.keys() - {"landscape"}
     placing = () if full_only else ("num_active", "placement", "antennas")
     for key in sorted(given - {"name", "label", *placing, *options}):
         yield f"'{key}' does not apply to it. It takes: {', '.join(['label', *placing, *options])}."
@@ -81,7 +80,7 @@ def _estimator_problems(
             yield "'antennas' replaces 'num_active' and 'placement'. Give one or the other."
         if max(antennas) >= num_tx or len(set(antennas)) < len(antennas):
             yield f"'antennas' must be distinct and from 0 to {num_tx - 1}, but are {antennas}."
-    if name == "gpr_tracker" and estimator.layout != "hopping":
+    if method.learns_from == "past" and estimator.layout != "hopping":
         yield "it chooses its own antennas. Remove 'placement' and 'antennas'."
     if scenario.kind != "link" and estimator.layout == "hopping":
         yield "hopping needs a study of kind 'link'."
@@ -94,8 +93,9 @@ def _estimator_problems(
         yield f"{most} antennas need as many pilot symbols, but pilot_length_symbols is {length}."
     elif scenario.kind != "ofdm" and length >= training.coherence_length_symbols:
         yield f"its {length} pilots fill the block. Raise training.coherence_length_symbols."
-    shared = name in ("gpr_pooled", "gpr_tracker")
-    if (shared or name == "known_covariance") and num_rx * num_tx > MAX_DENSE_COEFFICIENTS:
+    shared = method.learns_from in ("pool", "past")
+    dense = shared or method.learns_from == "other draws"
+    if dense and num_rx * num_tx > MAX_DENSE_COEFFICIENTS:
         yield f"it is limited to {MAX_DENSE_COEFFICIENTS} channel coefficients. Use 'gpr'."
     if shared and num_rx * most > MAX_DENSE_OBSERVATIONS:
         yield f"it is limited to {MAX_DENSE_OBSERVATIONS} observations a block. Use 'gpr'."
