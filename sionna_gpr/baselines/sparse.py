@@ -16,7 +16,7 @@ from ..numerics.batching import map_chunks
 from ..numerics.linalg import abs2, as_complex, psd_inverse, scaled
 from ..numerics.scaling import Scale
 
-_CHUNK_ENTRIES = 1_000_000
+_CHUNK_ENTRIES = 1_000_000  # of the correlations with all atoms; it bounds memory, not accuracy
 
 
 def angular_dictionary(geometry: Geometry, oversampling: int) -> np.ndarray:

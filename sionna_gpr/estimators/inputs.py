@@ -73,7 +73,7 @@ class Blocks:
 
     z: tf.Tensor
     no: tf.Tensor | None
-    sound: tf.Tensor  # [B], whether a block's input was finite
+    finite: tf.Tensor  # [B], whether a block's input was finite
     outer: tf.Tensor
     static_outer: tf.TensorShape
 
@@ -85,23 +85,23 @@ class Blocks:
         if z.shape.rank is not None:  # an axis unknown when tracing is checked when running
             z = tf.ensure_shape(z, static_outer.concatenate(inner))
         z = tf.reshape(z, [-1, *inner])
-        sound = all_finite(z)
+        finite = all_finite(z)
         if no is not None:
             no = tf.reshape(no, [-1, *no_inner])
-            sound &= all_finite(tf.sqrt(tf.stop_gradient(no)))
-            no = keep(sound, no, 0.0)
-        return cls(keep(sound, z, 0.0), no, sound, outer, static_outer)
+            finite &= all_finite(tf.sqrt(tf.stop_gradient(no)))
+            no = keep(finite, no, 0.0)
+        return cls(keep(finite, z, 0.0), no, finite, outer, static_outer)
 
     def restore(self, x: tf.Tensor) -> tf.Tensor:
         """A result ``[B, ...]`` with the caller's leading axes, and NaN where NaN came in."""
         inner = tf.constant(x.shape[1:].as_list(), tf.int32)
-        result = tf.reshape(keep(self.sound, x, np.nan), tf.concat([self.outer, inner], 0))
+        result = tf.reshape(keep(self.finite, x, np.nan), tf.concat([self.outer, inner], 0))
         return tf.ensure_shape(result, self.static_outer.concatenate(x.shape[1:]))
 
 
 def all_finite(x: tf.Tensor) -> tf.Tensor:
-    finite = tf.math.is_finite(tf.math.real(x)) & tf.math.is_finite(tf.math.imag(x))
-    return tf.reduce_all(finite, axis=list(range(1, x.shape.rank)))
+    entries = tf.math.is_finite(tf.math.real(x)) & tf.math.is_finite(tf.math.imag(x))
+    return tf.reduce_all(entries, axis=list(range(1, x.shape.rank)))
 
 
 def keep(mask: tf.Tensor, x: tf.Tensor, otherwise: float | tf.Tensor) -> tf.Tensor:

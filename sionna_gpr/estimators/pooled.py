@@ -108,9 +108,9 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         """Each block's posterior. Hyperparameters and clusters are those of the whole pool."""
         blocks = self._blocks(z, no)
         fit = self._compiled(self._fit, blocks.z, blocks.no)
-        (sound,) = self._pools(blocks.sound)
+        (finite,) = self._pools(blocks.finite)
         pools = Blocks(
-            None, None, tf.reduce_any(sound, 1), blocks.outer[:-1], blocks.static_outer[:-1]
+            None, None, tf.reduce_any(finite, 1), blocks.outer[:-1], blocks.static_outer[:-1]
         )
         return Posterior(
             blocks,

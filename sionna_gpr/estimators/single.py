@@ -22,8 +22,10 @@ from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator, plain_python
 from .posterior import Posterior
 
-# Likelihoods of one block are overfitted, so hypotheses are weighed by their sixth root.
+# Likelihoods of one block are overfitted, so hypotheses are weighed by their sixth root. Tuned
+# on the design channels, as was the default number of iterations.
 _TEMPERATURE = 6.0
+# The paper's orders, and enough steps to end within 2 nats of its L-BFGS-B, as a test checks.
 _PUBLISHED = {"rx_order": 3, "tx_order": 3, "num_iterations": 40}
 
 

@@ -108,7 +108,7 @@ class GPRChannelTracker(EstimatorLayer):
         """The clusters that each link has learned so far, ``[batch_size, num_clusters]``."""
         memory = tf.nest.pack_sequence_as(self._tracking.start(self.cdtype), list(state.memory))
         power = tf.map_fn(
-            lambda pages: Scale.of_weighted(*pages).power[0], memory.pages[1:], tf.float64
+            lambda groups: Scale.of_weighted(*groups).power[0], memory.groups[1:], tf.float64
         )
         theta = tf.transpose(memory.search.theta[..., 0])
         return read_clusters(self._tracking.process.describe(theta, power))

@@ -9,8 +9,13 @@ lag       the difference of two points' coordinates; a kernel is evaluated once 
 alpha     prior variance of a channel coefficient
 mu, v     mean and variance of a spectral component, in cycles per unit of its axis
 W         ``q q^H - C^-1``, the gradient of the log likelihood by the Gram matrix
+pullback  the chain rule, from a gradient by a kernel's values to that by theta
 ========  ==========================================================================
 
 Lanes are the *last* axis of variables and lag tables, which keeps their many small
 elementwise operations contiguous, and the *first* axis of matrices, as ``tf.linalg`` needs.
+
+Constants "tuned on the design channels" were chosen by trial for NMSE and error ratio on CDL-A,
+Saleh-Valenzuela and ray-traced office channels at 16 x 16. "Nominal" ones are round figures that
+no search stands behind.
 """

@@ -13,12 +13,13 @@ import tensorflow as tf
 
 from .variables import Variables
 
-# Short memories: a gradient shrinks by orders of magnitude within a few steps.
-_MOMENTUM = 0.6
-_SMOOTHING = 0.85
-# Where a full step would gain fewer nats than this, steps shrink with the gradient. Plain Adam
-# would keep jumping across the optimum, and amplify rounding errors as it did.
-_FLAT = 0.3
+# Adam's beta_1 and beta_2, tuned on the design channels. They are far below the usual 0.9 and
+# 0.999, because a search has about a dozen steps, in which the gradient shrinks a thousandfold.
+_BETA_1 = 0.6
+_BETA_2 = 0.85
+# Adam's epsilon, in nats: where a full step would gain less, steps shrink with the gradient. With
+# the usual tiny one, a search keeps jumping across the optimum and amplifies rounding errors.
+_EPSILON = 0.3
 
 
 class Search(NamedTuple):
@@ -26,8 +27,8 @@ class Search(NamedTuple):
 
     theta: tf.Tensor
     momentum: tf.Tensor
-    energy: tf.Tensor
-    mass: tf.Tensor  # of the running mean in `energy`, which corrects its start from zero
+    second_moment: tf.Tensor
+    bias: tf.Tensor  # 1 - beta_2^t, which corrects the second moment for its start from zero
 
     @classmethod
     def at(cls, theta: tf.Tensor) -> Search:
@@ -60,13 +61,13 @@ def maximize(
         progress = tf.cast(iteration, search.theta.dtype) / max(total - 1, 1)
         search, gradient = objective(search, progress)
         gain = (gradient + variables.log_prior(search.theta)[1]) * variables.step
-        energy = _SMOOTHING * search.energy + (1 - _SMOOTHING) * tf.square(gain)
-        mass = _SMOOTHING * search.mass + (1 - _SMOOTHING)
-        direction = gain * tf.math.rsqrt(energy / mass + _FLAT**2)
-        momentum = _MOMENTUM * search.momentum + (1 - _MOMENTUM) * direction
+        second_moment = _BETA_2 * search.second_moment + (1 - _BETA_2) * tf.square(gain)
+        bias = _BETA_2 * search.bias + (1 - _BETA_2)
+        direction = gain * tf.math.rsqrt(second_moment / bias + _EPSILON**2)
+        momentum = _BETA_1 * search.momentum + (1 - _BETA_1) * direction
         rate = first + (last - first) * progress
         theta = variables.clip(search.theta + momentum * (rate * variables.step))
-        return iteration + 1, Search(theta, momentum, energy, mass)
+        return iteration + 1, Search(theta, momentum, second_moment, bias)
 
     unknown_lanes = tf.TensorShape([search.theta.shape[0], None])
     return tf.while_loop(

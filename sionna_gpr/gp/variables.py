@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import KW_ONLY, astuple, dataclass
 
 import numpy as np
 import tensorflow as tf
@@ -18,13 +18,14 @@ class Variable:
 
     lower: float
     upper: float
+    _: KW_ONLY
     step: float
     mean: float = 0.0
     std: float = np.inf
 
     @classmethod
     def fixed(cls, value: float = 0.0) -> Variable:
-        return cls(value, value, 0.0, value)
+        return cls(value, value, step=0.0, mean=value)
 
 
 class Variables:

@@ -16,7 +16,7 @@ from ..estimators.clusters import Clusters
 from ..numerics.linalg import abs2
 from .seeding import seeded
 
-_POWER_DRAWS = 32, 32  # batches, and their size
+_POWER_DRAWS = 32, 32  # batches, and their size: the mean power is then good to 0.15 dB
 
 
 class NarrowbandChannel(Block):

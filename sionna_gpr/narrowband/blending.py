@@ -10,10 +10,13 @@ from ..gp.processes.paired import PairedPrediction
 from ..numerics.linalg import abs2, scaled
 from .block import BlockFit
 
+# These were tuned on the design channels, CDL-B and CDL-C, in pools of 64 blocks.
 _OPTIMISM = 1.25  # measured over reported error of a kernel fitted to the block it estimates
-# Such a kernel also flatters its likelihood, by up to this many nats for each of its variables.
+# Such a kernel also overstates its likelihood, by up to this many nats for each of its variables.
 _OVERFIT = 0.7
-_USUAL_OVERFIT = 0.4  # a shortfall of this share of that allowance is nothing out of the ordinary
+_USUAL_SHORTFALL = 0.4  # the share of that allowance by which a correct shared kernel trails
+# How gradually the weight changes with the mean shortfall, and with one block's.
+_TRUST_WIDTH, _VETO_WIDTH = 0.05, 0.1
 
 
 class Comparison(NamedTuple):
@@ -41,9 +44,9 @@ class Comparison(NamedTuple):
         best with ``1/2 + (b - a) / 2g`` on the first. Either way the block's likelihood has a
         veto over a kernel that is stale, or was never this block's.
         """
-        trusted = tf.sigmoid((_USUAL_OVERFIT - self.shortfall) / 0.05)
+        trusted = tf.sigmoid((_USUAL_SHORTFALL - self.shortfall) / _TRUST_WIDTH)
         best = tf.clip_by_value(0.5 + self.saving / (2 * self.gap + 1e-20), 0, 1)
-        return (trusted + (1 - trusted) * best) * tf.sigmoid((1 - shortfall) / 0.1)
+        return (trusted + (1 - trusted) * best) * tf.sigmoid((1 - shortfall) / _VETO_WIDTH)
 
 
 def blend(

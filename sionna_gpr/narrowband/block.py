@@ -15,11 +15,14 @@ from ..numerics.batching import map_chunks, repeat
 from ..numerics.linalg import abs2, in_precision, in_xla, scaled
 from ..numerics.scaling import Scale
 
-_CHUNK_ENTRIES = 400_000  # of all lanes' Gram matrices together
-# Few hypotheses understate the spread of all that are plausible, by (1 + s) / (1 - s) for
-# independent draws with squared weights summing to s. This share of s keeps that finite.
-_SPREAD_CORRECTION = 0.7
-_CLIMBED = 1.9  # and these are not draws: each has climbed to a peak, often the same one
+_CHUNK_ENTRIES = 400_000  # of all lanes' Gram matrices together; it bounds memory, not accuracy
+# The spread of the hypotheses' means is added to `err_var`, and understates the true spread for
+# two reasons. Both corrections were tuned on the design channels, for an error ratio of 1.
+# 1. They are few. For independent draws whose squared weights sum to s, the unbiased factor is
+#    (1 + s) / (1 - s). Only this share of s is counted, which keeps it finite at s = 1.
+_SAMPLE_SIZE_SHARE = 0.7
+# 2. They are local maxima, often the same one, and so lie closer together than draws would.
+_MODE_SPREAD_GAIN = 1.9
 
 
 class BlockFit(NamedTuple):
@@ -118,5 +121,5 @@ class BlockRegression:
 
 def spread_factor(weight: tf.Tensor) -> tf.Tensor:
     """What the spread of hypotheses with weights ``[B, K]`` is multiplied by, ``[B, 1]``."""
-    overlap = _SPREAD_CORRECTION * tf.reduce_sum(tf.square(weight), axis=1, keepdims=True)
-    return _CLIMBED * (1 + overlap) / (1 - overlap)
+    overlap = _SAMPLE_SIZE_SHARE * tf.reduce_sum(tf.square(weight), axis=1, keepdims=True)
+    return _MODE_SPREAD_GAIN * (1 + overlap) / (1 - overlap)

@@ -1,4 +1,4 @@
-"""Notice when a link's statistics jump."""
+"""Detect a jump in a link's statistics."""
 
 from __future__ import annotations
 
@@ -6,36 +6,38 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-_MEMORY = 0.9
-_SETTLING = 6.0  # the `mass` that the running mean needs before it is a yardstick
-# In standard deviations. The cap and the threshold together take three odd blocks in a row, so
-# that one outlier never wipes the memory.
-_SLACK, _CAP, _THRESHOLD = 1.0, 4.0, 7.0
+# The reference mean and variance are running means over about ten blocks. Nominal.
+_FORGETTING = 0.9
+_WARM_UP = 6.0  # the effective number of blocks behind the reference before the test starts
+_ALERT_RATE = 0.2  # how much slower the reference adapts while the sum is rising
+# In standard deviations. A block adds at most _CLIP - _DRIFT = 3 to the sum, so the threshold takes
+# three unusual blocks in a row, and one outlier never clears the tracker's memory.
+_DRIFT, _CLIP, _THRESHOLD = 1.0, 4.0, 7.0
 
 
-class ChangeWatch(NamedTuple):
+class ChangeDetector(NamedTuple):
     """Page's cumulative-sum test for a rise in a statistic of unknown mean and variance."""
 
     mean: tf.Tensor
     variance: tf.Tensor
-    mass: tf.Tensor
-    alarm: tf.Tensor
+    num_seen: tf.Tensor  # effective
+    cusum: tf.Tensor
 
-    def after(self, value: tf.Tensor, valid: tf.Tensor) -> tuple[ChangeWatch, tf.Tensor]:
-        """The watch after one more `value`, and whether it has just seen a change."""
-        settled = self.mass > _SETTLING
+    def after(self, value: tf.Tensor, valid: tf.Tensor) -> tuple[ChangeDetector, tf.Tensor]:
+        """The detector after one more `value`, and whether it has just seen a change."""
+        settled = self.num_seen > _WARM_UP
         spread = tf.sqrt(self.variance) + 1e-3
         offset = value - self.mean
-        offset = tf.where(settled, tf.minimum(offset, _CAP * spread), offset)
-        alarm = tf.nn.relu(self.alarm + offset / spread - _SLACK) * tf.cast(settled, value.dtype)
-        mass = _MEMORY * self.mass + 1
-        # Values that feed the alarm must not also move the yardstick.
-        rate = tf.where(alarm > _SLACK, 0.2 / mass, 1 / mass)
+        offset = tf.where(settled, tf.minimum(offset, _CLIP * spread), offset)
+        cusum = tf.nn.relu(self.cusum + offset / spread - _DRIFT) * tf.cast(settled, value.dtype)
+        count = _FORGETTING * self.num_seen + 1
+        # Values that raise the sum must not also drag the reference along.
+        rate = tf.where(cusum > _DRIFT, _ALERT_RATE / count, 1 / count)
         variance = (1 - rate) * (self.variance + rate * tf.square(offset))
-        changed = valid & (alarm > _THRESHOLD)
-        updated = self.mean + rate * offset, variance, mass, alarm
+        changed = valid & (cusum > _THRESHOLD)
+        updated = self.mean + rate * offset, variance, count, cusum
         fields = (
             tf.where(changed, tf.zeros_like(old), tf.where(valid, new, old))
             for old, new in zip(self, updated, strict=True)
         )
-        return ChangeWatch(*fields), changed
+        return ChangeDetector(*fields), changed

@@ -78,9 +78,9 @@ class Mixture:
         """``[B, count, num_rx_ant, num_tx_ant]``."""
         weight = self.fit.weight
         shape = [tf.shape(weight)[0], 1, 1, count, 1]
-        luck = tf.random.stateless_uniform(shape, [seed, 0], dtype=weight.dtype)
+        uniform = tf.random.stateless_uniform(shape, [seed, 0], dtype=weight.dtype)
         edges = tf.cumsum(weight, axis=1)[:, None, None, None, :-1]
-        choice = tf.reduce_sum(tf.cast(luck > edges, tf.int32), axis=-1)
+        choice = tf.reduce_sum(tf.cast(uniform > edges, tf.int32), axis=-1)
         errors = tf.zeros([], tf.complex128)
         for k in range(weight.shape[1]):
             hypothesis, offset = self._hypothesis(k)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..gp.processes.paired import Pages, PairedProcess
+from ..gp.processes.paired import BlockGroups, PairedProcess
 from ..numerics.batching import map_chunks
 from ..numerics.linalg import complex_normal, psd_root, scaled
 from ..numerics.scaling import Scale
@@ -17,8 +17,9 @@ from .blending import Comparison, blend
 from .block import BlockFit, BlockRegression
 from .mixture import Mixture
 
-_RATES = (0.8, 0.2)
-_BIRTHS = 0.75  # the share of the iterations in which clusters are born
+# Nominal. The last quarter of the iterations only refines the clusters found before.
+_RATES = (0.8, 0.2)  # the first and the last step, in units of each variable's typical step
+_DETECT_UNTIL = 0.75  # the share of the iterations in which clusters are added
 
 
 class PoolFit(NamedTuple):
@@ -42,8 +43,8 @@ class PoolRegression:
         self, process: PairedProcess, own: BlockRegression, schedule: np.ndarray, iterations: int
     ) -> None:
         self.process, self.own, self.schedule, self._iterations = process, own, schedule, iterations
-        self._subsets, page = np.unique(schedule, axis=0, return_inverse=True)
-        members = [np.flatnonzero(page.ravel() == g) for g in range(len(self._subsets))]
+        self._subsets, group = np.unique(schedule, axis=0, return_inverse=True)
+        members = [np.flatnonzero(group.ravel() == g) for g in range(len(self._subsets))]
         depth = max(map(len, members))
         self._filled = np.array([np.arange(depth) < len(blocks) for blocks in members])
         self._blocks = np.array([np.resize(blocks, depth) for blocks in members])  # [G, D]
@@ -57,18 +58,18 @@ class PoolRegression:
     def _fit(self, z: tf.Tensor, noise: tf.Tensor) -> PoolFit:
         z, noise = (tf.gather(x[0], self._blocks) for x in (z, noise))
         # A block of zeros was lost or broken, and says nothing about the others.
-        heard = self._filled & tf.reduce_any(tf.not_equal(z, 0), axis=[2, 3])
-        weight = tf.cast(heard, noise.dtype)
-        scale = Scale.of_weighted(z, noise, weight + 1e-12)  # defined even if nothing was heard
+        received = self._filled & tf.reduce_any(tf.not_equal(z, 0), axis=[2, 3])
+        weight = tf.cast(received, noise.dtype)
+        scale = Scale.of_weighted(z, noise, weight + 1e-12)  # defined even if all blocks were lost
         z, noise = scale.shrink(z), scale.shrink(noise)
-        pages = Pages(tf.constant(self._subsets), z, noise, weight)
+        groups = BlockGroups(tf.constant(self._subsets), z, noise, weight)
 
         start = self.process.start(noise.dtype)
-        theta = self.process.learn(start, pages, self._iterations, _RATES, _BIRTHS).theta
-        shared = self.process.predict(theta, pages)
+        theta = self.process.learn(start, groups, self._iterations, _RATES, _DETECT_UNTIL).theta
+        shared = self.process.predict(theta, groups)
         own = tf.map_fn(
-            lambda page: self.own.subset(page[0]).fit(*page[1:]),
-            pages[:3],
+            lambda group: self.own.subset(group[0]).fit(*group[1:]),
+            groups[:3],
             fn_output_signature=BlockFit.dtypes(z.dtype),
         )
         own = BlockFit(*(tf.reshape(x, [*noise.shape, *x.shape[2:]]) for x in own))

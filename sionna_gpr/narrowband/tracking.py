@@ -9,27 +9,28 @@ import numpy as np
 import tensorflow as tf
 
 from ..gp.optimizer import Search
-from ..gp.processes.paired import Pages, PairedPrediction, PairedProcess
+from ..gp.processes.paired import BlockGroups, PairedPrediction, PairedProcess
 from ..numerics.linalg import as_complex, psd_inverse
 from ..numerics.scaling import Scale
 from .blending import Comparison, blend
 from .block import BlockRegression
-from .change import ChangeWatch
+from .change import ChangeDetector
 
-_RATE = 0.4
-_STEPS = 2
-_RECENCY = 0.85  # the forgetting of the comparison with single-block estimates
-_CHANGE_DELAY = 2.5  # blocks younger than this when a change is noticed came after it
+# All are nominal; `sionna-gpr benchmark tracker` shows how close they come to the bound.
+_RATE, _STEPS = 0.4, 2  # of the search, after each block
+_COMPARISON_FORGETTING = 0.85  # the two estimates are compared over about seven blocks
+_CHANGE_DELAY = 2.5  # the detector takes three blocks, so those younger than this are kept
 _EXPLORE_EVERY = 4  # an adaptive tracker still hops in one block of this many
+_NEW_SUBSET_PENALTY = 1.02  # on its expected error, since it displaces a group of blocks
 
 
 class Memory(NamedTuple):
     """All that is remembered of one link. Blocks are in the caller's units."""
 
-    pages: Pages
-    search: Search  # at the power of the blocks in `pages`
+    groups: BlockGroups
+    search: Search  # at the power of the blocks in `groups`
     recent: Comparison
-    watch: ChangeWatch
+    detector: ChangeDetector
     count: tf.Tensor  # blocks so far
 
 
@@ -48,66 +49,73 @@ class Tracking:
         real, (subsets, num_active) = dtype.real_dtype, self.cycle.shape
         count = subsets + (4 if self.adaptive else 1)
         shape = [count, int(np.ceil(2 / (1 - self.forgetting) / subsets))]
-        pages = Pages(
+        groups = BlockGroups(
             tf.constant(np.resize(self.cycle, [count, num_active]), tf.int32),
             tf.zeros([*shape, self.process.shape[0], num_active], dtype),
             tf.zeros(shape, real),
             tf.zeros(shape, real),
         )
         zero = tf.zeros([], real)
-        recent, watch = Comparison(zero, zero, zero + 1), ChangeWatch(zero, zero, zero, zero)
-        return Memory(pages, self.process.start(real), recent, watch, tf.constant(0))
+        recent, detector = Comparison(zero, zero, zero + 1), ChangeDetector(zero, zero, zero, zero)
+        return Memory(groups, self.process.start(real), recent, detector, tf.constant(0))
 
     def step(
         self, memory: Memory, active: tf.Tensor, z: tf.Tensor, noise: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, Memory, tf.Tensor]:
         """The block's mean and variance, the new memory, and the next block's antennas."""
-        heard = tf.reduce_any(tf.not_equal(z, 0))
-        pages = self._filed(memory.pages, active, z, noise, heard)
-        remembered, present = Scale.of_weighted(*pages[1:]), Scale.of(z[None], noise[None])
+        received = tf.reduce_any(tf.not_equal(z, 0))
+        groups = self._stored(memory.groups, active, z, noise, received)
+        remembered, present = Scale.of_weighted(*groups[1:]), Scale.of(z[None], noise[None])
         scale = Scale(tf.where(remembered.power > 0, remembered.power, present.power))
         z, noise = scale.shrink(z[None]), scale.shrink(noise[None])
 
         # The kernel has not seen this block yet, so its likelihood is an honest test.
-        block = Pages(active[None], z[None], noise[None], tf.ones([1, 1], noise.dtype))
+        block = BlockGroups(active[None], z[None], noise[None], tf.ones([1, 1], noise.dtype))
         shared = PairedPrediction(*(x[0] for x in self.process.predict(memory.search.theta, block)))
         own = self.own.subset(active).fit(z, noise)
         now = Comparison(*(x[0] for x in Comparison.of(shared, own)))
-        # The cap lets a spell of bad fits be forgiven within a few blocks.
+        # The cap lets a spell of bad fits be forgotten within a few blocks.
         capped = now._replace(shortfall=tf.clip_by_value(now.shortfall, -1, 2))
-        update = (1 - _RECENCY) * tf.cast(heard, noise.dtype)
+        update = (1 - _COMPARISON_FORGETTING) * tf.cast(received, noise.dtype)
         recent = Comparison(
             *(x + update * (y - x) for x, y in zip(memory.recent, capped, strict=True))
         )
         share = recent.weight(tf.maximum(recent.shortfall, now.shortfall))
-        share *= tf.cast(heard & (memory.count > 0), share.dtype)
+        share *= tf.cast(received & (memory.count > 0), share.dtype)
         mean, variance = (scale.restore(x)[0] for x in blend(share[None], shared, own))
 
-        watch, changed = memory.watch.after(now.shortfall, heard)
-        stale = changed & (pages.weight < self.forgetting**_CHANGE_DELAY)
-        pages = pages._replace(weight=tf.where(stale, tf.zeros_like(pages.weight), pages.weight))
-        unit = pages._replace(z=scale.shrink(pages.z), noise=scale.shrink(pages.noise))
-        search = self.process.learn(memory.search, unit, _STEPS, (_RATE, _RATE), births=1.0)
+        detector, changed = memory.detector.after(now.shortfall, received)
+        stale = changed & (groups.weight < self.forgetting**_CHANGE_DELAY)
+        groups = groups._replace(
+            weight=tf.where(stale, tf.zeros_like(groups.weight), groups.weight)
+        )
+        unit = groups._replace(z=scale.shrink(groups.z), noise=scale.shrink(groups.noise))
+        search = self.process.learn(memory.search, unit, _STEPS, (_RATE, _RATE), detect_until=1.0)
         search = Search(*(tf.ensure_shape(x, memory.search.theta.shape) for x in search))
-        memory = Memory(pages, search, recent, watch, memory.count + 1)
+        memory = Memory(groups, search, recent, detector, memory.count + 1)
         return mean, variance, memory, self._next_antennas(memory, noise[0], share)
 
-    def _filed(
-        self, pages: Pages, active: tf.Tensor, z: tf.Tensor, noise: tf.Tensor, heard: tf.Tensor
-    ) -> Pages:
-        """Age all blocks, and file the new one where the least weight is lost."""
-        weight = pages.weight * self.forgetting
-        same = tf.reduce_all(tf.equal(pages.active, active), axis=1)
-        # A page of the same antennas gives up its oldest block; any other, all its blocks.
+    def _stored(
+        self,
+        groups: BlockGroups,
+        active: tf.Tensor,
+        z: tf.Tensor,
+        noise: tf.Tensor,
+        received: tf.Tensor,
+    ) -> BlockGroups:
+        """Age all blocks, and store the new one where the least weight is lost."""
+        weight = groups.weight * self.forgetting
+        same = tf.reduce_all(tf.equal(groups.active, active), axis=1)
+        # A group of the same antennas gives up its oldest block; any other, all its blocks.
         loss = tf.where(same, tf.reduce_min(weight, axis=1), tf.reduce_sum(weight, axis=1) + 1e-6)
-        page = heard & tf.equal(tf.range(same.shape[0]), tf.argmin(loss, output_type=tf.int32))
-        weight *= tf.cast(same | ~page, weight.dtype)[:, None]
+        group = received & tf.equal(tf.range(same.shape[0]), tf.argmin(loss, output_type=tf.int32))
+        weight *= tf.cast(same | ~group, weight.dtype)[:, None]
         oldest = tf.argmin(weight, axis=1, output_type=tf.int32)[:, None]
-        place = page[:, None] & tf.equal(tf.range(weight.shape[1]), oldest)
-        return Pages(
-            tf.where(page[:, None], active, pages.active),
-            tf.where(place[..., None, None], tf.stop_gradient(z), pages.z),
-            tf.where(place, tf.stop_gradient(noise), pages.noise),
+        place = group[:, None] & tf.equal(tf.range(weight.shape[1]), oldest)
+        return BlockGroups(
+            tf.where(group[:, None], active, groups.active),
+            tf.where(place[..., None, None], tf.stop_gradient(z), groups.z),
+            tf.where(place, tf.stop_gradient(noise), groups.noise),
             tf.where(place, tf.ones_like(weight), weight),
         )
 
@@ -127,10 +135,9 @@ class Tracking:
         theta, noise = memory.search.theta, tf.stop_gradient(noise) + 1e-3
         prior = self.process.prior(theta)
         fresh = greedy_antennas(prior, self.process.shape, noise, self.cycle.shape[1])
-        options = tf.concat([memory.pages.active, fresh[None]], axis=0)
+        options = tf.concat([memory.groups.active, fresh[None]], axis=0)
         error = self.process.expected_error(theta, options, noise)
-        # A new subset costs a page of memory, so it must be clearly better.
-        error *= np.r_[np.ones(options.shape[0] - 1), 1.02]
+        error *= np.r_[np.ones(options.shape[0] - 1), _NEW_SUBSET_PENALTY]
         return options[tf.argmin(error, output_type=tf.int32)]
 
 

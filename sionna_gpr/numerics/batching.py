@@ -7,7 +7,7 @@ from typing import Any
 
 import tensorflow as tf
 
-_CONCURRENT_CHUNKS = 4
+_CONCURRENT_CHUNKS = 4  # working memory is this many chunks'; nominal
 
 
 def map_chunks(

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 import tensorflow as tf
 
-_MAX_SWEEPS = 30
+_MAX_SWEEPS = 30  # a safeguard: the tolerance ends the loop long before
 _SHIFT = 1e-3  # of the trace; it keeps the rows of null eigenvalues clear of rounding error
 
 Planes = list[tf.Tensor]  # [rows, n, lanes]: the real part and, if there is one, the imaginary

@@ -7,7 +7,7 @@ import numpy as np
 from ..gp.kernels import Axis, Kernel, SpectralMixture
 from ..gp.variables import Variable
 
-_LOGIT = Variable(-14, 14, 1.0, 0, 4.0)
+_LOGIT = Variable(-14, 14, step=1.0, mean=0, std=4.0)
 
 
 def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> Kernel:
@@ -20,11 +20,21 @@ def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> Kernel:
     size = 3 * int(np.ceil(span / comb))
     grid = -(np.arange(size) - size // 4) / (size * comb)
     limit = 1 / comb
-    theta_mu = Variable(-2, 2, 0.2 / span / limit, 0, 0.5)
-    log_v = Variable(np.log(1e-11), 2 * np.log(0.5 / comb), 1.0, 2 * np.log(0.25 / span), 3.0)
+    theta_mu = Variable(-2, 2, step=0.2 / span / limit, mean=0, std=0.5)
+    log_v = Variable(
+        np.log(1e-11), 2 * np.log(0.5 / comb), step=1.0, mean=2 * np.log(0.25 / span), std=3.0
+    )
     wide, aperture = (0.08 / comb) ** 2, float(subcarriers.std())
     axis = Axis(
-        "subcarrier", limit, theta_mu, log_v, grid, -0.05 / comb, 0.3 / comb, wide, aperture
+        name="subcarrier",
+        limit=limit,
+        theta_mu=theta_mu,
+        log_v=log_v,
+        grid=grid,
+        start_mean=-0.05 / comb,
+        start_std=0.3 / comb,
+        diffuse_v=wide,
+        aperture=aperture,
     )
     return SpectralMixture("delay", [axis], order, _LOGIT, start_wide=True)
 
@@ -41,18 +51,44 @@ def doppler_kernel(times: np.ndarray, typical: float) -> Kernel:
     # With one symbol, the prior alone shares `typical` between shift and width. It loosens as
     # the pilots span more of the slot, and their noise is extrapolated less.
     shift_std = np.interp(span, [0, 9], [0.7, 4]) * typical
-    theta_mu = Variable(-2, 2, 0.02 / max(span, 9) / limit, 0, shift_std / limit)
+    theta_mu = Variable(-2, 2, step=0.02 / max(span, 9) / limit, mean=0, std=shift_std / limit)
     log_v = Variable(
-        np.log(1e-12), 2 * np.log(limit), 0.8, 2 * np.log(min(0.7 * typical, limit)), 3.0
+        np.log(1e-12),
+        2 * np.log(limit),
+        step=0.8,
+        mean=2 * np.log(min(0.7 * typical, limit)),
+        std=3.0,
     )
     scatter, aperture = max(0.03, shift_std), float(times.std())
-    axis = Axis("symbol", limit, theta_mu, log_v, grid, 0.0, scatter, 10 * typical**2, aperture)
+    axis = Axis(
+        name="symbol",
+        limit=limit,
+        theta_mu=theta_mu,
+        log_v=log_v,
+        grid=grid,
+        start_mean=0.0,
+        start_std=scatter,
+        diffuse_v=10 * typical**2,
+        aperture=aperture,
+    )
     return SpectralMixture("doppler", [axis], 1 if len(times) < 3 else 2, _LOGIT, start_wide=True)
 
 
 def stream_kernel(streams: np.ndarray) -> Kernel:
     """Streams without a geometry: uncorrelated, unless the pilots show otherwise."""
-    log_v = Variable(np.log(1e-4), np.log(0.5), 0.6, np.log(0.1), 1.5)
+    log_v = Variable(np.log(1e-4), np.log(0.5), step=0.6, mean=np.log(0.1), std=1.5)
     grid = np.arange(-3, 5) / 8
-    axis = Axis("stream", 1.0, Variable(-2, 2, 0.04), log_v, grid, 0.0, 1.0, 0.3, streams.std())
-    return SpectralMixture("stream", [axis], 2, Variable(-10, 10, 1.0, 0, 2.0), start_wide=True)
+    axis = Axis(
+        name="stream",
+        limit=1.0,
+        theta_mu=Variable(-2, 2, step=0.04),
+        log_v=log_v,
+        grid=grid,
+        start_mean=0.0,
+        start_std=1.0,
+        diffuse_v=0.3,
+        aperture=streams.std(),
+    )
+    return SpectralMixture(
+        "stream", [axis], 2, Variable(-10, 10, step=1.0, mean=0, std=2.0), start_wide=True
+    )

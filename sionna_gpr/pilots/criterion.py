@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Geometry
 from ..gp.kernels.priors import DIRECTION_STD
 
+# The reference link for which subsets are designed. Nominal: about a CDL-A cluster at 0 dB SNR.
 _NOISE = 0.02  # relative to a cluster, after combining the receive antennas
 _SPREAD_V = 4e-3  # spectral variance of the cluster: 7 degrees rms
 _LOOKS = 4.0  # independent fadings of a cluster that the receive array sees
@@ -43,20 +44,21 @@ class Criterion:
         if len(z) > 1:
             self._prior[offsets[:, 1] == 0] /= 2  # the other half plane mirrors this one
         self._steering = geometry.steering(offsets).astype(np.complex64)
-        self._full = np.sqrt(self._likeness(np.arange(self.size)))
+        self._full = np.sqrt(self._correlation(np.arange(self.size)))
 
-    def _likeness(self, subset: np.ndarray) -> np.ndarray:
+    def _correlation(self, subset: np.ndarray) -> np.ndarray:
         """Squared correlation of responses on `subset`, at each difference of directions."""
         groups = [subset[self._pol[subset] == p] for p in np.unique(self._pol[subset])]
         power = sum(np.abs(self._steering[group].sum(axis=0)) ** 2 for group in groups)
         return np.asarray(power / sum(len(group) ** 2 for group in groups))
 
-    def _blind(self, likeness: np.ndarray) -> np.ndarray:
-        return np.any((likeness > _IDENTICAL) & (self._full < 0.5), axis=-1)
+    def _ambiguous(self, correlation: np.ndarray) -> np.ndarray:
+        return np.any((correlation > _IDENTICAL) & (self._full < 0.5), axis=-1)
 
-    def is_blind(self, subsets: np.ndarray) -> bool:
+    def is_ambiguous(self, subsets: np.ndarray) -> bool:
         """Whether all `subsets` confuse the same two directions, and the whole array does not."""
-        return bool(self._blind(np.min([self._likeness(subset) for subset in subsets], axis=0)))
+        least = np.min([self._correlation(subset) for subset in subsets], axis=0)
+        return bool(self._ambiguous(least))
 
     def with_each(self, subset: np.ndarray) -> np.ndarray:
         """The criterion of `subset` plus each antenna in turn, ``[num_ant]``."""
@@ -76,7 +78,8 @@ class Criterion:
         sums, counts = member.astype(np.float32) @ self._steering[subset], member.sum(axis=1)
         power = np.abs(sums[self._pol] + self._steering) ** 2 + (np.abs(sums) ** 2)[1 - self._pol]
         norm = (counts[self._pol] + 1) ** 2 + counts[1 - self._pol] ** 2
-        likeness = np.minimum(power / norm[:, None].astype(np.float32), 1)
-        confusion = (1 + _CONTRAST * (1 - likeness)) ** -_LOOKS
-        error = 1 + likeness - 2 * np.sqrt(likeness) * self._full
-        return (confusion * error) @ self._prior / (confusion @ self._prior) + self._blind(likeness)
+        correlation = np.minimum(power / norm[:, None].astype(np.float32), 1)
+        confusion = (1 + _CONTRAST * (1 - correlation)) ** -_LOOKS
+        error = 1 + correlation - 2 * np.sqrt(correlation) * self._full
+        expected = (confusion * error) @ self._prior / (confusion @ self._prior)
+        return expected + self._ambiguous(correlation)

@@ -13,8 +13,9 @@ from ..gp.kernels.points import Pairs
 from .criterion import Criterion
 from .search import best_subset
 
-_SUBSETS = (8, 32)  # the most in a cycle, for large and for small budgets; each costs time
-_OWN_MERIT = 0.3  # of a subset on its own, beside what it adds to the others
+# Nominal. A pool factorises one matrix for each distinct subset, so their number is capped.
+_SUBSETS = (8, 32)  # the most in a cycle, for large and for small budgets
+_OWN_MERIT = 0.3  # the weight of a subset's own criterion, beside the lags it adds to the others
 
 
 class PlacementWarning(UserWarning):
@@ -85,12 +86,12 @@ def hopping_cycle(geometry: Geometry, count: int) -> np.ndarray:
     lag = Pairs.between(points, points).index
     importance = np.bincount(lag.ravel()) / lag.size
 
-    def sightings(subset: np.ndarray) -> np.ndarray:
+    def lag_counts(subset: np.ndarray) -> np.ndarray:
         return np.bincount(lag[np.ix_(subset, subset)].ravel(), minlength=len(importance))
 
     def with_each(subset: np.ndarray) -> np.ndarray:
         # A lag seen n times leaves an uncertainty of about 1 / n in the pooled kernel.
-        seen = np.tile(sum(map(sightings, [*cycle, subset])), (len(lag), 1))
+        seen = np.tile(sum(map(lag_counts, [*cycle, subset])), (len(lag), 1))
         for new in (lag[:, subset], lag[subset].T, np.diag(lag)[:, None]):
             np.add.at(seen, (np.arange(len(lag))[:, None], new), 1)
         rarity = (importance / (seen + 0.25)).sum(axis=1)
@@ -101,7 +102,7 @@ def hopping_cycle(geometry: Geometry, count: int) -> np.ndarray:
         return cost
 
     most = min(np.clip(2 * geometry.num_ant // count, *_SUBSETS), geometry.num_ant)
-    while len(cycle) < most and (len(cycle) < 3 or not np.all(sum(map(sightings, cycle)))):
+    while len(cycle) < most and (len(cycle) < 3 or not np.all(sum(map(lag_counts, cycle)))):
         cycle.append(best_subset(with_each, geometry.num_ant, count))
     return np.array(cycle)
 
@@ -111,12 +112,12 @@ def warn_if_poor(geometry: Geometry, subsets: np.ndarray) -> None:
     count = subsets.shape[1]
     if count == geometry.num_ant:
         return
-    criterion = _criterion(geometry)
+    ambiguous = _criterion(geometry).is_ambiguous
     remedy = "`select_antennas` and `hopping_schedule` choose antennas that avoid this."
     if geometry.dual and len({geometry.polarization[i] for i in subsets.ravel()}) == 1:
         problem = "leave one polarisation unsounded, so its channel cannot be predicted."
         remedy = remedy if count > 1 else "Sound at least two antennas."
-    elif criterion.is_blind(subsets) and not criterion.is_blind(_designed(geometry, count)[None]):
+    elif ambiguous(subsets) and not ambiguous(_designed(geometry, count)[None]):
         problem = (
             "cannot tell some directions apart (they alias, as on a line or a sub-lattice), "
             "so the other antennas will be predicted poorly."

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+# These bound the time alone: a few seconds for 256 antennas.
 _MAX_RESTARTS = 16
 _MAX_PASSES = 4
 

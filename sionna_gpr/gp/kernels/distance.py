@@ -12,6 +12,7 @@ from ..variables import Variable
 from .kernel import Kernel, Moments, Pullback
 from .points import Pairs
 
+# Bounds of a length scale, in half wavelengths: from uncorrelated neighbours to a constant array.
 _SHORTEST, _LONGEST = 0.1, 100.0
 
 
@@ -20,7 +21,7 @@ class _Radial(Kernel):
 
     def __init__(self, axes: tuple[str, ...]) -> None:
         self.axes = axes
-        self.variables = [Variable(np.log(_SHORTEST), np.log(_LONGEST), 0.5)] * len(axes)
+        self.variables = [Variable(np.log(_SHORTEST), np.log(_LONGEST), step=0.5)] * len(axes)
 
     @abstractmethod
     def _profile(self, r2: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

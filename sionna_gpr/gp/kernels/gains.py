@@ -18,7 +18,8 @@ class Gains(Kernel):
 
     def __init__(self, name: str, num_groups: int) -> None:
         self.name = name
-        self.variables = [Variable(-5.0, 5.0, 0.1, std=0.7)] * num_groups
+        # Nominal prior: the groups' powers differ by about 6 dB rms.
+        self.variables = [Variable(-5.0, 5.0, step=0.1, std=0.7)] * num_groups
 
     def _membership(self, pairs: Pairs, dtype: tf.DType) -> tf.Tensor:
         """How many of each lag's two points are in each group, ``[L, num_groups]``."""

@@ -1,6 +1,8 @@
 """The kernels of antenna arrays, with their bounds and priors.
 
 Coordinates are in half wavelengths, so a spatial frequency ``mu`` is half the sine of an angle.
+With `published`, bounds are the paper's. All other priors, bounds and steps were tuned on the
+design channels; a step in ``mu`` is a sixth of a beamwidth.
 """
 
 from __future__ import annotations
@@ -17,34 +19,48 @@ from .product import Product
 from .spectral_mixture import SpectralMixture
 from .spectrum import Axis
 
-LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), 0.3)  # the paper's bounds
+LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.3)  # the paper's bounds
 KNOWN_NOISE = Variable.fixed()
-LEARNED_NOISE = Variable(np.log(1e-7), np.log(2.0), 0.8, np.log(0.7), 4.0)
+LEARNED_NOISE = Variable(np.log(1e-7), np.log(2.0), step=0.8, mean=np.log(0.7), std=4.0)
 
 # Standard deviation of mu over clusters: about 30 degrees in azimuth and 20 in elevation.
 DIRECTION_STD = {"y": 0.25, "z": 0.17}
 CLUSTER_V = 3e-3  # a typical cluster: 6 degrees rms
 
-_PEAKS_PER_BEAMWIDTH = 3
+_PEAKS_PER_BEAMWIDTH = 3  # density of the start grid: a peak is within one step of a grid point
 
 
 def direction_axes(points: Points, side: str, published: bool = False) -> list[Axis]:
     """The axes of an array's spectrum: horizontal, vertical and, if it has two, polarisation."""
     axes = []
-    for direction, scatter in DIRECTION_STD.items():
+    for direction, direction_std in DIRECTION_STD.items():
         name = f"{side}_{direction}"
         length = points.extent(name) + 1
         size = _PEAKS_PER_BEAMWIDTH * math.ceil(length - 1e-6) if length > 1 else 1
         step = 0.16 / max(length, 2)
         if published:
-            limit, theta_mu = 0.5, Variable(-3, 3, step / 0.5)
-            log_v = Variable(np.log(6e-4), np.log(0.1), 0.7, np.log(CLUSTER_V))
+            limit = 0.5
+            theta_mu = Variable(-3, 3, step=step / limit)
+            log_v = Variable(np.log(6e-4), np.log(0.1), step=0.7, mean=np.log(CLUSTER_V))
         else:  # a limit past endfire keeps tanh from freezing clusters that lie there
-            limit, theta_mu = 0.75, Variable(-2, 2, step / 0.75, 0, scatter / 0.75)
-            log_v = Variable(np.log(1e-7), np.log(0.1), 1.0, np.log(CLUSTER_V), 1.5)
+            limit = 0.75
+            theta_mu = Variable(-2, 2, step=step / limit, std=direction_std / limit)
+            log_v = Variable(np.log(1e-7), np.log(0.1), step=1.0, mean=np.log(CLUSTER_V), std=1.5)
         grid = (np.arange(size) + 0.5) / size - 0.5
         aperture = float(points.coords[name].std())
-        axes.append(Axis(name, limit, theta_mu, log_v, grid, 0.0, scatter, 0.03, aperture))
+        axes.append(
+            Axis(
+                name=name,
+                limit=limit,
+                theta_mu=theta_mu,
+                log_v=log_v,
+                grid=grid,
+                start_mean=0.0,
+                start_std=direction_std,
+                diffuse_v=0.03,
+                aperture=aperture,
+            )
+        )
     if f"{side}_pol" in points.coords:
         axes.append(_polarization_axis(f"{side}_pol"))
     return axes
@@ -52,9 +68,19 @@ def direction_axes(points: Points, side: str, published: bool = False) -> list[A
 
 def _polarization_axis(name: str) -> Axis:
     """Polarisation as a coordinate, 0 or 1: each cluster gets its own complex correlation."""
-    theta_mu = Variable(-2, 2, 0.06)
-    log_v = Variable(np.log(1e-5), np.log(0.5), 0.8, np.log(0.05), 1.5)
-    return Axis(name, 1.0, theta_mu, log_v, np.array([-0.25, 0, 0.25, 0.5]), 0.0, 1.0, 0.2, 0.5)
+    theta_mu = Variable(-2, 2, step=0.06)
+    log_v = Variable(np.log(1e-5), np.log(0.5), step=0.8, mean=np.log(0.05), std=1.5)
+    return Axis(
+        name=name,
+        limit=1.0,
+        theta_mu=theta_mu,
+        log_v=log_v,
+        grid=np.array([-0.25, 0, 0.25, 0.5]),
+        start_mean=0.0,
+        start_std=1.0,
+        diffuse_v=0.2,
+        aperture=0.5,
+    )
 
 
 def default_order(points: Points) -> int:
@@ -65,7 +91,7 @@ def default_order(points: Points) -> int:
 def array_kernel(points: Points, side: str, order: int, published: bool = False) -> Kernel:
     """One side of the GB-SMCF."""
     axes = direction_axes(points, side, published)
-    logit = Variable(-10, 10, 0.7) if published else Variable(-10, 10, 1.0, 0, 2.0)
+    logit = Variable(-10, 10, step=0.7) if published else Variable(-10, 10, step=1.0, std=2.0)
     mixture = SpectralMixture(
         side, axes, order, logit, pin_last=published, start_wide=not published
     )

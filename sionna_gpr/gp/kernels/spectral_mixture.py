@@ -12,9 +12,11 @@ from .kernel import Kernel, Moments, Pullback
 from .points import Pairs
 from .spectrum import Axis, Candidates
 
-# How strongly a start prefers a spectral peak: its odds go with the peak's height to this power.
+# A start picks a spectral peak with odds of its height to this power. Nominal: a peak 1 dB below
+# another is picked a third as often.
 _PEAK_SHARPNESS = 5.0
-_WEAKEST_START = 0.02  # no component starts with less than this share of the power
+# No component starts with less than this share of the power, or its gradient would vanish. Nominal.
+_WEAKEST_START = 0.02
 
 
 class SpectralMixture(Kernel):
@@ -112,11 +114,11 @@ class SpectralMixture(Kernel):
         weights, mus = [], []
         for _ in range(self.order - self._start_wide):
             fit = tf.maximum(tf.matmul(residual, atoms, transpose_b=True) / norm, 1e-4)
-            luck = rng.gumbel(size=(moments.num_starts, 1, len(grid.log_prior)))
-            luck[0] *= 0.01  # just enough to break ties the same way every time
+            gumbel = rng.gumbel(size=(moments.num_starts, 1, len(grid.log_prior)))
+            gumbel[0] *= 0.01  # just enough to break ties the same way every time
             odds = _PEAK_SHARPNESS * tf.math.log(fit)
             odds = tf.reshape(odds, [moments.num_starts, -1, atoms.shape[0]]) + (
-                luck + grid.log_prior
+                gumbel + grid.log_prior
             )
             peak = tf.reshape(tf.argmax(odds, axis=-1, output_type=tf.int32), [-1])
             atom = tf.gather(atoms, peak)
@@ -128,8 +130,8 @@ class SpectralMixture(Kernel):
         v = np.repeat(grid.v[:, None, None], self.order, axis=1)
         if self._start_wide:
             weights.append(tf.zeros_like(weights[0]))
-            mus.append(tf.zeros_like(mus[0]) + np.array([[axis.centre] for axis in self._axes]))
-            v[:, -1, 0] = [axis.wide for axis in self._axes]
+            mus.append(tf.zeros_like(mus[0]) + np.array([[axis.start_mean] for axis in self._axes]))
+            v[:, -1, 0] = [axis.diffuse_v for axis in self._axes]
         share = tf.stack(weights) / (tf.add_n(weights) + 1e-12)
         logits = tf.math.log(share + _WEAKEST_START)[None]
         logits -= logits[:, -1:] if self._pin_last else tf.reduce_mean(logits, 1, keepdims=True)
@@ -143,11 +145,11 @@ class SpectralMixture(Kernel):
         The error's variance is the Bayesian Cramer-Rao bound of a tone's frequency.
         """
         log_pi, _, v = self.unpack(theta)
-        aperture, scatter = np.array([[a.aperture, a.prior_std] for a in self._axes]).T[
+        aperture, prior_std = np.array([[a.aperture, a.prior_std] for a in self._axes]).T[
             ..., None, None
         ]
         information = tf.exp(log_pi) * snr * (8 * np.pi**2 * aperture**2)
-        log_v = tf.math.log(v + 1 / (information + scatter**-2))
+        log_v = tf.math.log(v + 1 / (information + prior_std**-2))
         rows = len(self._axes) * self.order
         return tf.concat([theta[:-rows], tf.reshape(log_v, [rows, -1])], axis=0)
 

@@ -12,7 +12,7 @@ from ..variables import Variable
 from .points import Pairs
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Axis:
     """How the components of a mixture vary along one coordinate."""
 
@@ -21,15 +21,15 @@ class Axis:
     theta_mu: Variable
     log_v: Variable
     grid: np.ndarray  # the frequencies at which starts look for peaks
-    centre: float  # mean and
-    scatter: float  # standard deviation of the frequencies at which starts expect them
-    wide: float  # v of a component that stands for everything without a peak
+    start_mean: float  # of the frequencies at which starts expect those peaks
+    start_std: float
+    diffuse_v: float  # v of the component that stands for all power without a peak
     aperture: float  # standard deviation of the points' coordinate
 
     @property
     def prior_std(self) -> float:
         """Of mu: the prior's, or else that which the starts assume."""
-        return min(self.limit * self.theta_mu.std, self.scatter)
+        return min(self.limit * self.theta_mu.std, self.start_std)
 
 
 class Candidates:
@@ -39,7 +39,9 @@ class Candidates:
         mesh = np.meshgrid(*[axis.grid for axis in axes], indexing="ij")
         self.mu = np.stack([x.ravel() for x in mesh])  # [axes, grid]
         self.v = np.exp([axis.log_v.mean for axis in axes])  # [axes]
-        offsets = [(x - axis.centre) / axis.scatter for axis, x in zip(axes, self.mu, strict=True)]
+        offsets = [
+            (x - axis.start_mean) / axis.start_std for axis, x in zip(axes, self.mu, strict=True)
+        ]
         self.log_prior = -0.5 * np.square(offsets).sum(axis=0)  # [grid]
         self._lag = pairs.lags(tuple(axis.name for axis in axes))
 

@@ -10,10 +10,11 @@ from ...numerics.batching import repeat
 from ..optimizer import Search, maximize
 from .separable import SeparableProcess
 
-_RATES = (1.0, 0.15)  # of the first and the last step
-_SCREENING = 0.3  # the share of the iterations that every start gets
-# At high SNR the likelihood is a field of narrow peaks. The search therefore assumes at least
-# this much noise at first, and lets it sink to the true level between these two progresses.
+# All four were tuned on the design channels.
+_RATES = (1.0, 0.15)  # the first and the last step, in units of each variable's typical step
+_SCREENING = 0.3  # the share of the iterations that every start gets before the worst are dropped
+# At high SNR the likelihood has many narrow peaks. The search therefore assumes at least this
+# noise variance at first, and lowers it to the true one between these shares of its iterations.
 _ANNEALING_NOISE = 0.1
 _ANNEALING_SPAN = (0.2, 0.8)
 

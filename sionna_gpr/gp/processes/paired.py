@@ -22,13 +22,15 @@ from ..optimizer import Search, maximize
 from ..variables import Variable, Variables
 from .separable import JITTER
 
-_LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), 0.05)
-_LOGIT = Variable(-16.0, 2.0, 0.6)
-_BIRTH_GAIN = 3.0  # nats that a new cluster must promise
+# Half the steps of a single block's search or less, since many blocks give sharper peaks. Nominal.
+_LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.05)
+_LOGIT = Variable(-16.0, 2.0, step=0.6)
+# The log likelihood, in nats, that a new cluster must add. Nominal: odds of 20 to 1.
+_NEW_CLUSTER_GAIN = 3.0
 
 
-class Pages(NamedTuple):
-    """Blocks, filed by the antennas that sounded them: ``G`` pages of ``D`` blocks."""
+class BlockGroups(NamedTuple):
+    """Blocks, grouped by the antennas that sounded them: ``G`` groups of ``D`` blocks."""
 
     active: tf.Tensor  # [G, num_active]
     z: tf.Tensor  # [G, D, num_rx_ant, num_active]
@@ -87,7 +89,7 @@ class PairedProcess:
         return scaled(self.kernel(theta[1:], self._lags)[0], tf.exp(theta[0]))
 
     def start(self, dtype: tf.DType) -> Search:
-        """Total ignorance: one flat component. The others wait, weightless, to be born."""
+        """A flat spectrum: one wide component has all the power, and the others none yet."""
         order = self.mixture.order
         logits = np.r_[0.0, np.full(order - 1, _LOGIT.lower)][None, :, None]
         v = np.exp([[axis.log_v.upper] * order for axis in self._axes])[..., None]
@@ -96,15 +98,20 @@ class PairedProcess:
         return Search.at(tf.pad(rows, [[1, gains], [0, 0]]))
 
     def learn(
-        self, search: Search, pages: Pages, steps: int, rates: tuple[float, float], births: float
+        self,
+        search: Search,
+        groups: BlockGroups,
+        steps: int,
+        rates: tuple[float, float],
+        detect_until: float,
     ) -> Search:
-        """Climb the pages' weighted likelihood. Clusters are born until progress `births`."""
-        pages = Pages(*(tf.stop_gradient(x) for x in pages))
-        pairs = self._pairs(pages.active, pages.active)
-        z = scaled(_flat(pages.z), tf.sqrt(pages.weight)[:, None])  # [G, P, D]
-        count = tf.reduce_sum(pages.weight, axis=1)
-        # A page's mean noise stands for all its blocks', which leaves the fit consistent.
-        noise = tf.math.divide_no_nan(tf.reduce_sum(pages.noise * pages.weight, axis=1), count)
+        """Climb the weighted likelihood, and add clusters until progress `detect_until`."""
+        groups = BlockGroups(*(tf.stop_gradient(x) for x in groups))
+        pairs = self._pairs(groups.active, groups.active)
+        z = scaled(_flat(groups.z), tf.sqrt(groups.weight)[:, None])  # [G, P, D]
+        count = tf.reduce_sum(groups.weight, axis=1)
+        # A group's mean noise stands for all its blocks', which leaves the fit consistent.
+        noise = tf.math.divide_no_nan(tf.reduce_sum(groups.noise * groups.weight, axis=1), count)
         noise += 2e-6 * z.shape[1]  # covers the rounding of the Gram matrix in single precision
         ridge = as_complex(tf.eye(z.shape[1], dtype=noise.dtype) * noise[:, None, None])
 
@@ -119,7 +126,9 @@ class PairedProcess:
             by_alpha = tf.reduce_sum(tf.math.real(tf.math.conj(w) * table), 0, keepdims=True)
             gradient = tf.concat([by_alpha, pullback(w)], axis=0)
             total = tf.reduce_sum(count)
-            return self._birth(search, gradient, seen, expected, total, progress <= births)
+            return self._add_cluster(
+                search, gradient, seen, expected, total, progress <= detect_until
+            )
 
         search = maximize(objective, search, self.variables, range(steps), steps, rates)
         return Search(*(tf.stop_gradient(tf.ensure_shape(x, [None, 1])) for x in search))
@@ -132,7 +141,7 @@ class PairedProcess:
             tf.math.real(tf.matmul(rx @ tf.math.conj(table), tx, transpose_b=True)), [-1]
         )
 
-    def _birth(
+    def _add_cluster(
         self,
         search: Search,
         gradient: tf.Tensor,
@@ -156,9 +165,9 @@ class PairedProcess:
         log_pi, _, _ = self.mixture.unpack(search.theta[1 : 1 + size])
         log_power = log_pi[0, :, 0] + search.theta[0]
         weakest = tf.argmin(log_power, output_type=tf.int32)
-        born = allowed & (count * (excess - tf.math.log1p(excess)) > _BIRTH_GAIN)
-        born &= power > tf.exp(log_power[weakest])
-        moved = born & tf.equal(tf.range(self.mixture.order), weakest)
+        added = allowed & (count * (excess - tf.math.log1p(excess)) > _NEW_CLUSTER_GAIN)
+        added &= power > tf.exp(log_power[weakest])
+        moved = added & tf.equal(tf.range(self.mixture.order), weakest)
 
         log_power = tf.where(moved, tf.math.log(power + 1e-30), log_power)
         log_alpha = tf.reduce_logsumexp(log_power)
@@ -198,17 +207,17 @@ class PairedProcess:
         own = replace(self._lags, index=(rx[:, None] * len(self._sides[1]) + tx).ravel())
         return own.expand(tf.math.real(self._table(theta)))
 
-    def predict(self, theta: tf.Tensor, pages: Pages) -> PairedPrediction:
+    def predict(self, theta: tf.Tensor, groups: BlockGroups) -> PairedPrediction:
         """Each block's posterior, at its own noise. Gradients reach `z` and `noise`."""
         real = theta.dtype
-        values, basis, projection = self._conditioned(theta, pages.active)
-        precision = 1 / (values[..., None] + tf.cast(pages.noise, tf.float64)[:, None] + JITTER)
-        rotated = tf.matmul(basis, in_precision(_flat(pages.z), tf.float64), adjoint_a=True)
+        values, basis, projection = self._conditioned(theta, groups.active)
+        precision = 1 / (values[..., None] + tf.cast(groups.noise, tf.float64)[:, None] + JITTER)
+        rotated = tf.matmul(basis, in_precision(_flat(groups.z), tf.float64), adjoint_a=True)
         prior = self._prior_variance(tf.cast(theta, tf.float64))
 
         def by_block(x: tf.Tensor) -> tf.Tensor:  # from [G, N, D]
             x = tf.linalg.matrix_transpose(in_precision(x, real))
-            return tf.reshape(x, [*pages.noise.shape, *self.shape])
+            return tf.reshape(x, [*groups.noise.shape, *self.shape])
 
         terms = tf.math.log(precision / np.pi) - abs2(rotated) * precision
         return PairedPrediction(

@@ -5,7 +5,7 @@ from helpers import lattice, noise, relative
 
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.gp.optimizer import Search
-from sionna_gpr.gp.processes.paired import Pages, PairedProcess
+from sionna_gpr.gp.processes.paired import BlockGroups, PairedProcess
 from sionna_gpr.gp.processes.separable import JITTER
 
 
@@ -16,9 +16,9 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
         process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape)
     )
     z, no = noise(rng, 2, 5, 6, 3), np.repeat([[0.1], [0.3]], 5, axis=1)
-    pages = Pages(*map(tf.constant, (active, z, no, np.ones((2, 5)))))
+    groups = BlockGroups(*map(tf.constant, (active, z, no, np.ones((2, 5)))))
 
-    def dense(theta, page, extra):
+    def dense(theta, group, extra):
         named = {
             k: x.numpy()[0] for k, x in process.describe(theta, tf.ones([1], tf.float64)).items()
         }
@@ -32,26 +32,26 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
         prior = sum(
             w * np.kron(side("rx", rx, q), side("tx", tx, q)) for q, w in enumerate(weights)
         )
-        index = (np.arange(6)[:, None] * 4 + active[page]).ravel()
+        index = (np.arange(6)[:, None] * 4 + active[group]).ravel()
         c, flat = (
-            prior[np.ix_(index, index)] + (no[page, 0] + extra) * np.eye(18),
-            z[page].reshape(5, -1).T,
+            prior[np.ix_(index, index)] + (no[group, 0] + extra) * np.eye(18),
+            z[group].reshape(5, -1).T,
         )
         gain = prior[:, index] @ np.linalg.inv(c)
         value = -np.vdot(flat, np.linalg.solve(c, flat)).real - 5 * np.linalg.slogdet(np.pi * c)[1]
         return value, (gain @ flat).T, prior - gain @ prior[index]
 
     value, mean, covariance = dense(theta, 1, JITTER)
-    prediction = process.predict(theta, pages)
+    prediction = process.predict(theta, groups)
     assert relative(np.sum(prediction.log_likelihood[1]), value) < 1e-8
     assert relative(np.reshape(prediction.mean[1], (5, -1)), mean) < 1e-8
     assert relative(np.ravel(prediction.variance[1, 0]), covariance.diagonal()) < 1e-8
     assert (
-        relative(process.covariance(theta, pages.active, pages.noise[:, 0])[1], covariance) < 1e-8
+        relative(process.covariance(theta, groups.active, groups.noise[:, 0])[1], covariance) < 1e-8
     )
     assert (
         relative(
-            process.expected_error(theta, pages.active, pages.noise[1, 0])[1], covariance.trace()
+            process.expected_error(theta, groups.active, groups.noise[1, 0])[1], covariance.trace()
         )
         < 1e-6
     )
@@ -63,7 +63,7 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
         return search
 
     monkeypatch.setattr("sionna_gpr.gp.processes.paired.maximize", one_gradient)
-    process.learn(Search.at(theta), pages, 1, (1, 1), births=0)
+    process.learn(Search.at(theta), groups, 1, (1, 1), detect_until=0)
     step = 1e-6 * rng.normal(size=theta.shape)
     rise = sum(
         dense(theta + step, g, 2e-6 * 18)[0] - dense(theta - step, g, 2e-6 * 18)[0] for g in (0, 1)
