@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .estimators.ofdm import OFDMGPRChannelEstimator
     from .estimators.pooled import PooledGPRChannelEstimator
     from .estimators.posterior import Posterior
+    from .estimators.rejection import InterferenceRejection
     from .estimators.single import GPRChannelEstimator
     from .estimators.tracker import GPRChannelTracker, TrackerState
     from .pilots.placement import PlacementWarning, hopping_schedule, select_antennas
@@ -24,6 +25,7 @@ __all__ = [
     "Clusters",
     "GPRChannelEstimator",
     "GPRChannelTracker",
+    "InterferenceRejection",
     "OFDMGPRChannelEstimator",
     "PilotCorrelator",
     "PilotTransmitter",
@@ -46,6 +48,7 @@ __getattr__, __dir__ = _loading.lazy_names(
         ".estimators.ofdm": ["OFDMGPRChannelEstimator"],
         ".estimators.pooled": ["PooledGPRChannelEstimator"],
         ".estimators.posterior": ["Posterior"],
+        ".estimators.rejection": ["InterferenceRejection"],
         ".estimators.single": ["GPRChannelEstimator"],
         ".estimators.tracker": ["GPRChannelTracker", "TrackerState"],
         ".pilots.placement": ["PlacementWarning", "hopping_schedule", "select_antennas"],

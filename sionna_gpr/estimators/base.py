@@ -15,7 +15,6 @@ from .._checks import one_of
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from .inputs import Blocks, as_tensor, check_observations, per_block
 
-FORMAT_VERSION = 1
 _Function = TypeVar("_Function")
 
 # AutoGraph has nothing to convert here, and trying would take seconds.
@@ -24,6 +23,8 @@ plain_python: Callable[[_Function], _Function] = tf.autograph.experimental.do_no
 
 class EstimatorLayer(keras.layers.Layer):
     """A Keras layer with Sionna's `precision`, which saves the arguments that built it."""
+
+    _format_version = 1  # of what it saves; it reads all earlier ones too
 
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
         precision = config.precision if precision is None else precision
@@ -41,7 +42,7 @@ class EstimatorLayer(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": self._format_version,
             "name": self.name,
             "precision": self.precision,
             **self._memory.arguments,
@@ -51,10 +52,10 @@ class EstimatorLayer(keras.layers.Layer):
     def from_config(cls, config: dict[str, Any]) -> Self:
         arguments = dict(config)
         version = arguments.pop("format_version", None)
-        if version != FORMAT_VERSION:
+        if version not in range(1, cls._format_version + 1):
             raise ValueError(
                 f"This {cls.__name__} was saved in format {version}, and this release reads "
-                f"format {FORMAT_VERSION}. Upgrade sionna-gpr."
+                f"formats up to {cls._format_version}. Upgrade sionna-gpr."
             )
         return cls(**arguments)
 
@@ -72,7 +73,7 @@ class EstimatorLayer(keras.layers.Layer):
 
     def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call `function` as a graph, traced once for all batch sizes, even in eager mode."""
-        if not tf.executing_eagerly():
+        if not tf.executing_eagerly() or tf.config.functions_run_eagerly():
             return function(*arguments)
         given = tuple(x for x in arguments if x is not None)
         key = (function.__name__, *((tuple(x.shape[1:]), x.dtype) for x in given))

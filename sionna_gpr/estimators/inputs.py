@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ..numerics.batching import where
+
 
 def as_tensor(x: Any) -> tf.Tensor:
     """Python floats become doubles, so that no digit is lost before the layer's own cast."""
@@ -89,22 +91,24 @@ class Blocks:
         if no is not None:
             no = tf.reshape(no, [-1, *no_inner])
             finite &= all_finite(tf.sqrt(tf.stop_gradient(no)))
-            no = keep(finite, no, 0.0)
-        return cls(keep(finite, z, 0.0), no, finite, outer, static_outer)
+            no = where(finite, no, 0.0)
+        return cls(where(finite, z, 0.0), no, finite, outer, static_outer)
 
     def restore(self, x: tf.Tensor) -> tf.Tensor:
         """A result ``[B, ...]`` with the caller's leading axes, and NaN where NaN came in."""
         inner = tf.constant(x.shape[1:].as_list(), tf.int32)
-        result = tf.reshape(keep(self.finite, x, np.nan), tf.concat([self.outer, inner], 0))
+        result = tf.reshape(where(self.finite, x, np.nan), tf.concat([self.outer, inner], 0))
         return tf.ensure_shape(result, self.static_outer.concatenate(x.shape[1:]))
+
+
+def nan_unless(condition: tf.Tensor, x: tf.Tensor, complaint: str) -> tf.Tensor:
+    """`x`, or an error if `condition` fails. XLA drops assertions, so there it is NaN."""
+    if tf.executing_eagerly() and not condition:
+        raise ValueError(complaint)
+    with tf.control_dependencies([tf.debugging.Assert(condition, [complaint])]):
+        return tf.where(condition, x, tf.cast(np.nan, x.dtype))
 
 
 def all_finite(x: tf.Tensor) -> tf.Tensor:
     entries = tf.math.is_finite(tf.math.real(x)) & tf.math.is_finite(tf.math.imag(x))
     return tf.reduce_all(entries, axis=list(range(1, x.shape.rank)))
-
-
-def keep(mask: tf.Tensor, x: tf.Tensor, otherwise: float | tf.Tensor) -> tf.Tensor:
-    """`x` where `mask` holds along its first axis."""
-    mask = tf.reshape(mask, [-1] + [1] * (x.shape.rank - 1))
-    return tf.where(mask, x, tf.cast(otherwise, x.dtype))

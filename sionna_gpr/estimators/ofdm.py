@@ -5,15 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
-from ..ofdm.grid import GridLike, PilotGrid
+from ..ofdm.grid import CHANGED, GridLike, PilotGrid
 from ..ofdm.regression import SlotSettings
 from ..ofdm.slot import SlotEstimator
 from .base import EstimatorLayer, plain_python
-from .inputs import Blocks, check_observations, per_block
+from .inputs import Blocks, as_tensor, check_observations, nan_unless, per_block
+from .ofdm_posterior import OFDMPosterior
+
+_OMITTED: Any = object()
+_LS_KEYWORDS = {"interpolation_type", "interpolator"}
 
 
 @keras.saving.register_keras_serializable("sionna_gpr")
@@ -26,7 +31,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     Parameters
     ----------
     resource_grid : Sionna ``ResourceGrid``
-        Its pilots are read now; later changes to them are not seen.
+        New phases of its pilots, as from slot to slot, are followed. Other changes are an error.
     rx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
     tx_array : the same, optional
         Give it if each stream is one antenna. Leave it out for layers or beams.
@@ -35,12 +40,16 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     doppler_spread : float
         A typical rms Doppler spread in Hz. It is only a weak prior, but with one pilot symbol
         it alone sets how `err_var` grows away from that symbol.
+    delay_range : (float, float), optional
+        The earliest and latest delay, in seconds. Pilots ``c`` subcarriers apart fix a delay only
+        up to ``1 / (c * subcarrier_spacing)``; without this, the arrival nearest zero is taken.
     precision : "single" or "double", optional
 
     Input
     -----
     y : [batch_size, num_rx, num_rx_ant, num_ofdm_symbols, fft_size], complex
-    no : [batch_size, num_rx, num_rx_ant], or only the first n >= 0 of those axes
+    no : [batch_size, num_rx, num_rx_ant], only the first n >= 0 of those axes, or None
+        A floor on noise and interference, whose excess is learned. None learns all of it.
 
     Output
     ------
@@ -48,18 +57,27 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     num_ofdm_symbols, num_effective_subcarriers]
     """
 
+    _format_version = 2  # which added `delay_range` and the grid's `subcarrier_spacing`
+
     def __init__(
         self,
         resource_grid: GridLike,
-        rx_array: ArrayLike,
+        rx_array: ArrayLike | None = None,
         tx_array: ArrayLike | None = None,
         *,
         delay_order: int = 6,
         num_iterations: int = 12,
         doppler_spread: float = 50.0,
+        delay_range: tuple[float, float] | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
+        if rx_array is None or isinstance(rx_array, str) or kwargs.keys() & _LS_KEYWORDS:
+            raise TypeError(
+                "Build it as `OFDMGPRChannelEstimator(resource_grid, rx_array)`, with a Sionna "
+                "AntennaArray or (rows, cols). It learns its own interpolation, so it takes no "
+                "`interpolation_type` or `interpolator`."
+            )
         super().__init__(precision=precision, **kwargs)
         self._grid = grid = PilotGrid.of(resource_grid)
         self._rx = Geometry.of(rx_array, "rx_array")
@@ -71,18 +89,20 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
                 f"{num_streams} streams. If streams are layers or beams, leave `tx_array` out."
             )
         settings = SlotSettings(
-            whole_number("delay_order", delay_order),
-            whole_number("num_iterations", num_iterations),
-            positive_number("doppler_spread", doppler_spread) * grid.symbol_duration,
+            delay_order=whole_number("delay_order", delay_order),
+            num_iterations=whole_number("num_iterations", num_iterations),
+            doppler=positive_number("doppler_spread", doppler_spread) * grid.symbol_duration,
+            delay_range=_cycles_per_subcarrier(delay_range, grid),
         )
+        self._doppler_spread = float(doppler_spread)
         self._slot = SlotEstimator(grid, self._rx, self._tx, settings)
         self._remember(
-            resource_grid=grid.config(),
             rx_array=self._rx,
             tx_array=self._tx,
             delay_order=delay_order,
             num_iterations=num_iterations,
             doppler_spread=doppler_spread,
+            delay_range=None if delay_range is None else np.asarray(delay_range, float).ravel(),
         )
 
     @property
@@ -94,19 +114,61 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         }
 
     @plain_python
-    def __call__(self, y: Any, no: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def __call__(self, y: Any, no: Any = _OMITTED, **kwargs: Any) -> Any:  # type: ignore[override]
+        if no is _OMITTED:
+            raise TypeError(
+                "Call it with two arguments, as `h_hat, err_var = layer(y, no)`, not with a list. "
+                "To learn all of the noise, pass `no=None`."
+            )
         return super().__call__(y, no, **kwargs)
 
-    def call(self, y: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
+    def _estimate(self, y: Any, no: Any) -> tuple[Blocks, tuple[tf.Tensor, ...]]:
+        y, grid = as_tensor(y), self._grid
         check_observations("y", y, self._axes)
+        y = tf.cast(y, self.cdtype)
+        no = per_block(0.0 if no is None else no, y, 2, "y")
+        if y.shape.rank is not None:
+            y = tf.ensure_shape(y, y.shape[:-3].concatenate(list(self._axes.values())))
+        pilots = tf.stop_gradient(grid.current_pilots(tf.complex128))
         # Only pilots are read, so that a NaN among the data is the detector's concern alone.
-        y = tf.where(self._grid.occupied, tf.cast(y, self.cdtype), tf.zeros([], self.cdtype))
-        blocks = Blocks.of(
-            y, per_block(no, y, 2, "y"), list(self._axes.values()), [self._rx.num_ant]
-        )
-        h_hat, err_var = self._compiled(self._slot.estimate, blocks.z, blocks.no)
+        y = nan_unless(self._slot.suits(pilots), grid.gather(y, self._slot.elements), CHANGED)
+        blocks = Blocks.of(y, no, [self._rx.num_ant, len(self._slot.elements)], [self._rx.num_ant])
+        return blocks, self._compiled(self._slot.estimate, blocks.z, blocks.no, pilots)
+
+    def call(self, y: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
+        blocks, (h_hat, err_var, _) = self._estimate(y, no)
         return blocks.restore(h_hat), blocks.restore(err_var)
+
+    @plain_python
+    def posterior(self, y: Any, no: Any) -> OFDMPosterior:
+        """The estimate with the disturbance, SNR, delay and Doppler, from the same input."""
+        return OFDMPosterior(*self._estimate(y, no), self._grid, self._doppler_spread)
+
+    def get_config(self) -> dict[str, Any]:
+        grid = self._grid if self._grid.source is None else PilotGrid.of(self._grid.source)
+        config = super().get_config() | {"resource_grid": grid.config()}
+        if grid.subcarrier_spacing is None and config["delay_range"] is None:
+            del config["delay_range"]  # it came from format 1, which still holds all of it
+            config["format_version"] = 1
+        return config
 
     def compute_output_spec(self, y: Any, no: Any = None) -> tuple[Any, Any]:
         check_observations("y", y, self._axes)
         return self._output_spec((*y.shape[:-2], *self._grid.pilots.shape))
+
+
+def _cycles_per_subcarrier(delay_range: Any, grid: PilotGrid) -> tuple[float, float]:
+    if delay_range is None:
+        return -np.inf, np.inf
+    spacing = grid.spacing
+    message = (
+        "`delay_range` must be (earliest, latest) in seconds, as in (-1e-6, 3e-6), and within one "
+        f"symbol of zero ({1 / spacing:.3g} s), but is {delay_range!r}."
+    )
+    try:
+        earliest, latest = np.asarray(delay_range, float).reshape(2) * spacing
+    except (TypeError, ValueError):
+        raise TypeError(message) from None
+    if not -1 <= earliest < latest <= 1:
+        raise ValueError(message)
+    return float(earliest), float(latest)

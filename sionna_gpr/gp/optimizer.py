@@ -7,11 +7,14 @@ data alone and the cost of a call is known in advance.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import tensorflow as tf
 
+from ..numerics.batching import loop
 from .variables import Variables
+
+_State = TypeVar("_State")
 
 # Adam's beta_1 and beta_2, tuned on the design channels. They are far below the usual 0.9 and
 # 0.999, because a search has about a dozen steps, in which the gradient shrinks a thousandfold.
@@ -41,6 +44,31 @@ Objective = Callable[[Search, tf.Tensor], tuple[Search, tf.Tensor]]
 of the log likelihood there."""
 
 
+def ascend(search: Search, gradient: tf.Tensor, variables: Variables, rate: tf.Tensor) -> Search:
+    """One step of Adam on log likelihood plus log prior, given the former's `gradient`."""
+    gain = (gradient + variables.log_prior(search.theta)[1]) * variables.step
+    second_moment = _BETA_2 * search.second_moment + (1 - _BETA_2) * tf.square(gain)
+    bias = _BETA_2 * search.bias + (1 - _BETA_2)
+    direction = gain * tf.math.rsqrt(second_moment / bias + _EPSILON**2)
+    momentum = _BETA_1 * search.momentum + (1 - _BETA_1) * direction
+    theta = variables.clip(search.theta + momentum * (rate * variables.step))
+    return Search(theta, momentum, second_moment, bias)
+
+
+def iterate(
+    step: Callable[[_State, tf.Tensor], _State], state: _State, steps: range, total: int
+) -> _State:
+    """Apply ``step(state, progress)`` for some `steps` of a search with `total` of them."""
+    if not steps:
+        return state
+    dtype = tf.nest.flatten(state)[0].dtype
+
+    def body(iteration: tf.Tensor, state: _State) -> tuple[tf.Tensor, _State]:
+        return iteration + 1, step(state, tf.cast(iteration, dtype) / max(total - 1, 1))
+
+    return loop(lambda *_: True, body, (tf.constant(steps.start), state), len(steps))[1]
+
+
 def maximize(
     objective: Objective,
     search: Search,
@@ -49,32 +77,10 @@ def maximize(
     total: int,
     rates: tuple[float, float],
 ) -> Search:
-    """Climb log likelihood plus log prior: take `steps` of a search with `total` of them.
-
-    Over the whole search, the rate goes linearly from the first of `rates` to the second.
-    """
-    if not steps:
-        return search
+    """Take `steps` of a search, whose rate goes linearly from the first of `rates` to the last."""
     first, last = rates
 
-    def step(iteration: tf.Tensor, search: Search) -> tuple[tf.Tensor, Search]:
-        progress = tf.cast(iteration, search.theta.dtype) / max(total - 1, 1)
-        search, gradient = objective(search, progress)
-        gain = (gradient + variables.log_prior(search.theta)[1]) * variables.step
-        second_moment = _BETA_2 * search.second_moment + (1 - _BETA_2) * tf.square(gain)
-        bias = _BETA_2 * search.bias + (1 - _BETA_2)
-        direction = gain * tf.math.rsqrt(second_moment / bias + _EPSILON**2)
-        momentum = _BETA_1 * search.momentum + (1 - _BETA_1) * direction
-        rate = first + (last - first) * progress
-        theta = variables.clip(search.theta + momentum * (rate * variables.step))
-        return iteration + 1, Search(theta, momentum, second_moment, bias)
+    def step(search: Search, progress: tf.Tensor) -> Search:
+        return ascend(*objective(search, progress), variables, first + (last - first) * progress)
 
-    unknown_lanes = tf.TensorShape([search.theta.shape[0], None])
-    return tf.while_loop(
-        lambda iteration, _: iteration < steps.stop,
-        step,
-        (steps.start, search),
-        shape_invariants=(tf.TensorShape([]), Search(*[unknown_lanes] * 4)),
-        maximum_iterations=len(steps),
-        parallel_iterations=1,
-    )[1]
+    return iterate(step, search, steps, total)

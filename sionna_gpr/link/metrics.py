@@ -11,7 +11,8 @@ import tensorflow as tf
 from sionna.phy.mimo import lmmse_matrix
 
 from .._checks import whole_number
-from ..estimators.inputs import all_finite, keep, per_block
+from ..estimators.inputs import all_finite, per_block
+from ..numerics.batching import where
 from ..numerics.linalg import abs2, psd_eigh
 
 
@@ -59,7 +60,7 @@ def beamforming_se(
     size = h.shape[-1]
     count = whole_number("num_beams", num_beams, 1, min(h.shape[-2:]))
     gram = tf.reshape(tf.matmul(h_hat, h_hat, adjoint_a=True), [-1, size, size])
-    values, vectors = psd_eigh(keep(all_finite(gram), gram, 0.0))  # a NaN stays in its block
+    values, vectors = psd_eigh(where(all_finite(gram), gram, 0.0))  # a NaN stays in its block
     beams = tf.gather(vectors, tf.math.top_k(values, count).indices, axis=2, batch_dims=1)
     beams = tf.reshape(beams, tf.concat([tf.shape(h)[:-2], [size, count]], axis=0))
     beams = tf.ensure_shape(beams, [*h.shape[:-2], size, count])

@@ -35,9 +35,31 @@ def map_chunks(
     return tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *x.shape[2:]])[:batch], results)
 
 
+def loop(condition: Callable[..., Any], body: Callable[..., Any], state: tuple, most: int) -> tuple:
+    """``tf.while_loop`` for at most `most` turns, in which every tensor keeps its shape.
+
+    TensorFlow often loses a size along the way, and would then refuse the loop.
+    """
+
+    def turn(*before: Any) -> tuple:
+        after = tuple(body(*before))
+        return tf.nest.map_structure(lambda x, like: tf.ensure_shape(x, like.shape), after, before)
+
+    return tuple(
+        tf.while_loop(condition, turn, state, maximum_iterations=most, parallel_iterations=1)
+    )
+
+
 def repeat(times: int | tf.Tensor, *tensors: tf.Tensor) -> list[tf.Tensor]:
     """Each tensor stacked `times` times along its first axis."""
     return [
         tf.reshape(tf.tile(x, [times] + [1] * (x.shape.rank - 1)), [-1, *x.shape[1:]])
         for x in tensors
     ]
+
+
+def where(mask: tf.Tensor, x: tf.Tensor | float, otherwise: tf.Tensor | float) -> tf.Tensor:
+    """`x` where `mask` holds along the first axis. One of the two may be a number."""
+    like: Any = x if tf.is_tensor(x) else otherwise
+    mask = tf.reshape(mask, [-1] + [1] * (like.shape.rank - 1))
+    return tf.where(mask, tf.cast(x, like.dtype), tf.cast(otherwise, like.dtype))

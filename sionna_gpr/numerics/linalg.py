@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import tensorflow as tf
 
 from .jacobi import jacobi_eigh
@@ -19,6 +21,11 @@ def as_complex(x: tf.Tensor) -> tf.Tensor:
 def scaled(x: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
     """`x` times a real `factor`."""
     return x * (as_complex(factor) if x.dtype.is_complex else factor)
+
+
+def phasor(turns: tf.Tensor) -> tf.Tensor:
+    """``exp(j 2 pi turns)``."""
+    return tf.complex(tf.cos(2 * math.pi * turns), tf.sin(2 * math.pi * turns))
 
 
 def in_precision(x: tf.Tensor, real_dtype: tf.DType) -> tf.Tensor:

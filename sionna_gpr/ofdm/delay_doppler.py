@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
+import tensorflow as tf
 
-from ..gp.kernels import Axis, Kernel, SpectralMixture
+from ..gp.kernels import Axis, Kernel, Lines, Moments, SpectralMixture
 from ..gp.variables import Variable
 
 _LOGIT = Variable(-14, 14, step=1.0, mean=0, std=4.0)
+# The share of the Doppler variance that lies between two lobes. It gives a kurtosis of 1.9, between
+# Jakes's 1.5 and the Gaussian's 3, and an error ratio of 0.55 and 2.2 on those two.
+_BETWEEN_LOBES = 0.74
 
 
-def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> Kernel:
+def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> SpectralMixture:
     """A mixture of delay clusters. A delay ``tau`` has ``mu = -tau * subcarrier_spacing``.
 
     Pilots `comb` subcarriers apart fix a delay only up to multiples of ``1 / comb``. Of those,
@@ -39,7 +43,33 @@ def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> Kernel:
     return SpectralMixture("delay", [axis], order, _LOGIT, start_wide=True)
 
 
-def doppler_kernel(times: np.ndarray, typical: float) -> Kernel:
+def overflow_kernel(comb: float) -> Kernel:
+    """Copies of the delay profile one and two periods later, for combs that can tell them apart.
+
+    Each starts with 3% of the power, enough for a gradient, and sinks to 0.03% without evidence.
+    """
+    logit = Variable(-14, 1, step=1.0, mean=-8.0, std=3.0)
+    return Lines("subcarrier", [0, -1 / comb, -2 / comb], logit, first=-3.5)
+
+
+class _DopplerSpectrum(SpectralMixture):
+    """Starts as wide as the correlation of neighbouring pilot symbols says, if that is wider."""
+
+    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
+        theta, lag = super().start(moments, rng), moments.pairs.lag["symbol"]
+        gap = lag[lag > 0].min(initial=np.inf)
+        zero, nearest = (
+            tf.abs(tf.reduce_sum(tf.gather(moments.sums, at), axis=0))
+            / (tf.reduce_sum(tf.gather(moments.counts, at), axis=0) + 1e-30)
+            for at in (np.flatnonzero(lag == 0), np.flatnonzero(lag == gap))
+        )
+        correlation = tf.where(nearest > 0, tf.clip_by_value(nearest / (zero + 1e-30), 0.05, 1), 1)
+        # Half of it, since noise also lowers a sample correlation.
+        log_v = tf.math.log(-tf.math.log(correlation) / (4 * (np.pi * gap) ** 2) + 1e-30)
+        return tf.concat([theta[: -self.order], tf.maximum(theta[-self.order :], log_v)], axis=0)
+
+
+def doppler_kernel(times: np.ndarray, typical: float) -> SpectralMixture:
     """A Doppler spectrum, whose `typical` rms spread is in cycles per symbol.
 
     `times` are the pilot symbols of one stream: between streams, a phase is not Doppler. Two of
@@ -71,7 +101,20 @@ def doppler_kernel(times: np.ndarray, typical: float) -> Kernel:
         diffuse_v=10 * typical**2,
         aperture=aperture,
     )
-    return SpectralMixture("doppler", [axis], 1 if len(times) < 3 else 2, _LOGIT, start_wide=True)
+    return _DopplerSpectrum("doppler", [axis], 1 if len(times) < 3 else 2, _LOGIT, start_wide=True)
+
+
+def flattened(kernel: SpectralMixture, theta: tf.Tensor, gap: float) -> tf.Tensor:
+    """Theta of ``kernel.resized(2, 1.0)``: two lobes with the same correlation `gap` symbols apart.
+
+    Two pilot symbols show the width of the Doppler spectrum, but the error between them depends on
+    its kurtosis. A real spectrum is bounded, and a Gaussian one overstates that error four times
+    on Jakes's.
+    """
+    _, mu, v = kernel.unpack(theta)
+    split = tf.acos(tf.exp(-2 * np.pi**2 * _BETWEEN_LOBES * v * gap**2)) / (2 * np.pi * gap)
+    mu, v = mu + split * np.array([[-1.0], [1.0]]), tf.tile((1 - _BETWEEN_LOBES) * v, [1, 2, 1])
+    return kernel.resized(2, limit=1.0).pack(0 * mu, mu, v)
 
 
 def stream_kernel(streams: np.ndarray) -> Kernel:

@@ -2,31 +2,73 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
+import tensorflow as tf
+
+from ..numerics.linalg import abs2, psd_inverse, scaled
 
 _MAX_TILE_SYMBOLS = 4
 _MAX_TILE_SUBCARRIERS = 64
-_MAX_NOISE_GAIN = (1.01, 10.0)  # orthogonal codes if there are any, or else merely independent
+_MAX_COVER_CODE = 8  # the longest among scrambled streams; 5G's have up to 4 elements
+_MAX_NOISE_GAIN = 10.0  # of codes that are independent but not orthogonal
+# One stream's pilots are scrambled against another's if no delay and Doppler shift explains more
+# than this share of their ratio. Of 12 random QPSK symbols, the best explains about a third.
+_MAX_AMBIGUITY = 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Observation k is ``sum(weights[k] * y[elements[k]])``: the channel of `stream` k, noisy."""
+    """Observation k is a weighted sum of ``y[elements[k]]``: the channel of `stream` k, noisy.
 
-    stream: np.ndarray  # [n], counted over all transmitters
+    The weights are computed from the pilots of each call, which may be scrambled anew.
+    """
+
     elements: np.ndarray  # [n, tile], into the flattened [symbols, effective subcarriers]
-    weights: np.ndarray  # [n, tile]
+    used: np.ndarray  # [n, tile], false where a smaller tile is padded
+    partners: np.ndarray  # [n, j]: its stream, then those that its weights null; -1 pads
+    scrambled: np.ndarray  # [n], whether further streams are in it, which only scrambling parts
+    noise_gain: np.ndarray  # [n]
+
+    def __getitem__(self, index: np.ndarray) -> Observations:
+        return Observations(*(getattr(self, field.name)[index] for field in fields(self)))
 
     @property
-    def noise_gain(self) -> np.ndarray:
-        return (np.abs(self.weights) ** 2).sum(axis=1)
+    def stream(self) -> np.ndarray:
+        """Counted over all transmitters."""
+        return self.partners[:, 0]
 
     def centre(self, coordinate: np.ndarray) -> np.ndarray:
         """The mean of a coordinate of the resource elements that make up each observation."""
-        used = self.weights != 0
-        return (coordinate.ravel()[self.elements] * used).sum(axis=1) / used.sum(axis=1)
+        return np.average(coordinate.ravel()[self.elements], axis=1, weights=self.used)
+
+    def codes(self, pilots: tf.Tensor) -> tf.Tensor:
+        """The partners' pilots ``[n, j, tile]``, from ``pilots [streams, symbols * subcarriers]``."""
+        places = np.maximum(self.partners, 0)[..., None] * pilots.shape[1] + self.elements[:, None]
+        present = (self.partners >= 0)[..., None] & self.used[:, None]
+        return tf.gather(tf.reshape(pilots, [-1]), places) * present.astype(complex)
+
+    def weights(self, codes: tf.Tensor) -> tf.Tensor:
+        """Zero-forcing weights ``[..., n, tile]`` for ``codes [..., n, j, tile]``."""
+        codes = tf.math.conj(codes)
+        if codes.shape[-2] == 1:
+            return scaled(codes, 1 / tf.reduce_sum(abs2(codes), -1, keepdims=True))[..., 0, :]
+        padding = np.eye(codes.shape[-2]) * (self.partners < 0)[..., None] + 0j
+        inverse = psd_inverse(tf.matmul(codes, codes, adjoint_b=True) + padding)
+        return (inverse[..., :1, :] @ codes)[..., 0, :]
+
+    def suit(self, pilots: tf.Tensor, original: np.ndarray) -> tf.Tensor:
+        """Whether `pilots` lie where the `original` ones did, and are as easily told apart."""
+        in_place = tf.equal(tf.not_equal(pilots, 0), original.reshape(pilots.shape) != 0)
+        gain = tf.reduce_sum(abs2(self.weights(self.codes(pilots))), axis=-1)
+        as_noisy = tf.abs(gain / self.noise_gain - 1) < 1e-3
+        gram = abs2(tf.matmul(pilots, pilots, adjoint_b=True))
+        norm = tf.sqrt(tf.linalg.diag_part(gram))
+        distinct = tf.linalg.set_diag(gram, 0 * norm) <= 0.999 * norm[:, None] * norm
+        return tf.reduce_all([tf.reduce_all(x) for x in (in_place, as_noisy, distinct)])
 
 
 def despread(pilots: np.ndarray) -> Observations:
@@ -34,57 +76,82 @@ def despread(pilots: np.ndarray) -> Observations:
 
     A resource element that one stream has to itself is one observation. Elements shared by code,
     as with 5G's DMRS (TS 38.211, 6.4.1.1.3), are cut into the smallest tiles that separate their
-    streams, and a tile is one observation of each.
+    streams, and a tile is one observation of each. Streams that differ only by scrambling stay
+    in each other's observations, where they look like noise until they are cancelled.
     """
     flat = pilots.reshape(len(pilots), -1)
     patterns, kind = np.unique(flat.T != 0, axis=0, return_inverse=True)
     parts = []
     for k, sending in enumerate(patterns):
-        streams = np.flatnonzero(sending)
-        if len(streams):
-            where = np.flatnonzero(kind.ravel() == k)
-            tiles, weights = _smallest_tiles(flat[streams], where, pilots.shape[2], streams)
-            parts += [(np.full(len(tiles), s), tiles, weights[:, i]) for i, s in enumerate(streams)]
+        if len(streams := np.flatnonzero(sending)):
+            shared = (kind.ravel() == k).reshape(pilots.shape[1:])
+            tiles, gain, nulled = _smallest_tiles(pilots[streams] * shared, streams)
+            for i, stream in enumerate(streams):
+                partners = np.tile(np.r_[stream, streams[nulled[i]]], (len(tiles), 1))
+                scrambled = np.full(len(tiles), partners.shape[1] < len(streams))
+                parts.append((tiles, np.ones_like(tiles, bool), partners, scrambled, gain[:, i]))
     if not parts:
         raise ValueError(
             "The resource grid has no pilots. Give it a `pilot_pattern`, such as 'kronecker'."
         )
-    width = max(tiles.shape[1] for _, tiles, _ in parts)
 
-    def joined(column: int) -> np.ndarray:
-        arrays = [part[column] for part in parts]
-        return np.concatenate([np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in arrays])
+    def joined(arrays: tuple[np.ndarray, ...], **padding: Any) -> np.ndarray:
+        width = max(x.shape[1] for x in arrays)
+        return np.vstack([np.pad(x, [(0, 0), (0, width - x.shape[1])], **padding) for x in arrays])
 
-    return Observations(np.concatenate([part[0] for part in parts]), joined(1), joined(2))
+    elements, used, *rest = zip(*parts, strict=True)
+    tables = joined(elements, mode="edge"), joined(used), joined(rest[0], constant_values=-1)
+    return Observations(*tables, *map(np.concatenate, rest[1:]))
 
 
-def _smallest_tiles(
-    pilots: np.ndarray, where: np.ndarray, num_subcarriers: int, streams: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Tiles ``[n, size]`` of the elements `where`, and weights ``[n, streams, size]``."""
-    symbol = where // num_subcarriers
+def _smallest_tiles(pilots: np.ndarray, streams: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Tiles ``[n, size]``, noise gains ``[n, s]``, and which streams null each other, ``[s, s]``."""
+    itself = np.eye(len(pilots), dtype=bool)
+    scrambled = _scrambled(pilots)
+    for tiles, gram in _tilings(pilots):
+        power = np.diagonal(gram, axis1=1, axis2=2).real
+        orthogonal = np.all(np.abs(gram) ** 2 < 1e-8 * power[:, None] * power[..., None], axis=0)
+        # In a single large tile, random sequences can be orthogonal by chance.
+        if np.all(orthogonal | itself) and (len(tiles) > 1 or tiles.shape[1] == len(pilots)):
+            return tiles, 1 / power, orthogonal
+        if tiles.shape[1] <= _MAX_COVER_CODE and np.all(orthogonal | itself | scrambled):
+            return tiles, 1 / power, orthogonal
+    for tiles, gram in _tilings(pilots):
+        if np.all(np.linalg.cond(gram) < 1e6):
+            gain = np.linalg.inv(gram)[:, itself].real
+            if np.max(gain * gram[:, itself].real) <= _MAX_NOISE_GAIN:
+                return tiles, gain, ~itself
+    raise ValueError(
+        f"Streams {streams.tolist()} send pilots on the same resource elements, with sequences "
+        "that cannot be told apart. Give each its own elements, cover code, port or scrambling."
+    )
+
+
+def _scrambled(pilots: np.ndarray) -> np.ndarray:
+    """For each pair of streams, whether the ratio of their pilots is like noise."""
+    pilots = pilots[:, pilots.any(axis=(0, 2))]
+    scrambled = np.zeros((len(pilots), len(pilots)), bool)
+    for i, j in zip(*np.triu_indices(len(pilots), 1), strict=True):
+        ratio = pilots[i] * pilots[j].conj()
+        peak = np.abs(np.fft.fft2(ratio, 4 * np.array(ratio.shape), (0, 1))).max()
+        scrambled[i, j] = scrambled[j, i] = peak**2 < _MAX_AMBIGUITY * np.abs(ratio).sum() ** 2
+    return scrambled
+
+
+def _tilings(pilots: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Ever larger tiles ``[n, size]``, with the Gram matrices of the codes in them."""
+    where = np.flatnonzero(pilots[0])
+    symbol = where // pilots.shape[2]
     rows = [where[symbol == t] for t in np.unique(symbol)]
     shapes = [
         (height, width)
         for height in range(1, min(len(rows), _MAX_TILE_SYMBOLS) + 1)
         for width in range(1, min(max(map(len, rows)), _MAX_TILE_SUBCARRIERS) + 1)
-        if height * width >= len(pilots)
     ]
-    for limit in _MAX_NOISE_GAIN:
-        for height, width in sorted(shapes, key=lambda shape: (shape[0] * shape[1], shape[0])):
-            tiles = _tiles(rows, height, width)
-            if len(tiles) == 0:
-                continue
-            codes = np.moveaxis(pilots[:, tiles], 0, -1)  # [n, size, streams]
-            weights = np.linalg.pinv(codes)
-            separates = np.allclose(weights @ codes, np.eye(len(pilots)), atol=1e-5)
-            loss = (np.abs(weights) ** 2).sum(axis=2) * (np.abs(codes) ** 2).sum(axis=1)
-            if separates and loss.max() <= limit:
-                return tiles, weights
-    raise ValueError(
-        f"Streams {streams.tolist()} send pilots on the same resource elements, with sequences "
-        "that cannot be told apart. Give each its own elements, cover code or DMRS port."
-    )
+    for height, width in sorted(shapes, key=lambda shape: (shape[0] * shape[1], shape[0])):
+        if len(tiles := _tiles(rows, height, width)):
+            codes = np.moveaxis(pilots.reshape(len(pilots), -1)[:, tiles], 0, 1)
+            yield tiles, codes.conj() @ codes.swapaxes(1, 2)
 
 
 def _tiles(rows: list[np.ndarray], height: int, width: int) -> np.ndarray:

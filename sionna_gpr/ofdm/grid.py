@@ -7,9 +7,15 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
 
 GridLike: TypeAlias = ResourceGrid | dict
+
+CHANGED = (
+    "The grid's pilots have changed in place, power or cover code since this block was built. "
+    "It follows only new phases, such as each slot's scrambling. Build a new one for this grid."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,16 +23,17 @@ class PilotGrid:
     pilots: np.ndarray  # [num_tx, num_streams_per_tx, num_ofdm_symbols, effective subcarriers]
     subcarriers: np.ndarray  # the FFT index of each effective subcarrier
     fft_size: int
-    symbol_duration: float  # seconds
+    symbol_duration: float  # seconds, with the cyclic prefix
+    subcarrier_spacing: float | None  # Hz; a layer saved in format 1 does not have it
+    source: ResourceGrid | None = None  # whose pilots may change later
 
     @classmethod
     def of(cls, grid: GridLike) -> PilotGrid:
         if isinstance(grid, dict):  # from a saved layer
             pilots: np.ndarray = np.zeros(grid["shape"], np.complex128)
             pilots.flat[grid["index"]] = np.array(grid["real"]) + 1j * np.array(grid["imag"])
-            return cls(
-                pilots, np.array(grid["subcarriers"]), grid["fft_size"], grid["symbol_duration"]
-            )
+            timing = grid["symbol_duration"], grid.get("subcarrier_spacing")
+            return cls(pilots, np.array(grid["subcarriers"]), grid["fft_size"], *timing)
         if not isinstance(grid, ResourceGrid):
             raise TypeError(
                 f"`resource_grid` must be a sionna.phy.ofdm.ResourceGrid, but is {grid!r}. "
@@ -42,22 +49,51 @@ class PilotGrid:
         pilots[mask] = values.ravel()
         if np.any(np.any(pilots != 0, axis=(0, 1)) & ~np.all(mask, axis=(0, 1))):
             warnings.warn(
-                "Some streams send data where others send pilots. That interference is not in "
-                "`err_var`; to avoid it, mask those resource elements for all streams.",
+                "Some streams send data where others send pilots, which disturbs those pilots. "
+                "To avoid it, mask those resource elements for all streams.",
                 stacklevel=3,
             )
         subcarriers = np.array(grid.effective_subcarrier_ind)
-        return cls(pilots, subcarriers, int(grid.fft_size), float(grid.ofdm_symbol_duration))
+        timing = float(grid.ofdm_symbol_duration), float(grid.subcarrier_spacing)
+        return cls(pilots, subcarriers, int(grid.fft_size), *timing, grid)
 
     @property
-    def occupied(self) -> np.ndarray:
-        """Where any stream sends a pilot, ``[num_ofdm_symbols, fft_size]``."""
-        mask = np.zeros((self.pilots.shape[2], self.fft_size), bool)
-        mask[:, self.subcarriers] = np.any(self.pilots, axis=(0, 1))
-        return mask
+    def spacing(self) -> float:
+        """Of the subcarriers, in Hz. If it was not saved, that of a grid without a prefix."""
+        if self.subcarrier_spacing is None:
+            warnings.warn(
+                "This layer was saved without its subcarrier spacing, so delays are too long by the "
+                "share of the cyclic prefix. Build it from the `ResourceGrid` for exact ones.",
+                stacklevel=3,
+            )
+        return self.subcarrier_spacing or 1 / self.symbol_duration
+
+    @property
+    def by_stream(self) -> np.ndarray:
+        """The pilots ``[streams, symbols, effective subcarriers]``, over all transmitters."""
+        return self.pilots.reshape(-1, *self.pilots.shape[2:])
+
+    def gather(self, y: tf.Tensor, elements: np.ndarray) -> tf.Tensor:
+        """``y [..., symbols, fft_size]`` at `elements` of the flattened effective grid."""
+        symbol, subcarrier = np.divmod(elements, len(self.subcarriers))
+        flat = tf.reshape(y, tf.concat([tf.shape(y)[:-2], [np.prod(y.shape[-2:])]], axis=0))
+        flat = tf.ensure_shape(flat, y.shape[:-2].concatenate([np.prod(y.shape[-2:])]))
+        return tf.gather(flat, symbol * self.fft_size + self.subcarriers[subcarrier], axis=-1)
+
+    def current_pilots(self, dtype: tf.DType) -> tf.Tensor:
+        """The pilots that the source sends now, ``[streams, symbols * effective subcarriers]``."""
+        shape = len(self.by_stream), self.by_stream[0].size
+        if self.source is None:
+            return tf.constant(self.pilots.reshape(shape), dtype)
+        pattern = self.source.pilot_pattern
+        if pattern.mask.shape != self.pilots.shape:
+            raise ValueError(CHANGED)
+        places = np.argwhere(np.reshape(pattern.mask, shape))
+        return tf.scatter_nd(places, tf.cast(tf.reshape(pattern.pilots, [-1]), dtype), shape)
 
     def config(self) -> dict[str, Any]:
         index = np.flatnonzero(self.pilots)
+        spacing = self.subcarrier_spacing
         return {
             "shape": list(self.pilots.shape),
             "index": index.tolist(),
@@ -66,4 +102,5 @@ class PilotGrid:
             "subcarriers": self.subcarriers.tolist(),
             "fft_size": self.fft_size,
             "symbol_duration": self.symbol_duration,
+            **({} if spacing is None else {"subcarrier_spacing": spacing}),
         }

@@ -7,187 +7,242 @@ Doppler joins that factor too.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import tensorflow as tf
 
-from ..gp.kernels import Kernel, Product
+from ..gp.kernels import Breaks, Kernel, Product
 from ..gp.kernels.points import Points
 from ..gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order, with_gains
-from ..gp.processes.multistart import Multistart
-from ..gp.processes.separable import SeparableProcess
+from ..gp.processes.separable import Conditioned, SeparableProcess
 from ..gp.solvers.factor import Factor
 from ..numerics.linalg import in_precision, psd_eigh, scaled
 from ..numerics.scaling import Scale
-from .delay_doppler import delay_kernel, doppler_kernel, stream_kernel
+from .aliases import Aliases, DelayPrior
+from .comb import Comb
+from .delay_doppler import delay_kernel, doppler_kernel, flattened, overflow_kernel, stream_kernel
+from .disturbance import Disturbance, QuietDelays, largest_noise_eigenvalue, noise_floor
+from .echoes import EchoFinder
+from .learning import JointSearch
+from .sub_bands import SIZES, SubBands
 from .windows import Band, Windows
 
-
-@dataclass(frozen=True, eq=False)
-class Pilots:
-    """Where a transmitter's channel is observed. Each field is ``[n]``."""
-
-    stream: np.ndarray
-    symbol: np.ndarray
-    subcarrier: np.ndarray
-    noise_gain: np.ndarray
-
-    def by_symbol(self) -> np.ndarray:
-        """Indices ``[symbols, n]`` in order of subcarrier; one row unless all symbols are alike."""
-        order = np.lexsort((self.stream, self.symbol, self.subcarrier))
-        rows = [order[self.symbol[order] == t] for t in np.unique(self.symbol)]
-        alike = all(
-            len(row) == len(rows[0]) and np.allclose(x[row], x[rows[0]])
-            for row in rows
-            for x in (self.stream, self.subcarrier, self.noise_gain)
-        )
-        return np.array(rows if alike else [order])
-
-    def _of_each_stream(self, coordinate: np.ndarray) -> list[np.ndarray]:
-        return [np.unique(coordinate[self.stream == s]) for s in np.unique(self.stream)]
-
-    def gaps(self) -> np.ndarray:
-        """The distances between neighbouring subcarriers of each stream."""
-        gaps = np.concatenate([np.diff(x) for x in self._of_each_stream(self.subcarrier)])
-        return gaps if len(gaps) else np.array([12.0])
-
-    def times(self) -> np.ndarray:
-        """The pilot symbols of the stream that has the most."""
-        return max(self._of_each_stream(self.symbol), key=len)
+# The observations in a window of the search: 12 a stream, within these limits. Time grows with the
+# cube of it, and accuracy hardly at all. A window that predicts has twice as many.
+_WINDOW = (64, 128)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SlotSettings:
     delay_order: int
     num_iterations: int
     doppler: float  # the typical rms spread, in cycles per symbol
+    delay_range: tuple[float, float]  # in cycles per subcarrier; infinite if it is not known
 
 
 @dataclass(frozen=True)
 class SlotFit:
+    """A kernel and a disturbance, both for data at unit power and per resource element."""
+
     theta: tf.Tensor
+    disturbance: Disturbance
     scale: Scale
+
+    def noise_covariance(self) -> tf.Tensor:
+        return scaled(self.disturbance.covariance(), self.scale.power[:, None, None])
 
 
 class SlotRegression:
-    """Methods take ``z [B, num_rx_ant, n]`` and ``noise [B, num_rx_ant]``.
+    """Methods take ``z [B, num_rx_ant, n]`` and ``noise [B, num_rx_ant]``, in double precision.
 
     `streams` are the transmit antennas, or points on a "stream" axis if there is no geometry.
+    The first arrival in `z` is near delay zero.
     """
 
     def __init__(
         self,
         rx: Points,
         streams: Points,
-        pilots: Pilots,
+        comb: Comb,
         num_symbols: int,
         subcarriers: np.ndarray,
         settings: SlotSettings,
     ) -> None:
-        self._rows = pilots.by_symbol()
-        self._shape = len(rx), num_symbols, len(streams)
-        self._noise_gain = pilots.noise_gain
-        self._mean_gain = float(pilots.noise_gain.mean())
-        self._multistart = Multistart(1, 1, settings.num_iterations)
-        first, symbols = self._rows[0], np.arange(num_symbols, dtype=float)
-        folded = len(np.unique(pilots.symbol[first])) > 1
+        self._comb, self._rows, self._streams = comb, comb.by_symbol(), streams
+        self._iterations, self._gain = settings.num_iterations, float(comb.noise_gain.mean())
+        self._quiet, self._sub_bands = QuietDelays(comb), SubBands(comb, subcarriers)
+        first = self._rows[0]
+        self._folded = len(np.unique(comb.symbol[first])) > 1
+        # Pilots at one instant say nothing of Doppler; their estimate serves the whole slot.
+        self.static = np.ptp(comb.symbol) == 0
+        self._symbols = np.arange(1 if self.static else num_symbols, dtype=float)
+        self._shape = len(rx), len(self._symbols), len(streams)
 
-        def points(stream: np.ndarray, symbol: np.ndarray, subcarrier: np.ndarray) -> Points:
-            own = streams[stream]
-            coords = {**own.coords, "subcarrier": subcarrier} | (
-                {"symbol": symbol} if folded else {}
-            )
-            return Points(coords, own.group)
+        sounded = len(set(comb.stream))
+        size = int(np.clip(12 * sounded, *_WINDOW)) * (2 if self._folded else 1)
+        # The search takes the largest sub-bands for smaller ones, so that its windows are alike.
+        self._learning = self._band(subcarriers, SIZES[-2]).for_learning(size)
+        self._predicting = self._band(subcarriers, SIZES[-1]).for_prediction(2 * size)
+        self.learns_all_streams = len(set(comb.stream[first][self._learning.members[0]])) == sounded
+        self._order = np.argsort(
+            np.concatenate([x for w in self._predicting for x in w.subcarriers])
+        )
+        self.entries = sum(len(w.targets) * len(w.observed) for w in self._predicting) + size**2
+
+        window = self._learning.members[0]
+        positions = comb.subcarrier[first][window]
+        self._echoes = EchoFinder(comb.stream[first][window], positions / comb.spacing)
+        self._doppler = doppler = doppler_kernel(comb.times(), settings.doppler)
+        self._delay = delay_kernel(positions, comb.spacing, settings.delay_order)
+        self._aliases = Aliases(self._delay, comb.spacing)
+        self._rx = Factor.on(array_kernel(rx, "rx", default_order(rx)), rx, rx)
+        self._search = self._process(self._learning, doppler, self._delay)
+        lobes = doppler.resized(2, limit=1.0) if len(self._rows) == 2 else doppler
+        self._posteriors = [self._process(w, lobes, self._aliases.kernel) for w in self._predicting]
+        # How many rows of theta each part has.
+        self._layout = {
+            "head": 2 + len(self._rx.kernel.variables),
+            "doppler": len(doppler.variables) * (len(self._rows) > 1),
+            "breaks": len(self._sub_bands.sizes),
+            "delay": len(self._delay.variables),
+            "rest": -1,
+        }
+
+    def _process(self, windows: Windows, doppler: Kernel, delay: Kernel) -> SeparableProcess:
+        factors = [self._rx]
+        if len(self._rows) > 1:
+            times = self._comb.symbol[self._rows[:, 0]]
+            factors.append(Factor.on(doppler, _on_symbols(times), _on_symbols(self._symbols)))
+        breaks = [Breaks(tuple(self._sub_bands.sizes))] * bool(self._sub_bands.sizes)
+        others = [*[doppler] * self._folded, *_stream_kernels(self._streams)]
+        if "stream" not in self._streams.coords and self._comb.is_shuffled():
+            others.append(overflow_kernel(self._comb.spacing))
+        joint = Product(*breaks, delay, *others)
+        return SeparableProcess([*factors, _window_factor(joint, windows)], LOG_ALPHA, KNOWN_NOISE)
+
+    def _split(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
+        return dict(zip(self._layout, tf.split(theta, list(self._layout.values())), strict=True))
+
+    def _points(self, largest: int, *coords: np.ndarray) -> Points:
+        stream, symbol, subcarrier = coords
+        own = self._streams[stream.astype(int)]
+        along = {"subcarrier": subcarrier, **self._sub_bands.coords(subcarrier, largest)}
+        return Points(
+            {**own.coords, **along} | ({"symbol": symbol} if self._folded else {}), own.group
+        )
+
+    def _band(self, subcarriers: np.ndarray, largest: int) -> Band:
+        comb, first, points = self._comb, self._rows[0], partial(self._points, largest)
 
         def targets_at(chosen: np.ndarray) -> Points:
-            mesh = np.meshgrid(
-                symbols if folded else [0], range(len(streams)), chosen, indexing="ij"
+            symbols = self._symbols if self._folded else [0]
+            symbol, stream, subcarrier = np.meshgrid(
+                symbols, range(len(self._streams)), chosen, indexing="ij"
             )
-            return points(mesh[1].ravel().astype(int), mesh[0].ravel(), mesh[2].ravel())
+            return points(stream.ravel(), symbol.ravel(), subcarrier.ravel())
 
-        comb, sounded = float(np.median(pilots.gaps())), len(set(pilots.stream))
-        band = Band(
-            points(pilots.stream[first], pilots.symbol[first], pilots.subcarrier[first]),
-            pilots.noise_gain[first] / self._mean_gain,
-            subcarriers,
-            max(round(comb), 1),
-            targets_at,
-        )
-        size = int(np.clip(12 * sounded, 64, 128)) * (2 if folded else 1)
-        self._learning, predicting = band.for_learning(size), band.for_prediction(2 * size)
+        period = math.lcm(max(round(comb.spacing), 1), largest if self._sub_bands.sizes else 1)
+        observed = points(comb.stream[first], comb.symbol[first], comb.subcarrier[first])
+        return Band(observed, comb.noise_gain[first] / self._gain, subcarriers, period, targets_at)
 
-        self.learns_all_streams = (
-            len(set(pilots.stream[first][self._learning.members[0]])) == sounded
-        )
-        doppler = doppler_kernel(pilots.times(), settings.doppler)
-        delay = delay_kernel(
-            self._learning.observed.coords["subcarrier"], comb, settings.delay_order
-        )
-        joint = Product(delay, *[doppler] * folded, *_stream_kernels(streams))
-        self._outer = [Factor.on(array_kernel(rx, "rx", default_order(rx)), rx, rx)]
-        if not folded:
-            times = pilots.symbol[self._rows[:, 0]]
-            self._outer.append(Factor.on(doppler, _on_symbols(times), _on_symbols(symbols)))
-        self._factors = {w: _window_factor(joint, w) for w in (self._learning, *predicting)}
-        self._predicting = predicting
-        covered = np.concatenate([np.concatenate(w.subcarriers) for w in predicting])
-        self._order = np.argsort(covered)
-        self.entries = sum(len(w.targets) * len(w.observed) for w in predicting) + size**2
-
-    def _problem(
-        self, windows: Windows, z: tf.Tensor, noise: tf.Tensor
-    ) -> tuple[SeparableProcess, tf.Tensor, tf.Tensor]:
-        """The process of some windows, their data as its replicas, and their mean noise."""
-        level = tf.reduce_mean(noise, axis=1)
-        relative = tf.stop_gradient((noise + 1e-12) / (level[:, None] + 1e-12))
-        rx, *time = self._outer
-        factors = [rx.whitened(tf.math.rsqrt(relative + 1e-6)), *time, self._factors[windows]]
-        index = self._rows[:, np.transpose(windows.members)]  # [symbols, n, windows]
-        data = tf.gather(z, index if time else index[0], axis=2)
-        return SeparableProcess(factors, LOG_ALPHA, KNOWN_NOISE), data, level * self._mean_gain
+    def _replicas(self, windows: Windows, z: tf.Tensor) -> tf.Tensor:
+        """``[B, num_rx_ant, (symbols,) n, windows]``."""
+        index = self._rows[:, np.transpose(windows.members)]
+        return tf.gather(z, index if len(index) > 1 else index[0], axis=2)
 
     def learn(self, z: tf.Tensor, noise: tf.Tensor) -> SlotFit:
-        # In single precision, rounding hides whatever lies 35 dB below the signal.
-        z, noise = (in_precision(x, tf.float64) for x in (z, noise))
-        scale = Scale.of(z, noise * self._mean_gain)
-        process, data, level = self._problem(self._learning, scale.shrink(z), scale.shrink(noise))
-        theta = process.blur(self._multistart.learn(process, data, level), data, level)
-        return SlotFit(tf.stop_gradient(theta), scale)
+        """The kernel and the disturbance, which is at least `noise`."""
+        scale = Scale.of(z, noise * self._gain)
+        z, noise = (tf.stop_gradient(scale.shrink(x)) for x in (z, noise))
+        floor = noise_floor(noise, tf.ones_like(scale.power))
+        disturbance, ceiling = self._quiet.disturbance(z, floor)
+        data = self._replicas(self._learning, z)
+        power = tf.math.real(tf.linalg.trace(disturbance.covariance())) / z.shape[1]
+        rows = self._split(self._search.start(data, self._gain * power, 1, 0))
+        if self._sub_bands.sizes:
+            rows["breaks"] = self._sub_bands.find(z)
+        search = JointSearch(
+            self._search,
+            data,
+            self._gain,
+            ceiling,
+            self._echoes,
+            self._delay,
+            sum(list(self._layout.values())[:3]),
+            self._comb.spacing,
+        )
+        theta, disturbance = search.run(
+            tf.concat([*rows.values()], 0), disturbance, self._iterations
+        )
+        theta = self._search.blur(theta, data, self._gain * disturbance.level)
+        return SlotFit(tf.stop_gradient(theta), disturbance, scale)
 
-    def holds_signal(self, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        """Whether each `z` has a stronger direction than noise has in all but 1 of 500 cases."""
-        z, noise = (tf.stop_gradient(in_precision(x, tf.float64)) for x in (z, noise))
-        white = scaled(z, tf.math.rsqrt(noise[..., None] * self._noise_gain + 1e-200))
-        power = Scale.of(white, None)
-        white = power.shrink(white)
-        largest = tf.reduce_max(psd_eigh(tf.matmul(white, white, adjoint_b=True))[0], axis=1)
-        # The edge of the Marchenko-Pastur law, plus one unit of its Tracy-Widom fluctuation.
-        roots = np.sqrt(z.shape[1:].as_list())
-        edge = roots.sum() ** 2 + roots.sum() * (1 / roots).sum() ** (1 / 3)
-        return power.restore(largest) > edge
+    def holds_signal(self, fit: SlotFit, residual: tf.Tensor) -> tf.Tensor:
+        """Whether what an estimate leaves of `z` has a direction or a delay too strong for noise."""
+        white = fit.disturbance.whitening() @ fit.scale.shrink(tf.stop_gradient(residual))
+        white = scaled(white, tf.constant(self._comb.noise_gain**-0.5))
+        size, count = white.shape[1:]
+        values, _ = psd_eigh(tf.matmul(white, white, adjoint_b=True) / count)
+        edge = largest_noise_eigenvalue(size, tf.constant(count, tf.float64))
+        windows = tf.linalg.matrix_transpose(self._replicas(self._learning, white))
+        windows = tf.reshape(windows, [-1, windows.shape[1:-1].num_elements(), windows.shape[-1]])
+        return (tf.reduce_max(values, axis=1) > edge) | self._echoes.has_peak(windows)
 
-    def predict(self, fit: SlotFit, z: tf.Tensor, noise: tf.Tensor) -> list[tf.Tensor]:
-        """Mean and variance, ``[B, num_rx_ant, num_streams, num_symbols, num_subcarriers]``."""
-        z, noise = fit.scale.shrink(z), fit.scale.shrink(noise)
-        means, variances = [], []
-        for windows in self._predicting:
-            process, data, level = self._problem(windows, z, noise)
-            prediction = process.predict(fit.theta, data, level)
+    def condition(self, fit: SlotFit, noise: tf.Tensor, prior: DelayPrior) -> Smoother:
+        """The posterior as a linear map of `z`."""
+        rows = self._split(fit.theta)
+        if len(self._rows) == 2:
+            rows["doppler"] = flattened(self._doppler, rows["doppler"], np.ptp(self._comb.symbol))
+        rows["delay"] = self._aliases.unfold(rows["delay"], prior)
+        theta, level = tf.stop_gradient(tf.concat([*rows.values()], 0)), fit.disturbance.level
+        whitening = fit.disturbance.whitening_to_level()
+        # Gradients reach the stated noise; the learned excess over it is held fixed.
+        stated = tf.reduce_mean(fit.scale.shrink(noise), axis=1)
+        level = stated + tf.stop_gradient(level - stated)
+        smoothers = []
+        for process in self._posteriors:
+            rx, *others = process.factors
+            process = replace(process, factors=[rx.whitened(whitening), *others])
+            smoothers.append(process.condition(theta, self._gain * level))
+        return Smoother(self, fit.scale, smoothers)
+
+    def assemble(self, pieces: list[tf.Tensor]) -> tf.Tensor:
+        """Each kind of window's result, as ``[B, num_rx_ant, num_streams, symbols, subcarriers]``."""
+        flat = []
+        for windows, piece in zip(self._predicting, pieces, strict=True):
             count, width = len(windows.members), len(windows.subcarriers[0])
-            mean, variance = (fit.scale.restore(x) for x in (prediction.mean, prediction.variance))
-            mean = tf.reshape(tf.cast(mean, z.dtype), [-1, width, count])
-            means.append(tf.reshape(tf.linalg.matrix_transpose(mean), [-1, count * width]))
-            variance = tf.reshape(tf.cast(variance, noise.dtype), [-1, width])
-            variances.append(tf.tile(variance, [1, count]))
-        results = []
-        for parts in (means, variances):
-            whole = tf.concat(parts, axis=1)
-            if np.any(np.diff(self._order) < 0):
-                whole = tf.gather(whole, self._order, axis=1)
-            whole = tf.reshape(whole, [-1, *self._shape, len(self._order)])
-            results.append(tf.transpose(whole, [0, 1, 3, 2, 4]))
-        return results
+            piece = tf.linalg.matrix_transpose(tf.reshape(piece, [-1, width, piece.shape[-1]]))
+            flat.append(
+                tf.reshape(tf.tile(piece, [1, count // piece.shape[1], 1]), [-1, count * width])
+            )
+        whole = tf.concat(flat, axis=1)
+        if np.any(np.diff(self._order) < 0):
+            whole = tf.gather(whole, self._order, axis=1)
+        return tf.transpose(
+            tf.reshape(whole, [-1, *self._shape, len(self._order)]), [0, 1, 3, 2, 4]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """Results are ``[B, num_rx_ant, num_streams, symbols, subcarriers]``, of type `dtype`."""
+
+    regression: SlotRegression
+    scale: Scale
+    kinds: list[Conditioned]  # one for each kind of window
+
+    def mean(self, z: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+        regression, z = self.regression, self.scale.shrink(z)
+        kinds = zip(self.kinds, regression._predicting, strict=True)
+        means = (kind.mean(regression._replicas(windows, z)) for kind, windows in kinds)
+        return regression.assemble([in_precision(self.scale.restore(x), dtype) for x in means])
+
+    def variance(self, dtype: tf.DType) -> tf.Tensor:
+        variances = (self.scale.restore(kind.variance())[..., None] for kind in self.kinds)
+        return self.regression.assemble([tf.cast(x, dtype) for x in variances])
 
 
 def _on_symbols(symbols: np.ndarray) -> Points:

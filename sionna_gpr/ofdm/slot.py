@@ -3,184 +3,152 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
 
 from ..arrays import Geometry
-from ..gp.kernels.points import Points
-from ..numerics.batching import map_chunks
-from ..numerics.linalg import as_complex, scaled
-from ..numerics.scaling import Scale
-from ..pilots.placement import PlacementWarning, warn_if_poor
+from ..numerics.batching import loop, map_chunks
+from ..numerics.linalg import abs2, as_complex, in_precision
+from ..pilots.placement import PlacementWarning
 from .despreading import despread
 from .grid import PilotGrid
-from .regression import Pilots, SlotFit, SlotRegression, SlotSettings
+from .regression import SlotSettings
+from .rounds import Progress, Round
+from .transmitter import Slot, transmitters
 
-_CHUNK_ENTRIES = 1_000_000
-_MAX_ROUNDS = 3
+_CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bounds memory
+_MAX_ROUNDS = 3  # it bounds the time; most links need one
+_MAX_ROUNDS_SCRAMBLED = 6  # each round takes 10 to 15 dB off the other user
+_SWEEPS = 3  # of cancellation between streams that share resource elements
 # Sionna's LMMSE equaliser returns NaN for a stream whose estimate is exactly zero. A stream of
 # which nothing is known gets this share of its standard deviation instead.
 _TOKEN = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class _Transmitter:
-    observations: np.ndarray  # its share of all observations
-    streams: np.ndarray  # those that they inform, counted over all transmitters
-    regression: SlotRegression
-
-
 class SlotEstimator:
-    """Takes ``y [B, num_rx_ant, num_ofdm_symbols, fft_size]`` and ``no [B, num_rx_ant]``.
+    """Takes ``y [B, num_rx_ant, elements]``, ``no [B, num_rx_ant]`` and the grid's pilots.
 
-    A separable kernel gives every direction the same delays, so it can miss a faint echo from
-    another direction than a line of sight. While what an estimate leaves of the pilots is not
-    just noise, another kernel is fitted to that remainder.
+    Each round learns a kernel for every transmitter that needs one, for either of two reasons:
+
+    - Streams that share resource elements leak into each other's observations. Once estimated,
+      they are cancelled; if that changes much, the kernel is learned again.
+    - A separable kernel gives every direction the same delays, so it can miss a faint echo beside
+      a line of sight. While the residual holds signal, another kernel is fitted to it.
     """
 
     def __init__(
         self, grid: PilotGrid, rx: Geometry, tx: Geometry | None, settings: SlotSettings
     ) -> None:
         self._grid, self._num_rx_ant = grid, rx.num_ant
-        self._pilots = grid.pilots.reshape(-1, *grid.pilots.shape[2:])  # all streams on one axis
-        self._seen = despread(self._pilots)
-        num_streams = grid.pilots.shape[1]
-        self._transmitters = [
-            part
-            for index in np.unique(self._seen.stream // num_streams)
-            for part in self._parts(self._seen.stream // num_streams == index, rx, tx, settings)
-        ]
+        self._seen, senders = despread(grid.by_stream), np.count_nonzero(grid.by_stream, axis=0)
+        self.elements = np.flatnonzero(senders)
+        self._sweeps = _SWEEPS if senders.max() > 1 else 1
+        self._rounds = _MAX_ROUNDS_SCRAMBLED if self._seen.scrambled.any() else _MAX_ROUNDS
+        self._transmitters = transmitters(Slot(grid, self.elements, rx, settings), self._seen, tx)
         self._modelled = np.concatenate([tx.streams for tx in self._transmitters])
-        unknown = np.setdiff1d(range(len(self._pilots)), self._modelled)
+        unknown = np.setdiff1d(range(len(grid.by_stream)), self._modelled)
         if len(unknown):
+            pairs = [divmod(int(s), grid.pilots.shape[1]) for s in unknown]
             warnings.warn(
-                f"The (transmitter, stream) pairs {[divmod(int(s), num_streams) for s in unknown]} "
+                f"The (transmitter, stream) pairs {pairs} "
                 "send no pilots and cannot be predicted; their `err_var` is the channel's power. "
                 "To predict them, sound some antennas of that transmitter and pass `tx_array`.",
                 PlacementWarning,
                 stacklevel=3,
             )
 
-    def _parts(
-        self, chosen: np.ndarray, rx: Geometry, tx: Geometry | None, settings: SlotSettings
-    ) -> list[_Transmitter]:
-        """The regression of the `chosen` observations; one a stream, if they share no sub-band."""
-        whole, stream = (
-            self._transmitter(np.flatnonzero(chosen), rx, tx, settings),
-            self._seen.stream,
-        )
-        if whole.regression.learns_all_streams:
-            return [whole]
-        own = (np.flatnonzero(stream == s) for s in np.unique(stream[chosen]))
-        return [self._transmitter(observations, rx, None, settings) for observations in own]
+    def suits(self, pilots: tf.Tensor) -> tf.Tensor:
+        """Whether these `pilots` differ from the first ones only in ways that can be followed."""
+        return self._seen.suit(pilots, self._grid.by_stream)
 
-    def _transmitter(
-        self, own: np.ndarray, rx: Geometry, tx: Geometry | None, settings: SlotSettings
-    ) -> _Transmitter:
-        grid, seen = self._grid, self._seen
-        _, num_streams, num_symbols, _ = grid.pilots.shape
-        index = seen.stream[own[0]] // num_streams
-        sounded, stream = np.unique(seen.stream[own] % num_streams, return_inverse=True)
-        if tx is None:
-            modelled, points = sounded, Points({"stream": 1.0 * sounded}, np.arange(len(sounded)))
-        else:
-            warn_if_poor(tx, sounded[None])
-            modelled, points, stream = np.arange(num_streams), tx.points("tx"), sounded[stream]
-        symbol, subcarrier = np.meshgrid(range(num_symbols), grid.subcarriers, indexing="ij")
-        pilots = Pilots(
-            stream, seen.centre(symbol)[own], seen.centre(subcarrier)[own], seen.noise_gain[own]
-        )
-        if (widest := pilots.gaps().max()) > max(8 * np.median(pilots.gaps()), 24):
-            warnings.warn(
-                f"The pilots of transmitter {index} leave a gap of {widest:.0f} subcarriers, "
-                "in which the estimate is poor and `err_var` too low. Spread them more evenly.",
-                PlacementWarning,
-                stacklevel=2,
-            )
-        regression = SlotRegression(
-            rx.points("rx"), points, pilots, num_symbols, 1.0 * grid.subcarriers, settings
-        )
-        return _Transmitter(own, index * num_streams + modelled, regression)
+    def estimate(self, y: tf.Tensor, no: tf.Tensor, pilots: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """Mean, variance and the disturbance's covariance ``[B, num_rx_ant, num_rx_ant]``.
 
-    def estimate(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Mean and variance, ``[B, num_rx_ant, num_tx, num_streams, symbols, subcarriers]``."""
-        entries = self._num_rx_ant * self._pilots.size
+        The first two are ``[B, num_rx_ant, num_tx, num_streams, symbols, subcarriers]``.
+        """
+        pilots = tf.reshape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
+        entries = self._num_rx_ant * self._grid.pilots.size
         entries += sum(tx.regression.entries for tx in self._transmitters)
-        chunk = max(_CHUNK_ENTRIES // entries, 1)
-        return map_chunks(self._estimate_chunk, [y, no], (y.dtype, no.dtype), chunk)
-
-    def _estimate_chunk(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        y = tf.gather(y, self._grid.subcarriers, axis=-1)
-
-        def another_round(h_hat: tf.Tensor, err_var: tf.Tensor, wanted: tf.Tensor) -> tuple:
-            mean, variance = self._round(self._without(y, h_hat), no, wanted)
-            h_hat, err_var = h_hat + mean, err_var + variance
-            left = self._by_transmitter(self._despread(self._without(y, h_hat)))
-            signs = [tx.regression.holds_signal(z, no) for tx, z in left]
-            return h_hat, err_var, wanted & tf.stack(signs, axis=1)
-
-        zeros = tf.zeros_like(y)[:, :, None] * tf.zeros([len(self._modelled), 1, 1], y.dtype)
-        everyone = tf.ones([tf.shape(y)[0], len(self._transmitters)], tf.bool)
-        start = zeros, tf.math.real(zeros), everyone
-        h_hat, err_var, _ = tf.while_loop(
-            lambda *state: tf.reduce_any(state[2]),
-            another_round,
-            start,
-            shape_invariants=tuple(tf.TensorShape([None, *x.shape[1:]]) for x in start),
-            maximum_iterations=_MAX_ROUNDS,
+        return map_chunks(
+            lambda y, no: self._estimate_chunk(y, no, pilots),
+            [y, no],
+            (y.dtype, no.dtype, y.dtype),
+            max(_CHUNK_ENTRIES // entries, 1),
         )
-        if len(self._modelled) < len(self._pilots):
-            power = tf.cast(Scale.of(self._despread(y), None).power, no.dtype)
-            power = power[:, None, None, None, None] * tf.ones_like(err_var[:, :, :1])
-            source = np.full(len(self._pilots), len(self._modelled))
-            source[self._modelled] = range(len(self._modelled))
-            h_hat, err_var = (
-                tf.gather(tf.concat(parts, axis=2), source, axis=2)
-                for parts in ([h_hat, as_complex(_TOKEN * tf.sqrt(power))], [err_var, power])
-            )
+
+    def _estimate_chunk(self, y: tf.Tensor, no: tf.Tensor, pilots: tf.Tensor) -> tuple:
+        # In single precision, rounding would hide from the search whatever lies 35 dB down.
+        residual, noise = (in_precision(x, tf.float64) for x in (y, no))
+        residual, states = loop(
+            lambda _, states: tf.reduce_any([s.relearn | s.extend for s in states]),
+            lambda residual, states: self._round(residual, states, noise, pilots),
+            (residual, [Progress.nothing(tx, y) for tx in self._transmitters]),
+            self._rounds,
+        )
+        if self._seen.scrambled.any():
+            states = self._crowded(states, pilots)
+        parts = list(zip(self._transmitters, states, strict=True))
+        results = [tx.finish(s.h, s.variance, s.timing, s.left) for tx, s in parts]
+        h_hat, err_var = (tf.concat(x, axis=2) for x in zip(*results, strict=True))
+        if len(self._modelled) < len(self._grid.by_stream):
+            h_hat, err_var = self._with_unknown_streams(h_hat, err_var)
+        covariance = sum(s.noise_covariance * len(tx.comb.stream) for tx, s in parts)
         shape = [-1, self._num_rx_ant, *self._grid.pilots.shape]
-        return tf.reshape(h_hat, shape), tf.reshape(err_var, shape)
+        covariance = tf.cast(covariance / len(self._seen.stream), y.dtype)
+        return tf.reshape(h_hat, shape), tf.reshape(err_var, shape), covariance
 
-    def _round(self, y: tf.Tensor, no: tf.Tensor, wanted: tf.Tensor) -> list[tf.Tensor]:
-        """One kernel's estimate of the modelled streams, and zero where it is not `wanted`."""
-        seen, z = self._seen, self._despread(y)
-        fits = [tx.regression.learn(own, no) for tx, own in self._by_transmitter(z)]
-        h_hat, err_var = self._predict(fits, z, no, wanted)
-        if seen.elements.shape[1] > 1:
-            # Cover codes separate streams only where the channel is flat across a tile. Remove
-            # what this estimate says has leaked in from other streams, and estimate again.
-            size = self._pilots[0].size
-            codes = self._pilots.ravel()[seen.elements + size * seen.stream[:, None]]
-            places = seen.elements + size * np.searchsorted(self._modelled, seen.stream)[:, None]
-            z = self._despread(self._without(y, h_hat)) + _combine(
-                h_hat, places, seen.weights * codes
-            )
-            h_hat, err_var = self._predict(fits, z, no, wanted)
-        return [h_hat, err_var]
+    def _crowded(self, states: list[Progress], pilots: tf.Tensor) -> list[Progress]:
+        parts = list(zip(self._transmitters, states, strict=True))
+        each = [tx.uncertainty(state.variance, pilots) for tx, state in parts]
+        total, states = tf.add_n(each), []
+        for (tx, state), own in zip(parts, each, strict=True):
+            noise = tf.math.real(tf.linalg.diag_part(state.noise_covariance)) + 1e-300
+            variance = tx.crowded(state.variance, total - own, noise)
+            states.append(state._replace(variance=variance) if tx.scrambled else state)
+        return states
 
-    def _predict(
-        self, fits: list[SlotFit], z: tf.Tensor, no: tf.Tensor, wanted: tf.Tensor
-    ) -> list[tf.Tensor]:
-        results = []
-        for k, (tx, own) in enumerate(self._by_transmitter(z)):
-            mask = tf.cast(wanted[:, k, None, None, None, None], no.dtype)
-            results.append([scaled(x, mask) for x in tx.regression.predict(fits[k], own, no)])
-        return [tf.concat(parts, axis=2) for parts in zip(*results, strict=True)]
+    def _with_unknown_streams(self, h_hat: tf.Tensor, err_var: tf.Tensor) -> list[tf.Tensor]:
+        power = tf.reduce_mean(abs2(h_hat) + err_var, axis=[1, 2, 3, 4], keepdims=True)
+        power = tf.stop_gradient(power) * tf.ones_like(err_var[:, :, :1])
+        source = np.full(len(self._grid.by_stream), len(self._modelled))
+        source[self._modelled] = range(len(self._modelled))
+        return [
+            tf.gather(tf.concat(parts, axis=2), source, axis=2)
+            for parts in ([h_hat, as_complex(_TOKEN * tf.sqrt(power))], [err_var, power])
+        ]
 
-    def _despread(self, y: tf.Tensor) -> tf.Tensor:
-        return _combine(y, self._seen.elements, self._seen.weights)
+    def _delays(self, states: list[Progress]) -> tf.Tensor:
+        """Each stream's mean delay in cycles per subcarrier, ``[B, streams]``."""
+        parts = zip(self._transmitters, states, strict=True)
+        delays = tf.concat([state.timing.mean / tx.comb.spacing for tx, state in parts], axis=1)
+        return delays @ np.eye(len(self._grid.by_stream))[self._modelled]
 
-    def _by_transmitter(self, z: tf.Tensor) -> list[tuple[_Transmitter, tf.Tensor]]:
-        return [(tx, tf.gather(z, tx.observations, axis=2)) for tx in self._transmitters]
+    def _round(
+        self, residual: tf.Tensor, states: list[Progress], noise: tf.Tensor, pilots: tf.Tensor
+    ) -> tuple[tf.Tensor, list[Progress]]:
+        """The new residual of the pilots, and each transmitter's progress."""
+        parts = list(zip(self._transmitters, states, strict=True))
+        delays = self._delays(states)
+        states = [state.retimed(tx, residual, noise, pilots, delays) for tx, state in parts]
+        delays = self._delays(states)
+        kernels = [
+            Round(tx, state, residual, noise, pilots, delays)
+            for tx, state in zip(self._transmitters, states, strict=True)
+        ]
 
-    def _without(self, y: tf.Tensor, h_hat: tf.Tensor) -> tf.Tensor:
-        """`y` less the pilots that the modelled streams would deliver through `h_hat`."""
-        return y - tf.reduce_sum(h_hat * tf.constant(self._pilots[self._modelled], y.dtype), axis=2)
+        def sweep(residual: tf.Tensor, channels: list[tf.Tensor]) -> tuple:
+            # One transmitter after another (Gauss-Seidel), which converges for any number of them.
+            updated = []
+            for kernel, h in zip(kernels, channels, strict=True):
+                updated.append(kernel.estimate(residual, h))
+                residual -= kernel.tx.received(updated[-1] - h, pilots)
+            return residual, updated
 
-
-def _combine(x: tf.Tensor, places: np.ndarray, weights: np.ndarray) -> tf.Tensor:
-    """Weighted sums ``[B, num_rx_ant, n]`` of entries of each antenna's flattened grid."""
-    x = tf.reshape(x, [-1, x.shape[1], x.shape[2:].num_elements()])
-    return tf.reduce_sum(tf.gather(x, places, axis=2) * tf.constant(weights, x.dtype), axis=-1)
+        start = residual, [state.h for state in states]
+        residual, channels = (
+            sweep(*start)
+            if self._sweeps == 1
+            else loop(lambda *_: True, sweep, start, self._sweeps)
+        )
+        return residual, [k.progress(residual, h) for k, h in zip(kernels, channels, strict=True)]

@@ -67,12 +67,12 @@ class Band:
         for first, stop, predicted in spans:
             members = np.arange(first, stop)
             points, gain = self.observed[members], self.noise_gain[members]
-            origin = points.coords["subcarrier"][0]
-            layout = [x - origin * (axis == "subcarrier") for axis, x in points.coords.items()]
-            layout += [points.group, np.log(gain), self.subcarriers[predicted] - origin]
+            targets = self.targets_at(self.subcarriers[predicted])
+            layout = [np.r_[x, targets.coords[axis]] - x[0] for axis, x in points.coords.items()]
+            layout += [points.group, np.log(gain)]
             key = (np.round(np.concatenate(layout), 4) + 0.0).tobytes()
             if key not in kinds:
-                kinds[key] = Windows(points, gain, self.targets_at(self.subcarriers[predicted]))
+                kinds[key] = Windows(points, gain, targets)
             kinds[key].members.append(members)
             kinds[key].subcarriers.append(predicted)
         return list(kinds.values())

@@ -1,4 +1,4 @@
-"""An OFDM pilot pattern in which only some antennas send pilots."""
+"""OFDM pilot patterns with fewer pilots: thinner combs, or silent antennas."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ import numpy as np
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from .._checks import whole_number
-from ..arrays import antenna_indices
+from ..arrays import ArrayLike, Geometry, antenna_indices
+from .comb_order import comb_order
 
 
 class SubsetPilotPattern(PilotPattern):
@@ -27,7 +28,11 @@ class SubsetPilotPattern(PilotPattern):
     pilot_ofdm_symbol_indices : list of int
     spacing : int, optional
         Subcarriers between two pilots of one antenna; by default the number of all streams.
-        It need not divide the number of subcarriers.
+        It need not divide the number of subcarriers. Raising it saves pilots far more cheaply
+        than silencing antennas does, while delays stay under ``1 / (spacing * subcarrier_spacing)``.
+    tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``, optional
+        With it, the antennas take their combs in the order that best resolves longer delays.
+        Without it, in the order of `active`.
     seed : int
         Fixes the QPSK pilot symbols.
     """
@@ -39,6 +44,7 @@ class SubsetPilotPattern(PilotPattern):
         pilot_ofdm_symbol_indices: Sequence[int],
         *,
         spacing: int | None = None,
+        tx_array: ArrayLike | None = None,
         seed: int = 0,
         precision: str | None = None,
     ) -> None:
@@ -61,13 +67,20 @@ class SubsetPilotPattern(PilotPattern):
             )
         spacing = num_tx * num_streams if spacing is None else spacing
         spacing = min(whole_number("spacing", spacing, combs), shape[1])
+        offsets = np.arange(combs) * spacing // combs
+        if tx_array is not None:
+            geometry = Geometry.of(tx_array, "tx_array")
+            if geometry.num_ant != num_streams:
+                raise ValueError(
+                    f"`tx_array` has {geometry.num_ant} antennas, but each transmitter has "
+                    f"{num_streams} streams. If streams are layers or beams, leave it out."
+                )
+            antennas = comb_order(geometry, antennas, offsets[: len(antennas)] / spacing)
 
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         values = np.zeros((num_tx, num_streams, *shape), complex)
         for comb, (tx, k) in enumerate(np.ndindex(num_tx, len(antennas))):
-            places = np.ix_(
-                np.array(symbols), np.arange(comb * spacing // combs, shape[1], spacing)
-            )
+            places = np.ix_(np.array(symbols), np.arange(offsets[comb], shape[1], spacing))
             qpsk = np.exp(0.5j * np.pi * (rng.integers(4, size=np.broadcast(*places).shape) + 0.5))
             values[tx, antennas[k]][places] = np.sqrt(num_tx * num_streams) * qpsk
         used = np.any(values != 0, axis=(0, 1))

@@ -1,17 +1,21 @@
 """Covariance functions. Each is evaluated at distinct lags and has a closed-form gradient."""
 
+from .breaks import Breaks
 from .distance import Matern, SquaredExponential
 from .gains import Gains
 from .kernel import Kernel, Moments
+from .lines import Lines
 from .product import Product
 from .spectral_mixture import SpectralMixture
 from .spectrum import Axis, Candidates
 
 __all__ = [
     "Axis",
+    "Breaks",
     "Candidates",
     "Gains",
     "Kernel",
+    "Lines",
     "Matern",
     "Moments",
     "Product",

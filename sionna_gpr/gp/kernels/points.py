@@ -75,6 +75,13 @@ class Pairs:
         """The lags along `axes`, ``[L, len(axes)]``."""
         return np.stack([self.lag[axis] for axis in axes], axis=-1)
 
+    def along(self, axes: tuple[str, ...]) -> Pairs:
+        """The lags that differ along `axes`. Their `index` gives the one of each of these."""
+        rounded = np.round(self.lags(axes), _DECIMALS) + 0.0
+        _, first, index = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+        lag = {axis: self.lag[axis][first] for axis in axes}
+        return Pairs(lag, self.groups[first], index.ravel().astype(np.int32))
+
     def coincide(self, ignoring: tuple[str, ...] = ()) -> np.ndarray:
         """Which lags are zero on every axis that is not ignored, ``[L]``."""
         apart = np.zeros(len(self), bool)

@@ -27,7 +27,8 @@ class Product(Kernel):
         return list(zip(self.parts, thetas, strict=True))
 
     def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
-        values, pullbacks = zip(*(part(t, pairs) for part, t in self._split(theta)), strict=True)
+        parts = (_evaluate(part, t, pairs) for part, t in self._split(theta))
+        values, pullbacks = zip(*parts, strict=True)
 
         def pullback(w: tf.Tensor) -> tf.Tensor:
             conjugates = [tf.math.conj(value) for value in values]
@@ -50,7 +51,7 @@ class Product(Kernel):
                 moments, sums=scaled(moments.sums, usable), counts=moments.counts * usable
             )
             thetas.append(part.start(seen, rng))
-            value, _ = part(thetas[-1], moments.pairs)
+            value, _ = _evaluate(part, thetas[-1], moments.pairs)
             moments = replace(
                 moments,
                 sums=moments.sums * tf.math.conj(value),
@@ -63,3 +64,14 @@ class Product(Kernel):
 
     def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
         return {k: x for part, t in self._split(theta) for k, x in part.describe(t).items()}
+
+
+def _evaluate(part: Kernel, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+    """`part` at each lag. It sees only its own axes, along which far fewer lags may differ."""
+    own = pairs.along(part.axes) if part.stationary else pairs
+    if 2 * len(own) > len(pairs):
+        return part(theta, pairs)
+    value, pullback = part(theta, own)
+    return tf.gather(value, own.index), lambda w: pullback(
+        tf.math.unsorted_segment_sum(w, own.index, len(own))
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
@@ -50,6 +51,11 @@ class SpectralMixture(Kernel):
             *[axis.theta_mu for axis in axes for _ in range(order)],
             *[axis.log_v for axis in axes for _ in range(order)],
         ]
+
+    def resized(self, order: int, limit: float) -> SpectralMixture:
+        """A mixture over the same axes, with `order` components and ``|mu|`` up to `limit`."""
+        axes = [replace(axis, limit=limit) for axis in self._axes]
+        return SpectralMixture(self.name, axes, order, self.variables[0])
 
     def unpack(self, theta: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """``log pi [1, order, lanes]``, and ``mu`` and ``v``, ``[axes, order, lanes]``."""

@@ -11,7 +11,7 @@ from ..optimizer import Search, maximize
 from .separable import SeparableProcess
 
 # All four were tuned on the design channels.
-_RATES = (1.0, 0.15)  # the first and the last step, in units of each variable's typical step
+RATES = (1.0, 0.15)  # the first and the last step, in units of each variable's typical step
 _SCREENING = 0.3  # the share of the iterations that every start gets before the worst are dropped
 # At high SNR the likelihood has many narrow peaks. The search therefore assumes at least this
 # noise variance at first, and lowers it to the true one between these shares of its iterations.
@@ -55,7 +55,7 @@ class Multistart:
             return search, process.gradient(search.theta, z, annealed(noise, progress))
 
         return maximize(
-            objective, search, process.variables, range(begin, end), self.num_iterations, _RATES
+            objective, search, process.variables, range(begin, end), self.num_iterations, RATES
         )
 
     def _screen(

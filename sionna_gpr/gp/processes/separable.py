@@ -25,6 +25,21 @@ class Prediction:
 
 
 @dataclass(frozen=True, eq=False)
+class Conditioned:
+    """A posterior whose factorisations are done, so that new data cost only matrix products."""
+
+    solver: KroneckerSolver
+    projections: Sequence[tf.Tensor]
+    priors: Sequence[tf.Tensor]  # each factor's variance at its targets
+
+    def mean(self, z: tf.Tensor) -> tf.Tensor:
+        return self.solver.mean(self.projections, self.solver.rotate(z))
+
+    def variance(self) -> tf.Tensor:
+        return self.solver.variance(self.projections, self.priors)
+
+
+@dataclass(frozen=True, eq=False)
 class SeparableProcess:
     """``alpha k_1 k_2 ...`` plus white noise, for data of about unit power.
 
@@ -93,14 +108,16 @@ class SeparableProcess:
         parts = (factor.kernel.describe(part) for factor, part in self.split(theta))
         return {name: value for part in parts for name, value in part.items()}
 
+    def condition(self, theta: tf.Tensor, noise: tf.Tensor) -> Conditioned:
+        """The posterior at the targets, as a function of the data."""
+        solver, parts = self.solver(theta, noise), self.split(theta)
+        projections = solver.projections([factor.cross_gram(part) for factor, part in parts])
+        return Conditioned(solver, projections, [f.target_variance(part) for f, part in parts])
+
     def predict(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> Prediction:
         """The posterior at the targets, in double precision. Gradients reach `z` and `noise`."""
         theta, z, noise = (in_precision(x, tf.float64) for x in (tf.stop_gradient(theta), z, noise))
-        solver, parts = self.solver(theta, noise), self.split(theta)
-        projections = solver.projections([factor.cross_gram(part) for factor, part in parts])
-        rotated = solver.rotate(z)
-        return Prediction(
-            solver.mean(projections, rotated),
-            solver.variance(projections, [factor.target_variance(part) for factor, part in parts]),
-            solver.log_likelihood(rotated),
-        )
+        posterior = self.condition(theta, noise)
+        solver, rotated = posterior.solver, posterior.solver.rotate(z)
+        mean = solver.mean(posterior.projections, rotated)
+        return Prediction(mean, posterior.variance(), solver.log_likelihood(rotated))

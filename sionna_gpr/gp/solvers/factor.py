@@ -42,7 +42,7 @@ class Factor:
     cross: Pairs  # targets x observed
     targets: Points
     mirror: np.ndarray | None = None
-    whitening: tf.Tensor | None = None  # [lanes or 1, n], 1 / sqrt(relative noise variance)
+    whitening: tf.Tensor | None = None  # [lanes or 1, n, n], or its diagonal; makes the noise white
 
     sharing: int = 1  # how many starts have one theta for this factor, which they learn together
 
@@ -81,6 +81,11 @@ class Factor:
         gram = self.observed.expand(table)
         if self.whitening is None:
             values, basis = psd_eigh(gram)
+        elif len(self.whitening.shape) == 3:
+            values, basis = psd_eigh(
+                tf.matmul(self.whitening @ gram, self.whitening, adjoint_b=True)
+            )
+            basis = tf.matmul(self.whitening, basis, adjoint_a=True)
         else:
             whitening = tf.cast(self.whitening, theta.dtype)[..., None]
             values, basis = psd_eigh(

@@ -11,7 +11,7 @@ from sionna_gpr.gp import kernels
 from sionna_gpr.gp.kernels.points import Pairs, Points
 from sionna_gpr.gp.kernels.priors import array_kernel
 from sionna_gpr.gp.solvers.reference import augment
-from sionna_gpr.gp.variables import Variables
+from sionna_gpr.gp.variables import Variable, Variables
 
 POINTS = Points(
     {"a_y": np.array([0, 1, 2, 0, 1.5]), "a_z": np.array([0.0, 0, 0, 1, 1])},
@@ -22,6 +22,8 @@ KERNELS = {
     kernels.SpectralMixture: array_kernel(UNGROUPED, "a", 3, published=True),
     kernels.SquaredExponential: kernels.SquaredExponential(("a_y", "a_z")),
     kernels.Matern: kernels.Matern(("a_y", "a_z")),
+    kernels.Breaks: kernels.Breaks(("a_y", "a_z")),
+    kernels.Lines: kernels.Lines("a_y", [0, 0.3, -0.1], Variable(-3, 3, step=1), 0.0),
     kernels.Gains: kernels.Gains("a", 2),
     kernels.Product: array_kernel(POINTS, "a", 2),
 }

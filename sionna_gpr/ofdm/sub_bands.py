@@ -1,0 +1,57 @@
+"""Find out whether a precoder changes from sub-band to sub-band."""
+
+from __future__ import annotations
+
+import numpy as np
+import tensorflow as tf
+
+from ..numerics.linalg import abs2
+from .comb import Comb
+
+# One resource block, and 5G's precoding groups of two and four (TS 38.214, 5.1.2.3). Every
+# boundary of a sub-band of whole resource blocks is a boundary of one of these.
+SIZES = (12, 24, 48)
+# In standard errors. One antenna and one boundary pass it by chance in 1 of 1,000 slots.
+_SIGNIFICANCE = 6.0
+
+
+class SubBands:
+    """Compares the step between neighbouring pilots across boundaries with that elsewhere."""
+
+    def __init__(self, comb: Comb, subcarriers: np.ndarray) -> None:
+        self._subcarriers = subcarriers
+        segment = self._segments(comb.subcarrier, np.array(SIZES)[:, None])
+        gaps = [np.diff(comb.subcarrier[row])[np.diff(segment[0, row]) > 0] for row in comb.rows()]
+        gap = np.median(np.concatenate(gaps)) if any(map(len, gaps)) else 0
+        self._pairs = comb.pairs(gap)
+        first, second = self._pairs
+        # 0 inside a resource block, and otherwise 1 + the index of the largest size that ends.
+        kind = (segment[:, first] != segment[:, second]).sum(axis=0)
+        usable = SIZES[-1] % max(round(comb.spacing), 1) == 0 and np.sum(kind == 0) > 1
+        present = [k for k in range(len(SIZES)) if usable and np.any(kind == k + 1)]
+        self.sizes = {f"band_{SIZES[k]}": SIZES[k] for k in present}
+        self._inside = kind == 0
+        self._across = 1.0 * (kind[:, None] == np.array(present, int) + 1)
+        # Symbols and streams repeat the same chance steps, so only distinct places count.
+        block = segment[0, second]
+        self._count = np.array([len(set(block[kind == k + 1])) for k in present], float)
+
+    def _segments(self, subcarrier: np.ndarray, size: int | np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._subcarriers, subcarrier) // size * 1.0
+
+    def coords(self, subcarrier: np.ndarray, largest: int) -> dict[str, np.ndarray]:
+        """The sub-band of each `subcarrier`, for every size, as if none exceeded `largest`."""
+        return {axis: self._segments(subcarrier, min(n, largest)) for axis, n in self.sizes.items()}
+
+    def find(self, z: tf.Tensor) -> tf.Tensor:
+        """Theta of the `Breaks` kernel, ``[sizes, B]``, from ``z [B, num_rx_ant, n]``."""
+        first, second = (tf.gather(z, index, axis=2) for index in self._pairs)
+        step = tf.reduce_mean(abs2(second - first), axis=1)
+        inside = tf.gather(step, np.flatnonzero(self._inside), axis=1)
+        usual, variance = tf.nn.moments(inside, [1], keepdims=True)
+        excess = step @ (self._across / self._across.sum(axis=0)) - usual
+        found = excess > _SIGNIFICANCE * tf.sqrt(variance / self._count)
+        # A step's mean square is 2 (1 - correlation) times the power.
+        signal = 2 * tf.reduce_mean(abs2(z), axis=[1, 2])[:, None] - usual
+        correlation = tf.clip_by_value(1 - tf.math.divide_no_nan(excess, signal), 1e-6, 1)
+        return tf.transpose(tf.where(found, -tf.math.log(correlation), 0))
