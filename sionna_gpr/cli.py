@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from . import __version__
+from .benchmarks import PARTS, Settings, run_benchmarks
 
 app = typer.Typer(
     add_completion=False,
@@ -161,13 +162,15 @@ def estimate(
 def benchmark(
     parts: Annotated[
         list[str] | None,
-        typer.Argument(help="Any of: speed, scale, ofdm, tracker. Default: speed."),
+        typer.Argument(help=f"Any of: {', '.join(PARTS)}. Default: speed."),
     ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Draws other channels and links.")] = 1,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Only a few small rows, to see that it runs.")
+    ] = False,
 ) -> None:
-    """Measure time and memory on this machine, beside the dense reference and Sionna."""
-    from .benchmarks import run_benchmarks
-
-    run_benchmarks(parts or ["speed"])
+    """Measure accuracy, time and memory on this machine, beside the rivals."""
+    run_benchmarks(parts or ["speed"], Settings(seed, quick))
 
 
 def _vacant(path: Path, force: bool) -> Path:

@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from importlib import import_module
 
 from .._errors import StudyError, nearest
 from .._quiet import import_tensorflow_quietly
 
-_PARTS = {"speed": "speed", "scale": "scale", "ofdm": "ofdm_rivals", "tracker": "turn"}
+# Each part's module has a docstring that states its method, and a function `tables(settings)`.
+PARTS = {
+    "speed": "speed",
+    "scale": "scale",
+    "tracker": "turn",
+    "ofdm": "ofdm_rivals",
+    "links": "sweep",
+    "interference": "interferer",
+    "combs": "thin_combs",
+    "pusch": "two_users",
+}
 
 
-def run_benchmarks(parts: list[str]) -> None:
-    for part in set(parts) - set(_PARTS):
-        raise StudyError(f"There is no benchmark '{part}'. {nearest(part, _PARTS)}")
+@dataclass(frozen=True)
+class Settings:
+    seed: int = 1
+    quick: bool = False  # a few small rows, to see that it runs
+
+
+def run_benchmarks(parts: list[str], settings: Settings) -> None:
+    for part in set(parts) - set(PARTS):
+        raise StudyError(f"There is no benchmark '{part}'. {nearest(part, PARTS)}")
     import_tensorflow_quietly()
     for part in parts:
-        module = import_module(f"{__name__}.{_PARTS[part]}")
+        module = import_module(f"{__name__}.{PARTS[part]}")
         print(f"\n{module.__doc__}\n", flush=True)
-        for table in module.tables():
-            print(
-                table.to_string(index=False, na_rep="-", float_format="{:.2f}".format),
-                end="\n\n",
-                flush=True,
-            )
+        for table in module.tables(settings):
+            text = table.to_string(index=False, na_rep="-", float_format="{:.2f}".format)
+            print(text, end="\n\n", flush=True)

@@ -18,6 +18,7 @@ from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..link import OFDMLink
 from ..link.seeding import seeded
 from ..numerics.linalg import abs2
+from . import Settings
 from .tools import in_new_process, timed
 
 _CARRIER, _BATCH = 3.5e9, 16
@@ -49,7 +50,7 @@ class _NewDrops:
 
 
 def rivals(
-    channel: str, snrs_db: Sequence[int], names: Sequence[str], num_slots: int
+    channel: str, snrs_db: Sequence[int], names: Sequence[str], num_slots: int, seed: int = 1
 ) -> list[dict]:
     """Each estimator on the same slots and noise. CDL has 300 ns and, unless stated, 10 m/s."""
     bs, ut = _arrays()
@@ -67,13 +68,13 @@ def rivals(
     rows = []
     for snr_db in snrs_db:
         no = tf.constant(10 ** (-snr_db / 10))
-        with seeded(2):
+        with seeded(1 + seed):
             slots = [links[names[0]]._send(_BATCH, no)[1:] for _ in range(num_slots // _BATCH)]
         for name, graph in graphs.items():
             if snr_db == snrs_db[0]:
                 graph(slots[0][0], no)
             if name == "lmmse" and snr_db > 20:
-                continue  # the comparison at 40 dB is with LS
+                continue  # it is the slowest by far, and the joint one is more accurate
             runs = [timed(partial(graph, y, no), 0) for y, _ in slots]
             error = np.mean([abs2(run[0][0] - h) for run, (_, h) in zip(runs, slots, strict=True)])
             rows.append(
@@ -110,12 +111,16 @@ def _wide(num_prb: int) -> dict:
     }
 
 
-def tables() -> Iterator[pd.DataFrame]:
-    rows = [
-        row for c in _CHANNELS for row in rivals(c, [0, 10, 20, 40], ["gpr", "lmmse", "ls"], 32)
-    ]
-    table = pd.DataFrame(rows).pivot_table(
-        index=["channel", "SNR dB"], columns="estimator", sort=False
-    )
-    yield table.reset_index()
-    yield pd.DataFrame([in_new_process(_wide, num_prb) for num_prb in (34, 68, 136, 273)])
+def tables(settings: Settings) -> Iterator[pd.DataFrame]:
+    if settings.quick:
+        rows = rivals("CDL-B", [10], ["joint_lmmse", "ls"], _BATCH, settings.seed)
+    else:
+        names = ["gpr", "joint_lmmse", "lmmse", "ls"]
+        rows = [r for c in _CHANNELS for r in rivals(c, [0, 20, 40], names, 32, settings.seed)]
+    for column in ("NMSE dB", "err/var", "ms/slot"):
+        table = pd.DataFrame(rows).pivot_table(
+            column, ["channel", "SNR dB"], "estimator", sort=False
+        )
+        yield table.add_prefix(f"{column}: ").reset_index()
+    widths = [2] if settings.quick else [34, 273]
+    yield pd.DataFrame([in_new_process(_wide, num_prb) for num_prb in widths])

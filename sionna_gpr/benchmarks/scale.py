@@ -12,11 +12,12 @@ from ..estimators.single import GPRChannelEstimator
 from ..link import SalehValenzuela
 from ..pilots.placement import select_antennas
 from ..pilots.training import SubsetSounding
+from . import Settings
 from .tools import in_new_process, nmse_db, peak_gb, planar, timed
 
 
-def _case(side: int, num_active: int, batch_size: int, calls: int) -> dict:
-    config.seed, array = 1, planar(side)
+def _case(seed: int, side: int, num_active: int, batch_size: int, calls: int) -> dict:
+    config.seed, array = seed, planar(side)
     estimator = GPRChannelEstimator(array, array, select_antennas(array, num_active))
     h, _ = SalehValenzuela(array, array, sector="wide").draw(batch_size)
     z, no = SubsetSounding(array, num_active)(h, estimator.active, 1.0)
@@ -34,6 +35,7 @@ def _case(side: int, num_active: int, batch_size: int, calls: int) -> dict:
     }
 
 
-def tables() -> Iterator[pd.DataFrame]:
+def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     cases = [(4, 8, 256, 5), (4, 8, 2560, 3), (4, 8, 4, 1000), (8, 16, 32, 3), (16, 64, 4, 2)]
-    yield pd.DataFrame([in_new_process(_case, *case) for case in cases])
+    cases = [(2, 2, 4, 10)] if settings.quick else cases
+    yield pd.DataFrame([in_new_process(_case, settings.seed, *case) for case in cases])

@@ -18,7 +18,7 @@ from ..gp.solvers.reference import DenseReference
 from ..link import CDLChannel
 from ..pilots.placement import hopping_schedule, select_antennas
 from ..pilots.training import SubsetSounding
-from .ofdm_rivals import rivals
+from . import Settings
 from .tools import in_new_process, nmse_db, planar, timed
 
 _BATCH, _PILOTS, _DENSE_BLOCKS = 256, 8, 4
@@ -44,8 +44,8 @@ def _dense(h: np.ndarray) -> dict:
         block = z[k] / np.sqrt(power[k]), no / power[k]
         return model.posterior(model.learn(*block, seed=k), *block)[0] * np.sqrt(power[k])
 
-    _, seconds, _ = timed(lambda: [estimate(k) for k in range(_DENSE_BLOCKS)], 0)
-    return _row(seconds, _DENSE_BLOCKS)
+    _, seconds, _ = timed(lambda: [estimate(k) for k in range(len(h))], 0)
+    return _row(seconds, len(h))
 
 
 def _layer(h: np.ndarray, name: str, xla: bool = False) -> dict:
@@ -68,33 +68,28 @@ def _layer(h: np.ndarray, name: str, xla: bool = False) -> dict:
     columns = {"NMSE dB": nmse_db(h, h_hat), "first result s": building + first}
     if name != "pooled":
         columns["one block ms"] = 1e3 * timed(partial(graph, z[:1], no))[2]
-    return _row(seconds, _BATCH, **columns)
+    return _row(seconds, h.size // 256, **columns)
 
 
-def _draw(_: np.ndarray) -> dict:
+def _draw() -> dict:
     channel = CDLChannel("A", planar(), planar())
     _, first, seconds = timed(tf.function(lambda: channel.call(_BATCH)))
     return _row(seconds, _BATCH, **{"first result s": first})
 
 
-def _interpolator(_: np.ndarray) -> dict:
-    return {"ms/block": rivals("CDL-B", [10], ["lmmse"], 16)[0]["ms/slot"]}
-
-
-def tables() -> Iterator[pd.DataFrame]:
-    config.seed = 1
-    channel = CDLChannel("A", planar(), planar())
-    h = np.concatenate([channel(_BATCH // 4) for _ in range(4)])
-    rows = {
-        "dense reference": in_new_process(_dense, h),
-        "default, graph": in_new_process(_layer, h, "robust"),
-        "default, XLA": in_new_process(_layer, h, "robust", True),
-        "published, graph": in_new_process(_layer, h, "published"),
-        "published, XLA": in_new_process(_layer, h, "published", True),
-        "pooled over 64, graph": in_new_process(_layer, h, "pooled"),
-        "Sionna's CDL-A draw": in_new_process(_draw, h),
-        "LMMSEInterpolator, one OFDM slot": in_new_process(_interpolator, h),
+def tables(settings: Settings) -> Iterator[pd.DataFrame]:
+    config.seed, channel = settings.seed, CDLChannel("A", planar(), planar())
+    h = np.concatenate([channel(64) for _ in range(1 if settings.quick else _BATCH // 64)])
+    jobs: dict[str, tuple] = {
+        "our dense reference": (_dense, h[: 1 if settings.quick else _DENSE_BLOCKS]),
+        "default, graph": (_layer, h, "robust"),
+        "default, XLA": (_layer, h, "robust", True),
+        "published, graph": (_layer, h, "published"),
+        "published, XLA": (_layer, h, "published", True),
+        "pooled over 64, graph": (_layer, h, "pooled"),
+        "Sionna's CDL-A draw": (_draw,),
     }
-    table = pd.DataFrame([{"": name, **row} for name, row in rows.items()])
+    names = list(jobs)[: 2 if settings.quick else None]
+    table = pd.DataFrame([{"": name, **in_new_process(*jobs[name])} for name in names])
     table.insert(2, "dense / this", (table["ms/block"][0] / table["ms/block"]).round().astype(int))
     yield table

@@ -53,3 +53,9 @@ def planar(side: int = 4, pattern: str = "38.901") -> AntennaArray:
 
 def nmse_db(h: tf.Tensor, h_hat: tf.Tensor) -> float:
     return float(10 * np.log10(np.mean(nmse(h, h_hat))))
+
+
+def error_db(estimate: Any, truth: Any) -> float:
+    """The squared error over the power, each summed over everything."""
+    error = np.mean(np.abs(np.asarray(estimate) - truth) ** 2)
+    return float(10 * np.log10(error / np.mean(np.abs(truth) ** 2)))

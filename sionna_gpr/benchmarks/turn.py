@@ -16,25 +16,31 @@ from ..baselines import KnownCovarianceEstimator
 from ..estimators.tracker import GPRChannelTracker
 from ..link import CDLChannel
 from ..pilots.training import SubsetSounding
+from . import Settings
 from .tools import nmse_db, planar
 
-_LINKS, _BLOCKS, _COVARIANCE_BATCHES = 4, 96, 24
+_BLOCKS = 96
 _WINDOWS = ((0, 16), (48, 64), (64, 96))
 
 
-def _phase(pattern: str, turn_deg: float) -> tuple[np.ndarray, np.ndarray]:
-    """Blocks ``[_BLOCKS, _LINKS, 16, 16]``, and the covariance from other draws."""
+def _phase(
+    pattern: str, turn_deg: float, links: int, batches: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Blocks ``[_BLOCKS, links, 16, 16]``, and the covariance of `batches` of other draws."""
     channel = CDLChannel(
         "A", planar(4, pattern), planar(4, pattern), rx_turn_deg=turn_deg, tx_turn_deg=turn_deg
     )
-    others = np.concatenate([channel(256) for _ in range(_COVARIANCE_BATCHES)]).reshape(-1, 256)
-    h = np.stack([channel(_BLOCKS) for _ in range(_LINKS)], axis=1)
+    others = np.concatenate([channel(256) for _ in range(batches)]).reshape(-1, 256)
+    h = np.stack([channel(_BLOCKS) for _ in range(links)], axis=1)
     return h, others.T @ others.conj() / len(others)
 
 
 def _row(phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker) -> dict:
     config.seed, row = 2, {}
-    state, sounding = tracker.initial_state(_LINKS), SubsetSounding(planar(), tracker.num_active)
+    state, sounding = (
+        tracker.initial_state(phases[0][0].shape[1]),
+        SubsetSounding(planar(), tracker.num_active),
+    )
     for name, (h, covariance) in zip(("start", "turn"), phases, strict=True):
         log = []
         for block in h:
@@ -54,11 +60,12 @@ def _row(phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker
     return row
 
 
-def tables() -> Iterator[pd.DataFrame]:
-    config.seed = 1
-    links = {pattern: [_phase(pattern, turn) for turn in (0, 40)] for pattern in ("38.901", "omni")}
-    rows = []
-    for num_active, adaptive in product((8, 4), (False, True)):
+def tables(settings: Settings) -> Iterator[pd.DataFrame]:
+    config.seed, count = settings.seed, 1 if settings.quick else 2
+    sizes = (1, 2) if settings.quick else (4, 24)
+    patterns, rows = ("38.901", "omni")[:count], []
+    links = {pattern: [_phase(pattern, turn, *sizes) for turn in (0, 40)] for pattern in patterns}
+    for num_active, adaptive in product((4, 8)[:count][::-1], (False, True)[:count]):
         tracker = GPRChannelTracker(planar(), planar(), num_active, adaptive=adaptive)
         choice = {"pilots": num_active, "antennas": "adaptive" if adaptive else "hopping"}
         rows += [

@@ -9,13 +9,10 @@ import numpy as np
 import tensorflow as tf
 from sionna.phy import Block
 from sionna.phy.channel import ApplyOFDMChannel, ChannelModel, GenerateOFDMChannel
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import (
     LinearDetector,
-    LMMSEInterpolator,
-    LSChannelEstimator,
     RemoveNulledSubcarriers,
     ResourceGrid,
     ResourceGridMapper,
@@ -23,7 +20,9 @@ from sionna.phy.ofdm import (
 from sionna.phy.utils import ebnodb2no
 
 from .._checks import one_of, positive_number, whole_number
+from ..baselines.known_statistics import Covariances, JointLMMSE, least_squares, sequential_lmmse
 from ..numerics.linalg import abs2
+from .codewords import Codewords
 from .seeding import seeded
 
 _COVARIANCE_SLOTS = 10, 16  # batches, and their size
@@ -39,7 +38,9 @@ class CodedTransmission(NamedTuple):
 
 
 class OFDMLink(Block):
-    """One codeword a stream and slot, over a channel normalised in each slot, to one receiver.
+    """One block a stream and slot, over a channel normalised in each slot, to one receiver.
+
+    A block too large for one LDPC codeword is cut into several.
 
     ``link(batch_size, ebno_db)`` returns sent and decoded bits, as ``sim_ber`` expects.
 
@@ -48,10 +49,10 @@ class OFDMLink(Block):
     resource_grid : Sionna ``ResourceGrid``
         Its precision is the link's.
     channel_model : Sionna ``ChannelModel``
-    estimator : callable, "ls", "lmmse" or "perfect"
-        A callable is used like ``LSChannelEstimator``. "ls" is that with linear interpolation.
-        "lmmse" has Sionna's ``LMMSEInterpolator`` (order s-f-t), with the covariances of 160
-        true slots.
+    estimator : callable, "ls", "lmmse", "joint_lmmse" or "perfect"
+        A callable is used like ``LSChannelEstimator``. "ls" is that with linear interpolation, or
+        its PUSCH version. "lmmse" has Sionna's ``LMMSEInterpolator`` (order f-t-s), with the
+        covariances of 160 true slots. "joint_lmmse" uses the same ones in a single step.
     num_bits_per_symbol : int
     coderate : float
     """
@@ -71,9 +72,7 @@ class OFDMLink(Block):
         self._coderate = positive_number("coderate", coderate, below=1)
         self._generate = GenerateOFDMChannel(channel_model, grid, normalize_channel=True, **own)
         self._apply, self._effective = ApplyOFDMChannel(**own), RemoveNulledSubcarriers(grid, **own)
-        n = int(grid.num_data_symbols) * self._bits
-        self._encoder = LDPC5GEncoder(int(n * coderate), n, **own)
-        self._decoder = LDPC5GDecoder(self._encoder, **own)
+        self._code = Codewords(int(grid.num_data_symbols) * self._bits, coderate, self.precision)
         self._source, self._mapper = BinarySource(**own), Mapper("qam", self._bits, **own)
         self._grid_mapper = ResourceGridMapper(grid, **own)
         streams = StreamManagement(np.ones([1, grid.num_tx], int), grid.num_streams_per_tx)
@@ -83,25 +82,36 @@ class OFDMLink(Block):
         self.estimator = self._named(estimator) if isinstance(estimator, str) else estimator
 
     def _named(self, name: str) -> Callable[..., Any] | None:
-        if one_of("estimator", name, "ls", "lmmse", "perfect") == "perfect":
+        if one_of("estimator", name, "ls", "lmmse", "joint_lmmse", "perfect") == "perfect":
             return None
         if name == "ls":
-            return LSChannelEstimator(self._grid, "lin", precision=self.precision)
+            return least_squares(self._grid, interpolation_type="lin")
         batches, size = _COVARIANCE_SLOTS
         with seeded(1):
-            slots = (self._effective(self._generate(size)).numpy() for _ in range(batches))
-            moments = [[_covariance(h, axis) for axis in (5, 6, 2)] for h in slots]
-        time, frequency, space = (
-            tf.constant(np.mean(x, 0), self.cdtype) for x in zip(*moments, strict=True)
-        )
-        interpolator = LMMSEInterpolator(self._grid.pilot_pattern, time, frequency, space, "s-f-t")
-        return LSChannelEstimator(self._grid, interpolator=interpolator, precision=self.precision)
+            known = Covariances.of(
+                self._effective(self._draw(size)).numpy() for _ in range(batches)
+            )
+        if name == "lmmse":
+            return sequential_lmmse(self._grid, known)
+        return JointLMMSE(self._grid, [known] * self._grid.num_tx)
+
+    def _draw(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+        h, grid = self._generate(batch_size), self._grid
+        wanted = [1, grid.num_tx, grid.num_streams_per_tx]
+        if not tf.TensorShape([h.shape[1], *h.shape[3:5]]).is_compatible_with(wanted):
+            raise ValueError(
+                f"The grid has {wanted[1]} transmitters with {wanted[2]} streams each, for one "
+                f"receiver, but the channel model has {h.shape[3]} with {h.shape[4]} antennas each, "
+                f"and {h.shape[1]} receivers. Match `num_tx` and `num_streams_per_tx` to the model. "
+                "CDL and TDL have one transmitter; for more, use UMi or UMa with a topology."
+            )
+        return h
 
     @property
     def peak_se(self) -> float:
         """Information bits per effective resource element, when no codeword is lost."""
         grid = self._grid
-        bits = self._encoder.k * grid.num_tx * grid.num_streams_per_tx
+        bits = self._code.k * grid.num_tx * grid.num_streams_per_tx
         return float(bits / (grid.num_ofdm_symbols * grid.num_effective_subcarriers))
 
     def noise_variance(self, ebno_db: float | tf.Tensor) -> tf.Tensor:
@@ -110,11 +120,11 @@ class OFDMLink(Block):
 
     def _send(self, batch_size: int | tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
         """Bits, received grid and effective channel. The channel and noise are drawn first."""
-        grid, h = self._grid, self._generate(batch_size)
+        grid, h = self._grid, self._draw(batch_size)
         silence = tf.zeros_like(h[:, 0, 0])
         noise = self._apply(silence, h, no)
-        b = self._source([batch_size, grid.num_tx, grid.num_streams_per_tx, self._encoder.k])
-        y = self._apply(self._grid_mapper(self._mapper(self._encoder(b))), h) + noise
+        b = self._source([batch_size, grid.num_tx, grid.num_streams_per_tx, self._code.k])
+        y = self._apply(self._grid_mapper(self._mapper(self._code.encode(b))), h) + noise
         return b, y, self._effective(h)
 
     def transmit(self, batch_size: int | tf.Tensor, snr_db: float | tf.Tensor) -> CodedTransmission:
@@ -128,15 +138,10 @@ class OFDMLink(Block):
             tf.reduce_mean(x, axis=[1, 2, 3, 4, 5, 6])
             for x in (abs2(h), abs2(h_hat - h), tf.broadcast_to(err_var, tf.shape(h)))
         )
-        b_hat = self._decoder(self._detector(y, h_hat, err_var, no))
+        b_hat = self._code.decode(self._detector(y, h_hat, err_var, no))
         return CodedTransmission(b, b_hat, error / power, reported / power)
 
     def call(
         self, batch_size: int | tf.Tensor, ebno_db: float | tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
         return self._transmit(batch_size, self.noise_variance(ebno_db))[:2]
-
-
-def _covariance(h: np.ndarray, axis: int) -> np.ndarray:
-    samples = np.moveaxis(h, axis, 0).reshape(h.shape[axis], -1).astype(complex)
-    return samples @ samples.conj().T / samples.shape[1]

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from ..files.matrices import load_matrices
     from .plots.curves import plot_curves
     from .plots.landscape import plot_convergence, plot_landscape
-    from .plots.views import plot_antennas, plot_channel, plot_spectrum
+    from .plots.views import plot_antennas, plot_channel, plot_delay_profile, plot_spectrum
     from .runner import run_study
     from .scenario.loading import load_scenario
     from .scenario.schema import Scenario
@@ -25,6 +25,7 @@ __all__ = [
     "plot_channel",
     "plot_convergence",
     "plot_curves",
+    "plot_delay_profile",
     "plot_landscape",
     "plot_spectrum",
     "run_study",
@@ -37,7 +38,7 @@ __getattr__, __dir__ = lazy_names(
         "..files.matrices": ["load_matrices"],
         ".plots.curves": ["plot_curves"],
         ".plots.landscape": ["plot_convergence", "plot_landscape"],
-        ".plots.views": ["plot_antennas", "plot_channel", "plot_spectrum"],
+        ".plots.views": ["plot_antennas", "plot_channel", "plot_delay_profile", "plot_spectrum"],
         ".runner": ["run_study"],
         ".scenario.schema": ["Scenario"],
         ".scenario.loading": ["load_scenario"],

@@ -27,6 +27,7 @@ class Point:
     estimator: Estimator
     num_active: int
     snr_db: float
+    pilot_share: float
 
     def row(self) -> dict[str, Any]:
         """The columns that say which point a row is."""
@@ -69,10 +70,11 @@ class Plan:
         """In an order that reuses each channel's draws and each estimator's graph."""
         scenario = self.scenario
         return [
-            Point(channel, estimator, num_active, snr_db)
+            Point(channel, estimator, num_active, snr_db, pilot_share)
             for channel in scenario.channels
             for estimator in scenario.estimators
             for num_active in estimator.budgets(scenario.tx_array.num_ant)
+            for pilot_share in estimator.shares
             for snr_db in scenario.snr_db
         ]
 

@@ -9,6 +9,7 @@ _COLUMNS = {
     "label": ("estimator", "{}"),
     "placement": ("placement", "{}"),
     "num_active": ("pilots", "{:d}"),
+    "pilot_share": ("comb", "{:g}"),
     "start": ("start", "{:d}"),
     "likelihood_gap": ("gap nats", "{:.2f}"),
     "snr_db": ("SNR dB", "{:g}"),

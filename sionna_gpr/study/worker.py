@@ -40,7 +40,7 @@ def evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
             bench = latest(
                 "bench", (run, point.channel), lambda: Workbench(plan, point.channel, layers)
             )
-            key = run, point.channel, point.estimator, point.num_active
+            key = run, point.channel, point.estimator, point.num_active, point.pilot_share
             return latest("curve", key, lambda: _KINDS[plan.scenario.kind](bench, point)).measure(
                 point
             )

@@ -32,7 +32,12 @@ class CodedCurve:
         )  # fmt: skip
         # With every antenna active this is the Kronecker pattern, for any number of subcarriers.
         active = bench.antennas(spec, point.num_active or streams)
-        grid.pilot_pattern = SubsetPilotPattern(grid, active, ofdm.pilot_symbols)
+        spacing = round(streams / point.pilot_share)
+        tx_array = bench.arrays[1] if spacing > streams else None
+        grid.pilot_pattern = SubsetPilotPattern(
+            grid, active, ofdm.pilot_symbols, spacing=spacing, tx_array=tx_array
+        )
+        self._budget = {"pilot_share": point.pilot_share, "pilot_saving": 1 - len(active) / spacing}
         estimator: Any = spec.name
         if spec.name in bench.plan.estimators:
             estimator = bench.plan.estimators[spec.name](grid, *bench.arrays)
@@ -79,6 +84,7 @@ class CodedCurve:
         se = tally.mean("se", "se")
         row = {
             **point.row(),
+            **self._budget,
             "ebno_db": ebno_db,
             "num_blocks": tally.count,
             **tally.decibels("nmse_db", "nmse"),

@@ -15,6 +15,7 @@ _AXIS_LABELS = {
     "ebno_db": "$E_b/N_0$ (dB)",
     "num_active": "Antennas that send pilots",
     "training_energy": "Training energy, relative to full training",
+    "pilot_saving": "Share of pilots saved",
     "nmse_db": "NMSE (dB)",
     "se": "Spectral efficiency (bit/s/Hz)",
     "relative_se": "Relative spectral efficiency",
@@ -51,8 +52,11 @@ def plot_curves(
     shown = results.dropna(subset=[y])
     shown = shown[shown["num_active"] > 0] if by_snr else shown
     used: set[tuple[str, int]] = set()
-    keys = ["channel", "estimator", "label", "placement", varying]
-    for (channel, estimator, label, placement, level), curve in shown.groupby(keys, sort=False):
+    keys = ["channel", "estimator", "label", "placement", varying, "comb"]
+    shown = shown.assign(comb=1.0 if by_snr else shown.get("pilot_share", 1.0))
+    for (channel, estimator, label, placement, level, comb), curve in shown.groupby(
+        keys, sort=False
+    ):
         variant = levels.index(level) if level in levels else 0
         while (estimator, variant) in used:
             variant += 1
@@ -62,6 +66,7 @@ def plot_curves(
             style |= {"color": colormaps["viridis"](0.85 * variant / len(levels)), "linestyle": "-"}
         parts = [display_name(estimator, label)]
         parts += [f"{level:g} dB"] if by_snr else [f"{level} pilots"] * bool(level)
+        parts += [f"{comb:.0%} of the comb"] * (comb < 1)
         parts += [placement] * (shown.loc[shown["label"] == label, "placement"].nunique() > 1)
         parts += [literal(channel)] * (shown["channel"].nunique() > 1)
         curve = curve.sort_values(x)

@@ -22,6 +22,8 @@ _CURVES = {
     "beamforming": ("snr_db", "beamforming_se"),
     "calibration": ("snr_db", "error_ratio"),
     "energy": ("training_energy", "nmse_db"),
+    "pilots_nmse": ("pilot_saving", "nmse_db"),
+    "pilots_se": ("pilot_saving", "se"),
     "bler": ("ebno_db", "bler"),
 }
 # Journals refuse Type 3 fonts.

@@ -1,4 +1,4 @@
-"""Pictures of one array, one spectrum or one channel."""
+"""Pictures of one array, one spectrum, one delay profile or one channel."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._checks import one_of
+from ..._checks import one_of, whole_number
 from ...arrays import ArrayLike, Geometry, antenna_indices
 from ...estimators.clusters import Clusters
+from ...estimators.ofdm_posterior import OFDMPosterior
 from .style import axes, line_style
 
 _ANGLES_DEG = np.linspace(-90, 90, 181)
@@ -85,6 +86,36 @@ def _one_side(clusters: Clusters, side: str) -> Sequence[np.ndarray]:
             "Pass one block's `z` to the estimator, as in `posterior(z[0], no)`."
         )
     return [x.ravel() for x in fields]
+
+
+def plot_delay_profile(
+    posterior: OFDMPosterior, *, slot: int = 0, rx: int = 0, ax: Axes | None = None
+) -> Axes:
+    """Each transmitter's delay profile in one slot of an OFDM `posterior`, with its mean delay."""
+    if not isinstance(posterior, OFDMPosterior):
+        raise TypeError(
+            f"`posterior` must come from `OFDMGPRChannelEstimator.posterior(y, no)`, but is a "
+            f"{type(posterior).__name__}."
+        )
+    slots, receivers = posterior.snr.shape[:2]
+    at = whole_number("slot", slot, 0, slots - 1), whole_number("rx", rx, 0, receivers - 1)
+    (delay, power), ax = posterior.delay_profile(), axes(ax)
+    power = np.asarray(power)[at]
+    if not power.max() > 0:
+        raise ValueError(f"Slot {slot} is empty or has NaN in its input. Choose another `slot`.")
+    level = 10 * np.log10(power / power.max() + 1e-30)
+    for k, curve in enumerate(level):
+        mean, spread = (float(x[at][k]) for x in (posterior.mean_delay, posterior.delay_spread))
+        label = f"Transmitter {k}: mean {1e9 * mean:.0f} ns, spread {1e9 * spread:.0f} ns"
+        ax.plot(1e6 * delay, curve, color=f"C{k}", label=label)
+        ax.axvline(1e6 * mean, color=f"C{k}", linestyle=":", linewidth=1)
+    shown = 1e6 * delay[level.max(axis=0) > _FLOOR_DB]
+    margin = 0.25 * np.ptp(shown)
+    ax.set(xlabel="Delay (\u00b5s)", ylabel="Relative power (dB)", ylim=(_FLOOR_DB - 5, 3))
+    ax.set_xlim(shown[0] - margin, shown[-1] + margin)
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small")
+    return ax
 
 
 def plot_channel(

@@ -57,6 +57,7 @@ Listed = BeforeValidator(_listed)
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Index = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=1e-3, le=1)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
 Turn = Annotated[list[float], Listed, Field(min_length=1, max_length=3)]
 
@@ -135,6 +136,7 @@ class Estimator(_Table):
     num_active: Annotated[list[Count], Listed, Field(min_length=1)] | None = None
     placement: Annotated[Literal["designed", "equispaced", "hopping"], Word] | None = None
     antennas: Annotated[list[Index], Field(min_length=1)] | None = None
+    pilot_share: Annotated[list[Share], Listed, Field(min_length=1)] | None = None
     num_starts: Annotated[Count, Field(le=256)] | None = None
     num_iterations: Annotated[Count, Field(le=10_000)] | None = None
     rx_order: Annotated[Count, Field(le=64)] | None = None
@@ -158,13 +160,17 @@ class Estimator(_Table):
     @property
     def options(self) -> dict[str, Any]:
         """The keyword arguments of the estimator's layer."""
-        own = {"name", "label", "num_active", "placement", "antennas", "learn_noise"}
+        own = {"name", "label", "num_active", "placement", "antennas", "pilot_share", "learn_noise"}
         return self.model_dump(exclude=own, exclude_none=True)
 
     @property
     def layout(self) -> str:
         """Where the pilots are: `placement`, or else the estimator's usual one."""
         return "given" if self.antennas else self.placement or self.method.placement
+
+    @property
+    def shares(self) -> list[float]:
+        return self.pilot_share or [1.0]
 
     def budgets(self, num_tx_ant: int) -> list[int]:
         if self.method.learns_from == "truth":
@@ -194,10 +200,20 @@ class Grid(_Table):
 
 
 Kind = Literal["link", "ofdm", "landscape"]
-Plot = Literal["nmse", "se", "beamforming", "calibration", "energy", "bler", "landscape"]
+Plot = Literal[
+    "nmse",
+    "se",
+    "beamforming",
+    "calibration",
+    "energy",
+    "bler",
+    "landscape",
+    "pilots_nmse",
+    "pilots_se",
+]
 _PLOTS = {
     "link": get_args(Plot)[:5],
-    "ofdm": ("nmse", "se", "bler", "calibration"),
+    "ofdm": ("nmse", "se", "bler", "calibration", "pilots_nmse", "pilots_se"),
     "landscape": ("landscape",),
 }
 

@@ -47,7 +47,12 @@ def problems(
             yield from (f"estimators #{k} ({estimator.name}): {problem}" for problem in found)
 
     size = scenario.tx_array.num_ant
-    curves = [(e.title, e.layout, n) for e in scenario.estimators for n in e.budgets(size)]
+    curves = [
+        (e.title, e.layout, n, share)
+        for e in scenario.estimators
+        for n in e.budgets(size)
+        for share in e.shares
+    ]
     listed: dict[str, list] = {
         "snr_db": scenario.snr_db,
         "channels": [c.title for c in scenario.channels],
@@ -72,7 +77,8 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
     given, options = estimator.model_fields_set, method.keys.get(scenario.kind, ())
     num_rx, num_tx = scenario.rx_array.num_ant, scenario.tx_array.num_ant
     full_only = scenario.kind in method.keys.keys() - method.layers.keys() - {"landscape"}
-    placing = () if full_only else ("num_active", "placement", "antennas")
+    placing: tuple[str, ...] = () if full_only else ("num_active", "placement", "antennas")
+    placing += ("pilot_share",) * (scenario.kind == "ofdm")
     for key in sorted(given - {"name", "label", *placing, *options}):
         yield f"'{key}' does not apply to it. It takes: {', '.join(['label', *placing, *options])}."
     if antennas := estimator.antennas:
@@ -119,9 +125,9 @@ def _grid_problems(scenario: Scenario) -> Iterator[str]:
         yield "every symbol holds pilots. Leave some for data."
     if grid.cyclic_prefix_samples > grid.fft_size:
         yield "'cyclic_prefix_samples' is more than 'fft_size'."
-    most = used * grid.num_symbols * grid.bits_per_symbol * grid.coderate
-    if most > (8448 if grid.coderate >= 1 / 3 else 3840):
+    shares = [share for estimator in scenario.estimators for share in estimator.shares]
+    if streams <= used < round(streams / min(shares, default=1)):
         yield (
-            f"a slot holds up to {most:.0f} information bits a stream, more than one LDPC codeword "
-            "(8448, or 3840 below rate 1/3). Use fewer subcarriers or bits per symbol."
+            f"a 'pilot_share' of {min(shares):g} leaves an antenna less than one pilot in {used} "
+            "subcarriers. Raise it, or 'fft_size'."
         )

@@ -1,0 +1,61 @@
+"""Interference: one-layer PUSCH, 8 resource blocks, 8 antennas, CDL-B at 300 ns and 20 dB SNR.
+
+One user of another cell arrives over CDL-C, and `no` leaves it out. Entries are the SINR in dB of
+the symbols after Sionna's LMMSE equaliser: plain, or inside `InterferenceRejection`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from sionna.phy import channel, mapping, mimo, nr, ofdm
+from sionna.phy.channel.tr38901 import CDL
+
+from ..baselines.known_statistics import least_squares
+from ..estimators.ofdm import OFDMGPRChannelEstimator
+from ..estimators.rejection import InterferenceRejection
+from ..link.seeding import seeded
+from . import Settings
+from .random_links import CARRIER, panel
+from .tools import error_db
+
+_NO = 0.01
+
+
+def rows(levels_db: Sequence[float], num_slots: int, seed: int) -> Iterator[dict]:
+    config, bs = nr.PUSCHConfig(), panel(8, "38.901")
+    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, 8
+    config.dmrs.additional_position = 1
+    grid = nr.PUSCHTransmitter(config).resource_grid
+
+    def through(model: str) -> np.ndarray:
+        cdl = CDL(model, 300e-9, CARRIER, panel(1, "omni"), bs, "uplink", min_speed=3.0)
+        return np.array(channel.GenerateOFDMChannel(cdl, grid, normalize_channel=True)(num_slots))
+
+    with seeded(seed):
+        data = mapping.QAMSource(2)([num_slots, 1, 1, grid.num_data_symbols])
+        h = through("B")
+        clean = channel.ApplyOFDMChannel()(ofdm.ResourceGridMapper(grid)(data), h, _NO)
+        symbols = mapping.QAMSource(2)([num_slots, 1, 1, 14, grid.fft_size])
+        other = channel.ApplyOFDMChannel()(symbols, through("C"))
+    plain = ofdm.LMMSEEqualizer(grid, mimo.StreamManagement(np.ones((1, 1), int), 1))
+    equalizers = {"plain": plain, "rejection": InterferenceRejection(grid, plain)}
+    estimators = {
+        "LS": least_squares(grid, interpolation_type="lin"),
+        "GPR": OFDMGPRChannelEstimator(grid, bs),
+    }
+    for level_db in levels_db:
+        y, row = clean + 10 ** (level_db / 20) * other, {"interferer dB": level_db}
+        for name, estimator in estimators.items():
+            h_hat, err_var = estimator(y, _NO)
+            row[f"{name} NMSE"] = error_db(h_hat, h)
+            for kind, equalizer in equalizers.items():
+                row[f"{name}, {kind}"] = -error_db(
+                    equalizer(y, h_hat, err_var, _NO)[0], data.numpy()
+                )
+        yield row
+
+
+def tables(settings: Settings) -> Iterator[pd.DataFrame]:
+    yield pd.DataFrame(rows([-np.inf, -10.0, 0.0], 2 if settings.quick else 64, settings.seed))

@@ -1,0 +1,133 @@
+"""PUSCH: the two-user link of NVIDIA's neural receiver (NVlabs/neural_rx), as Eb/N0 for 10% BLER.
+
+2.14 GHz, 30 kHz, MCS 14 of table 1, DMRS type 1 on two symbols, ports 0 and 2, TPMI 2, 4 antennas.
+The users see TDL-B100 at up to 400 Hz and TDL-C300 at up to 100 Hz. It has 24 resource blocks in
+place of 132, which would take hours on two cores. All receivers get the same 128 slots. LMMSE is the
+joint one, with each user's true covariances. Published figures are for 132 blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from sionna.phy import SPEED_OF_LIGHT, channel, mimo, nr, ofdm
+from sionna.phy.channel.tr38901 import TDL
+from sionna.phy.utils import complex_normal, ebnodb2no
+
+from ..baselines.known_statistics import Covariances, JointLMMSE, least_squares
+from ..estimators.ofdm import OFDMGPRChannelEstimator
+from ..link.seeding import seeded
+from . import Settings
+
+_CARRIER, _ANTENNAS, _BATCH = 2.14e9, 4, 16
+_USERS = (("B100", 100e-9, 400.0), ("C300", 300e-9, 100.0))
+_TARGET, _STEP_DB = 0.1, 0.5
+# Read from that repository's stored results.
+_PUBLISHED = {
+    ("LS", "LMMSE"): 4.19,
+    ("LMMSE", "K-best"): 2.43,
+    ("perfect", "K-best"): 1.72,
+    ("real-time network", ""): 2.95,
+    ("large network", ""): 2.27,
+}
+
+
+class _Link:
+    def __init__(self, num_blocks: int) -> None:
+        configs = []
+        for port in (0, 2):
+            config = nr.PUSCHConfig(num_antenna_ports=2, precoding="codebook", tpmi=2)
+            config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, num_blocks
+            config.dmrs.additional_position, config.dmrs.dmrs_port_set = 1, [port]
+            config.tb.mcs_index, config.tb.mcs_table = 14, 1
+            configs.append(config)
+        self.config, self.transmitter = configs[0], nr.PUSCHTransmitter(configs)
+        self.grid = self.transmitter.resource_grid
+        sizes = {"num_rx_ant": _ANTENNAS, "num_tx_ant": 2}
+        self._users = [
+            channel.GenerateOFDMChannel(
+                TDL(
+                    model, spread, _CARRIER, max_speed=doppler * SPEED_OF_LIGHT / _CARRIER, **sizes
+                ),
+                self.grid,
+            )
+            for model, spread, doppler in _USERS
+        ]
+
+    def channels(self) -> tuple[tf.Tensor, np.ndarray]:
+        """Each antenna's channel, and each layer's."""
+        h = tf.concat([generate(_BATCH) for generate in self._users], axis=3)
+        layers = np.einsum("brauptf,pl->braultf", h, self.config.precoding_matrix)
+        return h, layers.astype(np.complex64)
+
+    def batch(self) -> tuple:
+        """Bits, the noiseless grid, unit noise and the layers' channel."""
+        (x, b), (h, layers) = self.transmitter(_BATCH), self.channels()
+        y = channel.ApplyOFDMChannel()(x, h)
+        return b, y, complex_normal(y.shape), layers
+
+    def receiver(self, detector: str) -> Callable[..., tf.Tensor]:
+        """Maps ``(y, no, h_hat, err_var)`` to bits, after 20 iterations of the decoder."""
+        streams = mimo.StreamManagement(np.ones((1, 2), int), 1)
+        common = self.grid, streams, "qam", int(self.config.tb.num_bits_per_symbol)
+        if detector == "K-best":
+            detect = ofdm.KBestDetector("bit", 2, 64, *common)
+        else:
+            detect = ofdm.LinearDetector("lmmse", "bit", "maxlog", *common)
+        estimate: list[tf.Tensor] = []
+        receiver = nr.PUSCHReceiver(self.transmitter, lambda *_: estimate, detect)
+
+        def receive(y: tf.Tensor, no: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor) -> tf.Tensor:
+            estimate[:] = h_hat, err_var
+            return receiver(y, no)
+
+        return tf.function(receive)
+
+    def bler(self, batches: list, estimator: Any, receiver: Any, ebno_db: float) -> float:
+        tb, lost = self.config.tb, []
+        no = ebnodb2no(ebno_db, tb.num_bits_per_symbol, tb.target_coderate, self.grid)
+        for b, clean, noise, h in batches:
+            y = clean + float(no) ** 0.5 * noise
+            h_hat, err_var = estimator(y, no) if estimator else (tf.constant(h), 0.0)
+            b_hat = receiver(y, no, h_hat, tf.broadcast_to(err_var, h.shape))
+            lost.append(np.any(b != b_hat, axis=-1).mean())
+        return float(np.mean(lost))
+
+
+def threshold(bler: Callable[[float], float], guess: float, least: float) -> float:
+    """Where a falling `bler` crosses 10%, with its logarithm interpolated between two steps.
+
+    `least` stands for a BLER of zero.
+    """
+    place, excess = guess, np.log(max(bler(guess), least) / _TARGET)
+    step = _STEP_DB if excess > 0 else -_STEP_DB
+    while (beyond := np.log(max(bler(place + step), least) / _TARGET)) * excess > 0:
+        place, excess = place + step, beyond
+    return float(place + step * excess / (excess - beyond)) if excess else place
+
+
+def tables(settings: Settings) -> Iterator[pd.DataFrame]:
+    link = _Link(1 if settings.quick else 24)
+    with seeded(settings.seed):
+        batches = [link.batch() for _ in range(1 if settings.quick else 8)]
+        draws = [link.channels()[1] for _ in range(2 if settings.quick else 20)]
+    known = [Covariances.of(h[:, :, :, user, None] for h in draws) for user in (0, 1)]
+    estimators = {
+        "perfect": None,
+        "LMMSE": JointLMMSE(link.grid, known),
+        "GPR": OFDMGPRChannelEstimator(link.grid, (1, _ANTENNAS)),
+        "LS": least_squares(link.grid, interpolation_type="lin"),
+    }
+    found, least = {}, 0.25 / (_BATCH * len(batches))
+    for detector in ("LMMSE", "K-best")[: 1 if settings.quick else 2]:
+        receiver, guess = link.receiver(detector), 2.0
+        for name, estimator in estimators.items():
+            curve = partial(link.bler, batches, estimator, receiver)
+            found[name, detector] = threshold(curve, guess + (name == "LS"), least)
+            guess = _STEP_DB * np.round(found[name, detector] / _STEP_DB)
+    table = pd.DataFrame({"Eb/N0 dB": pd.Series(found), "published": pd.Series(_PUBLISHED)})
+    yield table.rename_axis(["estimator", "detector"]).reset_index().sort_values("detector")

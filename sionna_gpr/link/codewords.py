@@ -1,0 +1,40 @@
+"""LDPC coding of a stream's whole slot, however large."""
+
+from __future__ import annotations
+
+import tensorflow as tf
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+
+class Codewords:
+    """As few equal 5G codewords as fill `n` coded bits, and carry `k` information bits in all.
+
+    Bits are ``[batch_size, num_tx, num_streams_per_tx, k or n]``.
+    """
+
+    def __init__(self, n: int, coderate: float, precision: str) -> None:
+        self._n, self._count = n, 1
+        while (k := int(n // self._count * coderate)) > _largest(k / (n // self._count)):
+            self._count += 1
+        self._encoder = LDPC5GEncoder(k, n // self._count, precision=precision)
+        self._decoder = LDPC5GDecoder(self._encoder, precision=precision)
+        self.k = k * self._count
+
+    def encode(self, b: tf.Tensor) -> tf.Tensor:
+        """The few bits that the codewords leave over are zero."""
+        c = self._encoder(tf.reshape(b, [-1, *b.shape[1:3], self._count, self._encoder.k]))
+        c = tf.reshape(c, [-1, *b.shape[1:3], self._count * self._encoder.n])
+        return tf.pad(c, [[0, 0]] * 3 + [[0, self._n % self._count]])
+
+    def decode(self, llr: tf.Tensor) -> tf.Tensor:
+        streams, n = llr.shape[1:3], self._encoder.n
+        llr = tf.reshape(llr[..., : self._count * n], [-1, *streams, self._count, n])
+        return tf.reshape(self._decoder(llr), [-1, *streams, self.k])
+
+
+def _largest(rate: float) -> int:
+    """The information bits of one codeword (TS 38.212, 5.2.2 and 7.2.2).
+
+    Sionna's base graph 1 takes no rate below 1/3.
+    """
+    return 8448 if rate >= 1 / 3 else 3840 if rate <= 1 / 4 else 3824
