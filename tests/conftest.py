@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("TF_RUN_EAGER_OP_AS_FUNCTION", "0")  # a fifth faster on small tensors
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np
@@ -22,3 +23,13 @@ def _seed_sionna():
     from sionna.phy import config
 
     config.seed, config.precision = 1, "single"
+
+
+@pytest.fixture
+def untraced():
+    """For a layer that is called once or twice, running eagerly is quicker than tracing."""
+    import tensorflow as tf
+
+    tf.config.run_functions_eagerly(True)
+    yield
+    tf.config.run_functions_eagerly(False)

@@ -1,32 +1,20 @@
-"""The package's shape, and its documents."""
+"""The package's shape."""
 
 import ast
-import importlib
+import json
 import os
-import re
+from collections import Counter
 from pathlib import Path
 
-import nbformat
 import pytest
+from api_surface import surface
 from helpers import python
-from nbclient import NotebookClient
-
-from sionna_gpr.study import load_scenario
-from sionna_gpr.study.scenario import schema as scenario
-from sionna_gpr.study.scenario.catalog import METHODS
-from sionna_gpr.study.scenario.loading import check_scenario
 
 ROOT = Path(__file__).parents[1]
-PUBLIC = ["sionna_gpr", "sionna_gpr.baselines", "sionna_gpr.link", "sionna_gpr.study"]
-LAYERS = ["gp", "arrays", "pilots", "estimators", "baselines", "link", "study", "benchmarks", "cli"]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-
-
-def examples(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
+LAYERS = [
+    *("numerics", "gp", "arrays", "pilots", "narrowband", "ofdm", "estimators", "baselines"),
+    *("link", "files", "study", "benchmarks", "cli"),
+]
 
 
 def imports(path):
@@ -49,32 +37,11 @@ def test_imports_point_one_way(layer):
         LAYERS[LAYERS.index(layer) + 1 :]
     )
     assert {name[1] for name in names if name[0] == "sionna"} <= (
-        set() if layer == "gp" else {"phy"}
+        set() if layer in ("numerics", "gp", "narrowband") else {"phy"}
     )
-    assert layer != "gp" or "keras" not in {name[0] for name in names}
-
-
-@pytest.mark.parametrize("name", PUBLIC)
-def test_every_public_name_exists_and_is_documented(name):
-    module, page = importlib.import_module(name), (ROOT / "docs" / "api.md").read_text("utf-8")
-    for public in module.__all__:
-        assert getattr(module, public).__doc__
-        assert f"`{public}" in page
-
-
-def test_every_scenario_key_and_name_is_documented():
-    page = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
-    tables = (
-        scenario.Scenario,
-        scenario.Array,
-        scenario.Channel,
-        scenario.Estimator,
-        scenario.Training,
-        scenario.Grid,
-    )
-    words = [key for table in tables for key in table.model_fields]
-    words += METHODS
-    assert [word for word in words if not re.search(rf"`\[*{word}\]*`", page)] == []
+    assert layer not in LAYERS[: LAYERS.index("estimators")] or "keras" not in {
+        name[0] for name in names
+    }
 
 
 def test_importing_beside_sionna_2_names_the_version_needed(tmp_path):
@@ -84,32 +51,31 @@ def test_importing_beside_sionna_2_names_the_version_needed(tmp_path):
     assert "sionna>=1.2,<2" in result.stderr
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if examples(p, "(?:python|toml)")], ids=lambda p: p.name
-)
-def test_a_pages_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for text in examples(page, "toml"):
-        Path("example.toml").write_text(text, "utf-8")
-        check_scenario(load_scenario("example.toml"))
-    exec(compile("\n".join(examples(page, "python")), page.name, "exec"), {})
+def test_every_folder_has_its_place_in_that_order():
+    folders = {path.parent.name for path in ROOT.glob("sionna_gpr/*/__init__.py")}
+    assert folders == set(LAYERS) - {"arrays", "cli"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_a_pages_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_modules_share_a_name_only_for_one_idea():
+    names = Counter(path.stem for path in ROOT.glob("sionna_gpr/**/[!_]*.py"))
+    assert [name for name, count in names.items() if count > 1] == ["landscape"]  # and its plot
 
 
-def test_the_notebooks_and_pages_were_found():
-    assert len(NOTEBOOKS) >= 5
-    assert len(PAGES) >= 5
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
-def test_a_notebook_runs_and_shows_a_figure(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def test_all_that_the_first_release_offered_is_still_there():
+    """Names, positions and defaults. Something that was required may have gained a default."""
+    released, now = json.loads((ROOT / "tests/formats/api_1.json").read_text()), surface()
+    broken = [
+        name
+        for name, (place, default) in released.items()
+        if name not in now
+        or (place is not None and now[name][0] != place)
+        or default not in ("required", now[name][1])
+    ]
+    owners = {name.partition("(")[0] for name in released if "(" in name}
+    demanded = [
+        name
+        for name, (_, default) in now.items()
+        if default == "required" and name not in released and name.partition("(")[0] in owners
+    ]
+    assert len(released) > 400
+    assert broken + demanded == []

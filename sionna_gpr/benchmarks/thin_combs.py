@@ -1,7 +1,7 @@
 """Combs: 16 streams from a 4 x 4 array into 4 antennas, 384 subcarriers of 30 kHz, one symbol.
 
-Entries are NMSE in dB and, for GPR, measured over reported error. The SNR is that of one pilot: 10 dB,
-or 22 dB, which is 10 dB for each stream once its pilots have the power of all 16."""
+Entries are NMSE in dB and, for GPR, measured over reported error. The SNR is that of one pilot:
+10 dB, or 22 dB, which is 10 dB for each stream once its pilots have the power of all 16."""
 
 from __future__ import annotations
 

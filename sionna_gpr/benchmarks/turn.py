@@ -26,7 +26,7 @@ _WINDOWS = ((0, 16), (48, 64), (64, 96))
 def _phase(
     pattern: str, turn_deg: float, links: int, batches: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Blocks ``[_BLOCKS, links, 16, 16]``, and the covariance of `batches` of other draws."""
+    """Blocks ``[_BLOCKS, links, 16, 16]``, and the covariance of `batches` of others."""
     channel = CDLChannel(
         "A", planar(4, pattern), planar(4, pattern), rx_turn_deg=turn_deg, tx_turn_deg=turn_deg
     )

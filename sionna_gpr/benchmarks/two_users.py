@@ -2,8 +2,8 @@
 
 2.14 GHz, 30 kHz, MCS 14 of table 1, DMRS type 1 on two symbols, ports 0 and 2, TPMI 2, 4 antennas.
 The users see TDL-B100 at up to 400 Hz and TDL-C300 at up to 100 Hz. It has 24 resource blocks in
-place of 132, which would take hours on two cores. All receivers get the same 128 slots. LMMSE is the
-joint one, with each user's true covariances. Published figures are for 132 blocks."""
+place of 132, which would take hours on two cores. All receivers get the same 128 slots. LMMSE is
+the joint one, with each user's true covariances. Published figures are for 132 blocks."""
 
 from __future__ import annotations
 
@@ -45,7 +45,8 @@ class _Link:
             config.dmrs.additional_position, config.dmrs.dmrs_port_set = 1, [port]
             config.tb.mcs_index, config.tb.mcs_table = 14, 1
             configs.append(config)
-        self.config, self.transmitter = configs[0], nr.PUSCHTransmitter(configs)
+        self._configs, self.config = configs, configs[0]
+        self.transmitter = nr.PUSCHTransmitter(configs)
         self.grid = self.transmitter.resource_grid
         sizes = {"num_rx_ant": _ANTENNAS, "num_tx_ant": 2}
         self._users = [
@@ -79,7 +80,8 @@ class _Link:
         else:
             detect = ofdm.LinearDetector("lmmse", "bit", "maxlog", *common)
         estimate: list[tf.Tensor] = []
-        receiver = nr.PUSCHReceiver(self.transmitter, lambda *_: estimate, detect)
+        # A receiver shares its transmitter's CRC, which cannot serve two graphs.
+        receiver = nr.PUSCHReceiver(nr.PUSCHTransmitter(self._configs), lambda *_: estimate, detect)
 
         def receive(y: tf.Tensor, no: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor) -> tf.Tensor:
             estimate[:] = h_hat, err_var

@@ -78,7 +78,7 @@ class OFDMPosterior:
 
         def of_antenna(h: tf.Tensor) -> tf.Tensor:
             taps = tf.signal.ifft(tf.gather(h, source, axis=-1))
-            return size * tf.reduce_mean(abs2(taps), axis=[2, 3])
+            return size * tf.reduce_sum(tf.reduce_mean(abs2(taps), axis=3), axis=2)
 
         power = tf.map_fn(
             of_antenna, tf.experimental.numpy.swapaxes(h, 0, 1), fn_output_signature=tf.float64

@@ -43,8 +43,8 @@ class InterferenceRejection(Block):
         self._grid = grid = PilotGrid.of(resource_grid)
         if not callable(detector) or isinstance(detector, type):
             raise TypeError(
-                f"`detector` must be a built Sionna OFDM equaliser or detector, but is {detector!r}. "
-                "Pass one such as `LMMSEEqualizer(resource_grid, stream_management)`."
+                f"`detector` must be a built Sionna OFDM equaliser or detector, but is "
+                f"{detector!r}. Pass, say, `LMMSEEqualizer(resource_grid, stream_management)`."
             )
         super().__init__(precision=getattr(detector, "precision", resource_grid.precision))
         self.detector = detector
@@ -52,12 +52,10 @@ class InterferenceRejection(Block):
 
     @plain_python
     def call(self, y: Any, h_hat: Any, *rest: Any, **named: Any) -> Any:
-        *prior, err_var, no = (
-            *rest,
-            *(named.pop(k) for k in ("prior", "err_var", "no") if k in named),
-        )
-        if named:
-            raise TypeError(f"Call it as `(y, h_hat, err_var, no)`; it has no {list(named)}.")
+        rest += tuple(named.pop(key) for key in ("prior", "err_var", "no") if key in named)
+        if named or len(rest) not in (2, 3):
+            raise TypeError("Call it like its detector, as `(y, h_hat, err_var, no)`.")
+        *prior, err_var, no = rest
         return self.detector(*self._whitened(y, h_hat, err_var, no, prior))
 
     def _whitened(self, y: Any, h_hat: Any, err_var: Any, no: Any, prior: list) -> tuple:

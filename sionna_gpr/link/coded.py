@@ -101,9 +101,9 @@ class OFDMLink(Block):
         if not tf.TensorShape([h.shape[1], *h.shape[3:5]]).is_compatible_with(wanted):
             raise ValueError(
                 f"The grid has {wanted[1]} transmitters with {wanted[2]} streams each, for one "
-                f"receiver, but the channel model has {h.shape[3]} with {h.shape[4]} antennas each, "
-                f"and {h.shape[1]} receivers. Match `num_tx` and `num_streams_per_tx` to the model. "
-                "CDL and TDL have one transmitter; for more, use UMi or UMa with a topology."
+                f"receiver, but the channel model has {h.shape[3]} with {h.shape[4]} antennas "
+                f"each, and {h.shape[1]} receivers. Match `num_tx` and `num_streams_per_tx` to the "
+                "model. CDL and TDL have one transmitter; for more, use UMi or UMa."
             )
         return h
 

@@ -15,8 +15,8 @@ import tensorflow as tf
 from ..gp.kernels import SpectralMixture
 
 # Echoes trail the first arrival about this many times further than precursors lead it, so the two
-# readings are equally likely at 0.75 periods late and 0.25 early. The odds go with this power of the
-# distances, which leaves 1 in 10^5 of doubt at 0.1 periods early. Both are nominal.
+# readings are equally likely at 0.75 periods late and 0.25 early. The odds go with this power of
+# the distances, which leaves 1 in 10^5 of doubt at 0.1 periods early. Both are nominal.
 _LATE_OVER_EARLY, _SHARPNESS = 3.0, 10.0
 # Power found this late is taken for the tail of an exponential profile, which goes on past the
 # period. Later than that, it may be a precursor.
@@ -81,4 +81,4 @@ def _overflow(pi: tf.Tensor, delay: tf.Tensor, spread: tf.Tensor) -> tf.Tensor:
     distance = (np.linspace(-1, 1.95, 60)[:, None, None] - delay) / spread
     density = tf.reduce_sum(pi * tf.exp(-(distance**2) / 2) / spread, axis=1) / (2 * np.pi) ** 0.5
     valley = tf.reduce_min(tf.reduce_sum(tf.reshape(density, [3, 20, -1]), axis=0), axis=0)
-    return tf.minimum(exponential + _VALLEY * valley, _MOST_OVERFLOW)
+    return tf.minimum(tf.maximum(exponential, _VALLEY * valley), _MOST_OVERFLOW)

@@ -1,17 +1,22 @@
-"""The kernels along an OFDM grid. Coordinates count subcarriers and symbols."""
+"""The kernels along an OFDM grid. Coordinates count subcarriers and symbols.
+
+Steps are a fifth of the pilots' resolution. Bounds and priors are nominal and weak; they were
+checked on CDL and UMi, and `sionna-gpr benchmark links` tries them on others.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import tensorflow as tf
 
-from ..gp.kernels import Axis, Kernel, Lines, Moments, SpectralMixture
+from ..gp.kernels import Axis, Kernel, Lines, SpectralMixture
 from ..gp.variables import Variable
+from ..numerics.linalg import abs2
 
 _LOGIT = Variable(-14, 14, step=1.0, mean=0, std=4.0)
-# The share of the Doppler variance that lies between two lobes. It gives a kurtosis of 1.9, between
-# Jakes's 1.5 and the Gaussian's 3, and an error ratio of 0.55 and 2.2 on those two.
-_BETWEEN_LOBES = 0.74
+# The share of the Doppler variance that lies between two lobes. It gives a kurtosis of 1.8, between
+# Jakes's 1.5 and the Gaussian's 3, and an error ratio of 0.64 and 2.6 on those two.
+_BETWEEN_LOBES = 0.78
 
 
 def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> SpectralMixture:
@@ -52,23 +57,6 @@ def overflow_kernel(comb: float) -> Kernel:
     return Lines("subcarrier", [0, -1 / comb, -2 / comb], logit, first=-3.5)
 
 
-class _DopplerSpectrum(SpectralMixture):
-    """Starts as wide as the correlation of neighbouring pilot symbols says, if that is wider."""
-
-    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
-        theta, lag = super().start(moments, rng), moments.pairs.lag["symbol"]
-        gap = lag[lag > 0].min(initial=np.inf)
-        zero, nearest = (
-            tf.abs(tf.reduce_sum(tf.gather(moments.sums, at), axis=0))
-            / (tf.reduce_sum(tf.gather(moments.counts, at), axis=0) + 1e-30)
-            for at in (np.flatnonzero(lag == 0), np.flatnonzero(lag == gap))
-        )
-        correlation = tf.where(nearest > 0, tf.clip_by_value(nearest / (zero + 1e-30), 0.05, 1), 1)
-        # Half of it, since noise also lowers a sample correlation.
-        log_v = tf.math.log(-tf.math.log(correlation) / (4 * (np.pi * gap) ** 2) + 1e-30)
-        return tf.concat([theta[: -self.order], tf.maximum(theta[-self.order :], log_v)], axis=0)
-
-
 def doppler_kernel(times: np.ndarray, typical: float) -> SpectralMixture:
     """A Doppler spectrum, whose `typical` rms spread is in cycles per symbol.
 
@@ -101,7 +89,23 @@ def doppler_kernel(times: np.ndarray, typical: float) -> SpectralMixture:
         diffuse_v=10 * typical**2,
         aperture=aperture,
     )
-    return _DopplerSpectrum("doppler", [axis], 1 if len(times) < 3 else 2, _LOGIT, start_wide=True)
+    return SpectralMixture("doppler", [axis], 1 if len(times) < 3 else 2, _LOGIT, start_wide=True)
+
+
+def widened(
+    kernel: SpectralMixture, theta: tf.Tensor, data: tf.Tensor, noise: tf.Tensor, gap: float
+) -> tf.Tensor:
+    """A start at least as wide in Doppler as ``data [B, antennas, symbols, n, windows]`` shows.
+
+    The prior is for pedestrians, and a dozen steps would not lead from there to a car.
+    """
+    first, second, axes = data[:, :, 0], data[:, :, 1], [1, 2, 3]
+    power = tf.reduce_mean(abs2(first) + abs2(second), axes) / 2
+    correlation = tf.abs(tf.reduce_mean(second * tf.math.conj(first), axes))
+    correlation += 3 * tf.sqrt(power * noise / first.shape[1:].num_elements())  # standard errors
+    correlation = tf.clip_by_value(correlation / tf.maximum(power - noise, 1e-30), 0.05, 1)
+    log_v = tf.math.log(-tf.math.log(correlation) / (2 * (np.pi * gap) ** 2) + 1e-30)
+    return tf.concat([theta[: -kernel.order], tf.maximum(theta[-kernel.order :], log_v)], axis=0)
 
 
 def flattened(kernel: SpectralMixture, theta: tf.Tensor, gap: float) -> tf.Tensor:

@@ -15,9 +15,9 @@ _MAX_TILE_SYMBOLS = 4
 _MAX_TILE_SUBCARRIERS = 64
 _MAX_COVER_CODE = 8  # the longest among scrambled streams; 5G's have up to 4 elements
 _MAX_NOISE_GAIN = 10.0  # of codes that are independent but not orthogonal
-# One stream's pilots are scrambled against another's if no delay and Doppler shift explains more
-# than this share of their ratio. Of 12 random QPSK symbols, the best explains about a third.
-_MAX_AMBIGUITY = 0.7
+# One stream's pilots are scrambled against another's if no delay and Doppler shift explains more of
+# their ratio than it would of noise: of n random symbols, the power of log(n) + 10 once in 5,000.
+_CHANCE_PEAK, _MAX_AMBIGUITY = 10.0, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Observations:
         return np.average(coordinate.ravel()[self.elements], axis=1, weights=self.used)
 
     def codes(self, pilots: tf.Tensor) -> tf.Tensor:
-        """The partners' pilots ``[n, j, tile]``, from ``pilots [streams, symbols * subcarriers]``."""
+        """The partners' pilots ``[n, j, tile]``, from ``pilots [streams, resource elements]``."""
         places = np.maximum(self.partners, 0)[..., None] * pilots.shape[1] + self.elements[:, None]
         present = (self.partners >= 0)[..., None] & self.used[:, None]
         return tf.gather(tf.reshape(pilots, [-1]), places) * present.astype(complex)
@@ -105,7 +105,7 @@ def despread(pilots: np.ndarray) -> Observations:
 
 
 def _smallest_tiles(pilots: np.ndarray, streams: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Tiles ``[n, size]``, noise gains ``[n, s]``, and which streams null each other, ``[s, s]``."""
+    """Tiles ``[n, size]``, noise gains ``[n, s]``, and the streams that each nulls, ``[s, s]``."""
     itself = np.eye(len(pilots), dtype=bool)
     scrambled = _scrambled(pilots)
     for tiles, gram in _tilings(pilots):
@@ -134,7 +134,9 @@ def _scrambled(pilots: np.ndarray) -> np.ndarray:
     for i, j in zip(*np.triu_indices(len(pilots), 1), strict=True):
         ratio = pilots[i] * pilots[j].conj()
         peak = np.abs(np.fft.fft2(ratio, 4 * np.array(ratio.shape), (0, 1))).max()
-        scrambled[i, j] = scrambled[j, i] = peak**2 < _MAX_AMBIGUITY * np.abs(ratio).sum() ** 2
+        count = np.count_nonzero(ratio)
+        limit = min((np.log(count) + _CHANCE_PEAK) / count, _MAX_AMBIGUITY)
+        scrambled[i, j] = scrambled[j, i] = peak**2 < limit * np.abs(ratio).sum() ** 2
     return scrambled
 
 

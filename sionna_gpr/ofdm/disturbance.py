@@ -32,7 +32,8 @@ class Disturbance(NamedTuple):
         rank = np.arange(1.0, size + 1)
         # The mean of the smallest k. Each larger one has taken a sample's worth of their power.
         white = tf.cumsum(ascending, axis=1) / rank * count / tf.maximum(count - (size - rank), 1)
-        white = tf.maximum(tf.where(count > size - rank + 1, white, white[:, -1:]), 1)
+        white = tf.where(count > size - rank + 1, white, white[:, -1:])
+        white = tf.where(white > upper_bound(1.0, rank * count), white, 1)
         below = tf.concat([white[:, :1], white[:, :-1]], axis=1)
         plausible = ascending <= below * largest_noise_eigenvalue(rank, count)
         last = tf.argmax(tf.where(plausible, rank, 0), axis=1)[:, None]
@@ -74,7 +75,7 @@ def largest_noise_eigenvalue(size: np.ndarray | float, count: tf.Tensor) -> tf.T
     return (roots**2 + roots * (size**-0.5 + tf.math.rsqrt(count)) ** (1 / 3)) / count
 
 
-def upper_bound(power: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
+def upper_bound(power: tf.Tensor | float, count: tf.Tensor) -> tf.Tensor:
     """Three standard errors above the mean `power` of `count` samples."""
     return power * (1 + 3 * tf.math.rsqrt(count))
 

@@ -62,8 +62,8 @@ class PilotGrid:
         """Of the subcarriers, in Hz. If it was not saved, that of a grid without a prefix."""
         if self.subcarrier_spacing is None:
             warnings.warn(
-                "This layer was saved without its subcarrier spacing, so delays are too long by the "
-                "share of the cyclic prefix. Build it from the `ResourceGrid` for exact ones.",
+                "This layer was saved without its subcarrier spacing, so delays are too long by "
+                "the share of the cyclic prefix. Build it from the `ResourceGrid` for exact ones.",
                 stacklevel=3,
             )
         return self.subcarrier_spacing or 1 / self.symbol_duration

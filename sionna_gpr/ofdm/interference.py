@@ -14,7 +14,8 @@ from .timing import TimingFinder
 
 # An interferer's channel changes over the band, so each sub-band gets its own covariance, from at
 # least this many samples for each antenna, and this many in all. With 3 for each antenna, sampling
-# would cost 1.7 dB if nothing were shrunk. Chosen for SINR on CDL-C interferers at 4 to 16 antennas.
+# would cost 1.7 dB if nothing were shrunk. Chosen for SINR on CDL-C interferers at 4 to 16
+# antennas.
 _SAMPLES_PER_ANTENNA, _LEAST_SAMPLES = 4, 32
 # An estimate that leaves less than this share of the stated noise has absorbed the disturbance.
 _ABSORBED = 0.25
@@ -32,7 +33,7 @@ class SlotWhitening:
         seen = despread(grid.by_stream)
         self.suits = lambda pilots: seen.suit(pilots, grid.by_stream)
         self._sent = grid.by_stream.any(axis=0).ravel()[self.elements]
-        self._seen = seen = seen[np.isin(seen.elements, self.elements).all(axis=1)]
+        self._seen = seen = seen[np.flatnonzero(np.isin(seen.elements, self.elements).all(axis=1))]
         self._comb = comb = Comb.of(seen, seen.stream, grid)
         self._quiet = QuietDelays(comb)
         self._timing = TimingFinder(comb, len(grid.by_stream), (-np.inf, np.inf))
@@ -49,7 +50,7 @@ class SlotWhitening:
     def disturbance(
         self, y: tf.Tensor, h_hat: tf.Tensor, no: tf.Tensor, pilots: tf.Tensor
     ) -> Disturbance:
-        """For ``B * sub-bands`` lanes, from `y` and ``h_hat [B, num_rx_ant, streams, elements]``."""
+        """``B * sub-bands`` of them, from `y` and ``h_hat [B, num_rx_ant, streams, elements]``."""
         y, h_hat, no = (in_precision(tf.stop_gradient(x), tf.float64) for x in (y, h_hat, no))
         residual = y - tf.reduce_sum(h_hat * tf.gather(pilots, self.elements, axis=1), axis=2)
         floor = noise_floor(no, tf.reduce_mean(abs2(y), axis=[1, 2]))

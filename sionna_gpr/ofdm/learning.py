@@ -21,8 +21,8 @@ from .echoes import EchoFinder
 # Where the kernel leaves no coordinate free, the disturbance halves in each step: this many
 # imagined samples have half its last level. Nominal; a single real sample outweighs them.
 _PRIOR_SAMPLES = 0.3
-# Components move to new echoes between these shares of the search: once the first ones have settled,
-# and in time to settle themselves. Nominal.
+# Components move to new echoes between these shares of the search: once the first ones have
+# settled, and in time to settle themselves. Nominal.
 _RELOCATION = (0.15, 0.65)
 
 
@@ -57,7 +57,8 @@ class JointSearch:
         systems, alpha = [f.eigensystem(part) for f, part in others], tf.exp(search.theta[0])
         snr = (alpha / (gain * disturbance.level))[:, None, None] * systems[-1].values[:, None]
         snr *= systems[0].values[..., None] if len(systems) > 1 else 1  # [B, modes, n]
-        # The share of each coordinate that a Wiener filter rejects, if all comes from one direction.
+        # The share of each coordinate that a Wiener filter rejects, if all comes from one
+        # direction.
         rejected = 1 / (1 + self.data.shape[1] * snr)
         columns = scaled(self._columns(systems), rejected[..., None, None] * gain**-0.5)
         disturbance = self._outside_kernel(columns, rejected, snr, disturbance)

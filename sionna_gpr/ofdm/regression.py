@@ -23,7 +23,14 @@ from ..numerics.linalg import in_precision, psd_eigh, scaled
 from ..numerics.scaling import Scale
 from .aliases import Aliases, DelayPrior
 from .comb import Comb
-from .delay_doppler import delay_kernel, doppler_kernel, flattened, overflow_kernel, stream_kernel
+from .delay_doppler import (
+    delay_kernel,
+    doppler_kernel,
+    flattened,
+    overflow_kernel,
+    stream_kernel,
+    widened,
+)
 from .disturbance import Disturbance, QuietDelays, largest_noise_eigenvalue, noise_floor
 from .echoes import EchoFinder
 from .learning import JointSearch
@@ -33,6 +40,9 @@ from .windows import Band, Windows
 # The observations in a window of the search: 12 a stream, within these limits. Time grows with the
 # cube of it, and accuracy hardly at all. A window that predicts has twice as many.
 _WINDOW = (64, 128)
+# The posterior takes its kernel as known, but learning it fits about this many more degrees of
+# freedom to the noise. Chosen for an error ratio near 1 on links with 1 to 4 antennas at -10 dB.
+_LEARNED_FREEDOM = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,6 +172,9 @@ class SlotRegression:
         data = self._replicas(self._learning, z)
         power = tf.math.real(tf.linalg.trace(disturbance.covariance())) / z.shape[1]
         rows = self._split(self._search.start(data, self._gain * power, 1, 0))
+        if len(self._rows) > 1:
+            gap = np.diff(self._comb.symbol[self._rows[:2, 0]])[0]
+            rows["doppler"] = widened(self._doppler, rows["doppler"], data, self._gain * power, gap)
         if self._sub_bands.sizes:
             rows["breaks"] = self._sub_bands.find(z)
         search = JointSearch(
@@ -181,7 +194,7 @@ class SlotRegression:
         return SlotFit(tf.stop_gradient(theta), disturbance, scale)
 
     def holds_signal(self, fit: SlotFit, residual: tf.Tensor) -> tf.Tensor:
-        """Whether what an estimate leaves of `z` has a direction or a delay too strong for noise."""
+        """Whether a `residual` of `z` has a direction or a delay too strong for noise, ``[B]``."""
         white = fit.disturbance.whitening() @ fit.scale.shrink(tf.stop_gradient(residual))
         white = scaled(white, tf.constant(self._comb.noise_gain**-0.5))
         size, count = white.shape[1:]
@@ -210,7 +223,7 @@ class SlotRegression:
         return Smoother(self, fit.scale, smoothers)
 
     def assemble(self, pieces: list[tf.Tensor]) -> tf.Tensor:
-        """Each kind of window's result, as ``[B, num_rx_ant, num_streams, symbols, subcarriers]``."""
+        """Join each kind of window's result to ``[B, num_rx_ant, streams, symbols, band]``."""
         flat = []
         for windows, piece in zip(self._predicting, pieces, strict=True):
             count, width = len(windows.members), len(windows.subcarriers[0])
@@ -241,7 +254,20 @@ class Smoother:
         return regression.assemble([in_precision(self.scale.restore(x), dtype) for x in means])
 
     def variance(self, dtype: tf.DType) -> tf.Tensor:
-        variances = (self.scale.restore(kind.variance())[..., None] for kind in self.kinds)
+        # Windows overlap, so their degrees of freedom are counted for each observation.
+        windows = self.regression._predicting
+        freedom = tf.add_n(
+            [
+                kind.degrees_of_freedom() * len(w.members)
+                for kind, w in zip(self.kinds, windows, strict=True)
+            ]
+        )
+        freedom *= self.regression._rows.shape[1] / sum(
+            len(w.observed) * len(w.members) for w in windows
+        )
+        optimism = 1 + _LEARNED_FREEDOM / (tf.stop_gradient(freedom) + _LEARNED_FREEDOM)
+        scale = Scale(self.scale.power * optimism)
+        variances = (scale.restore(kind.variance())[..., None] for kind in self.kinds)
         return self.regression.assemble([tf.cast(x, dtype) for x in variances])
 
 

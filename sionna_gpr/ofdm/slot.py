@@ -18,9 +18,9 @@ from .rounds import Progress, Round
 from .transmitter import Slot, transmitters
 
 _CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bounds memory
-_MAX_ROUNDS = 3  # it bounds the time; most links need one
-_MAX_ROUNDS_SCRAMBLED = 6  # each round takes 10 to 15 dB off the other user
-_SWEEPS = 3  # of cancellation between streams that share resource elements
+# The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
+# round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
+_ALONE, _BY_CODE, _BY_SCRAMBLING = (3, 1), (3, 3), (6, 10)
 # Sionna's LMMSE equaliser returns NaN for a stream whose estimate is exactly zero. A stream of
 # which nothing is known gets this share of its standard deviation instead.
 _TOKEN = 1e-3
@@ -43,8 +43,8 @@ class SlotEstimator:
         self._grid, self._num_rx_ant = grid, rx.num_ant
         self._seen, senders = despread(grid.by_stream), np.count_nonzero(grid.by_stream, axis=0)
         self.elements = np.flatnonzero(senders)
-        self._sweeps = _SWEEPS if senders.max() > 1 else 1
-        self._rounds = _MAX_ROUNDS_SCRAMBLED if self._seen.scrambled.any() else _MAX_ROUNDS
+        shared = _BY_SCRAMBLING if self._seen.scrambled.any() else _BY_CODE
+        self._rounds, self._sweeps = shared if senders.max() > 1 else _ALONE
         self._transmitters = transmitters(Slot(grid, self.elements, rx, settings), self._seen, tx)
         self._modelled = np.concatenate([tx.streams for tx in self._transmitters])
         unknown = np.setdiff1d(range(len(grid.by_stream)), self._modelled)
@@ -146,9 +146,5 @@ class SlotEstimator:
             return residual, updated
 
         start = residual, [state.h for state in states]
-        residual, channels = (
-            sweep(*start)
-            if self._sweeps == 1
-            else loop(lambda *_: True, sweep, start, self._sweeps)
-        )
+        residual, channels = loop(lambda *_: True, sweep, start, self._sweeps)
         return residual, [k.progress(residual, h) for k, h in zip(kernels, channels, strict=True)]

@@ -31,10 +31,12 @@ class SubBands:
         present = [k for k in range(len(SIZES)) if usable and np.any(kind == k + 1)]
         self.sizes = {f"band_{SIZES[k]}": SIZES[k] for k in present}
         self._inside = kind == 0
-        self._across = 1.0 * (kind[:, None] == np.array(present, int) + 1)
-        # Symbols and streams repeat the same chance steps, so only distinct places count.
-        block = segment[0, second]
-        self._count = np.array([len(set(block[kind == k + 1])) for k in present], float)
+        # Symbols and streams repeat the same chance steps, so each boundary counts once.
+        self._boundaries = []
+        for k in present:
+            block = np.where(kind == k + 1, segment[0, second], -1)
+            member = block[:, None] == np.unique(block[block >= 0])
+            self._boundaries.append(member / member.sum(axis=0))
 
     def _segments(self, subcarrier: np.ndarray, size: int | np.ndarray) -> np.ndarray:
         return np.searchsorted(self._subcarriers, subcarrier) // size * 1.0
@@ -49,9 +51,21 @@ class SubBands:
         step = tf.reduce_mean(abs2(second - first), axis=1)
         inside = tf.gather(step, np.flatnonzero(self._inside), axis=1)
         usual, variance = tf.nn.moments(inside, [1], keepdims=True)
-        excess = step @ (self._across / self._across.sum(axis=0)) - usual
-        found = excess > _SIGNIFICANCE * tf.sqrt(variance / self._count)
+        means, counts = zip(*(_mean(step @ member) for member in self._boundaries), strict=True)
+        excess = tf.stack(means, axis=1) - usual
+        found = excess > _SIGNIFICANCE * tf.sqrt(variance / np.array(counts, float))
         # A step's mean square is 2 (1 - correlation) times the power.
         signal = 2 * tf.reduce_mean(abs2(z), axis=[1, 2])[:, None] - usual
         correlation = tf.clip_by_value(1 - tf.math.divide_no_nan(excess, signal), 1e-6, 1)
         return tf.transpose(tf.where(found, -tf.math.log(correlation), 0))
+
+
+def _mean(steps: tf.Tensor) -> tuple[tf.Tensor, int]:
+    """The mean of ``steps [B, boundaries]``, and of how many.
+
+    Of several, the largest is left out: a lone jump is no precoder, and may lie beside a boundary.
+    """
+    total, count = tf.reduce_sum(steps, axis=1), steps.shape[1]
+    if count > 2:
+        total, count = total - tf.reduce_max(steps, axis=1), count - 1
+    return total / count, count

@@ -21,7 +21,8 @@ _WIDEST = 0.25  # about the rms spread of delays that fill the period
 # exceeds this many times that within each, plus (0.03 periods)^2. Fading alone does not do that.
 _APART, _LEAST_APART = 2.0, 0.02
 # Within this distance of half a period, early or late, the other alias is also given weight. For
-# streams with cyclic shifts, any alias is plausible, and 0.25 gives it about the weight that LS does.
+# streams with cyclic shifts, any alias is plausible, and 0.25 gives it about the weight that LS
+# does.
 _DOUBT, _DOUBT_IF_APART = 0.06, 0.25
 _OUTSIDE_RANGE = 100.0  # the cost of a delay outside `delay_range`, against that of one inside
 
@@ -89,9 +90,8 @@ class TimingFinder:
         # Streams that differ only by a shift are lined up, so that one profile fits them all.
         offset = tf.where(apart, mean - tf.reduce_mean(spread, 1, keepdims=True), offset)
         found = _is_significant(lag_1, power, count)
-        return Timing(
-            *(tf.where(found, x, expected) for x in (mean, offset)), tf.where(found, doubt, 0)
-        )
+        mean, offset = (tf.where(found, x, expected) for x in (mean, offset))
+        return Timing(mean, offset, tf.where(found, doubt, 0))
 
     def _are_apart(self, lag_1: tf.Tensor, _: tf.Tensor, *sums: tf.Tensor) -> tf.Tensor:
         power, noise, count = sums

@@ -19,8 +19,8 @@ from .regression import SlotRegression, SlotSettings
 from .repair import LocalRepair
 from .timing import Timing, TimingFinder
 
-# Cover codes of streams a period apart coincide. They are nulled as if at most this far apart, where
-# that triples the noise.
+# Cover codes of streams a period apart coincide. They are nulled as if at most this far apart,
+# where that triples the noise.
 _MOST_APART = 0.6
 _MOST_TAKEN = 0.8  # keeps the variance finite where streams have as many unknowns as observations
 

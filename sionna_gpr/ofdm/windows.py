@@ -40,14 +40,31 @@ class Band:
         return max(round(size / density / self.period), 1) * self.period
 
     def for_learning(self, size: int) -> Windows:
-        """The most common kind among disjoint windows of about `size` points."""
+        """Disjoint windows of one kind, of about `size` points each, that cover the most."""
         total = len(self.observed)
-        size = round(self._whole_periods(size) * total / len(self.subcarriers))
-        size = total if total < 1.5 * size else max(size, 1)
-        spans = [
-            (first, first + size, np.zeros(0, int)) for first in range(0, total - size + 1, size)
-        ]
-        return max(self._grouped(spans), key=lambda windows: len(windows.members))
+        unit = max(round(self.period * total / len(self.subcarriers)), 1)  # points in a period
+        lengths = {n for n in range(unit, total, unit) if 0.7 * size < n <= 1.5 * size}
+        lengths = lengths | {total} if total <= 1.5 * size else lengths or {min(unit, total)}
+
+        def merit(windows: Windows) -> float:
+            # Nominal: a tenth more of the data is worth twice the length, or 0.7 times it.
+            stretch = np.log2(len(windows.observed) / size)
+            return len(windows.members) * len(windows.observed) / total - 0.1 * max(
+                stretch, -2 * stretch
+            )
+
+        return max((self._disjoint(length, unit) for length in sorted(lengths)), key=merit)
+
+    def _disjoint(self, length: int, unit: int) -> Windows:
+        firsts = range(0, len(self.observed) - length + 1, unit)
+        kinds = self._grouped([(first, first + length, np.zeros(0, int)) for first in firsts])
+        for kind in kinds:
+            members: list[np.ndarray] = []
+            for window in kind.members:
+                if not members or window[0] > members[-1][-1]:
+                    members.append(window)
+            kind.members = members
+        return max(kinds, key=lambda kind: len(kind.members))
 
     def for_prediction(self, size: int) -> list[Windows]:
         """Windows of `size` points that overlap by half; each predicts its middle."""

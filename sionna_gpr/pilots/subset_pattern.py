@@ -29,7 +29,8 @@ class SubsetPilotPattern(PilotPattern):
     spacing : int, optional
         Subcarriers between two pilots of one antenna; by default the number of all streams.
         It need not divide the number of subcarriers. Raising it saves pilots far more cheaply
-        than silencing antennas does, while delays stay under ``1 / (spacing * subcarrier_spacing)``.
+        than silencing antennas does, while delays stay under
+        ``1 / (spacing * subcarrier_spacing)``.
     tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``, optional
         With it, the antennas take their combs in the order that best resolves longer delays.
         Without it, in the order of `active`.

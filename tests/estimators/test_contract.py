@@ -1,5 +1,8 @@
 """What the API page promises of every layer, for those without such tests of their own."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -12,9 +15,27 @@ from sionna_gpr import baselines
 ARRAYS, ACTIVE, DOUBLE = ((1, 3), (1, 4)), [0, 1, 3], {"precision": "double"}
 
 
+def inputs(rng, shape):
+    return tf.constant(noise(rng, *shape[:-2], 1, 1) + 0.3 * noise(rng, *shape)), tf.constant(
+        0.1, tf.float64
+    )
+
+
 def tracker():
-    layer = gpr.GPRChannelTracker(*ARRAYS, 3, adaptive=True, **DOUBLE)
-    return lambda z, no: layer(z, no, layer.initial_state(2))[:2]
+    """A tracker that has settled, so that its shared kernel makes the estimate."""
+    layer, rng = (
+        gpr.GPRChannelTracker(*ARRAYS, 3, adaptive=True, **DOUBLE),
+        np.random.default_rng(1),
+    )
+    fresh = state = layer.initial_state(2)
+    for _ in range(20):
+        state = layer(*inputs(rng, (2, 3, 3)), state)[2]
+    block = inputs(rng, (2, 3, 3))
+    assert (
+        relative(layer(*block, state)[1], layer(*block, fresh._replace(active=state.active))[1])
+        > 0.1
+    )
+    return lambda z, no: layer(z, no, state)[:2]
 
 
 def ofdm():
@@ -39,27 +60,58 @@ LAYERS = {
 }
 
 
-def inputs(rng, shape):
-    return tf.constant(1 + 0.3 * noise(rng, *shape)), tf.constant(0.1, tf.float64)
+@contextmanager
+def replaying(recording):
+    """Eagerly, with all that passes `stop_gradient` held at its value in the first such run."""
+    original, replay = tf.stop_gradient, iter(recording.copy())
+
+    def held(x):
+        if (value := next(replay, None)) is None:
+            recording.append(value := original(x))
+        return value
+
+    tf.config.run_functions_eagerly(True)
+    try:
+        with mock.patch.object(tf, "stop_gradient", held):
+            yield
+    finally:
+        tf.config.run_functions_eagerly(False)
 
 
-@pytest.mark.parametrize("name", LAYERS)
-def test_gradients_reach_the_input_in_a_graph(name, rng):
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n in ("pooled", "tracker"))) for n in LAYERS],
+)
+def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
     build, shape = LAYERS[name]
-    layer = build()
+    layer, (z, no) = build(), inputs(rng, shape)
+
+    def losses(z, no):
+        h_hat, err_var = layer(z, no)
+        probe = noise(np.random.default_rng(2), *h_hat.shape)
+        return tf.reduce_sum(tf.math.real(h_hat * probe)), tf.reduce_sum(err_var)
 
     @tf.function
     def gradients(z, no):
         with tf.GradientTape() as tape:
             tape.watch([z, no])
-            h_hat, err_var = layer(z, no)
-            loss = tf.reduce_sum(tf.math.real(h_hat) + err_var)
+            loss = tf.add_n(losses(z, no))
         return tape.gradient(loss, [z, no])
 
-    for gradient in gradients(*inputs(rng, shape)):
-        assert 0 < np.abs(tf.convert_to_tensor(gradient)).max() < 1e4
+    by_z, by_no = map(tf.convert_to_tensor, gradients(z, no))
+    step, recording, values = 1e-6 * noise(rng, *shape), [], []
+    for arguments in ((z, no), (z + step, no), (z, no + 1e-7), (z * (1 + 1e-6), no)):
+        with replaying(recording):
+            values.append(np.array(losses(*arguments)))
+    along_z, along_no, along_gain = values[1:] - values[0]
+    assert np.vdot(by_z, step).real == pytest.approx(along_z.sum(), rel=1e-3)
+    assert 1e-7 * float(by_no) == pytest.approx(along_no.sum(), rel=1e-3)
+    # Too much may be held, too: the estimate must still scale with its input, and `no` matter.
+    assert along_gain[0] == pytest.approx(1e-6 * values[0][0], rel=1e-3)
+    assert abs(by_no) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pooled", "tracker", "omp", "amp"])
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]

@@ -2,9 +2,21 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from helpers import error_db, error_ratio, noise, relative
+from matplotlib.figure import Figure
+from ofdm_links import (
+    BS,
+    CARRIER,
+    ONE,
+    PAIR,
+    channels,
+    delayed,
+    interferer,
+    kronecker,
+    pusch,
+    receive,
+)
 from sionna.phy import mapping, mimo, nr, ofdm
-from sionna.phy.channel import GenerateOFDMChannel
-from sionna.phy.channel.tr38901 import CDL, Antenna, AntennaArray
+from sionna.phy.channel.tr38901 import AntennaArray
 
 from sionna_gpr import (
     OFDMGPRChannelEstimator,
@@ -12,33 +24,7 @@ from sionna_gpr import (
     SubsetPilotPattern,
     select_antennas,
 )
-
-CARRIER = 3.5e9
-BS = AntennaArray(1, 3, "dual", "cross", "38.901", CARRIER)
-ONE, PAIR = Antenna("single", "V", "omni", CARRIER), Antenna("dual", "cross", "omni", CARRIER)
-
-
-def kronecker(users=1, streams=2, fft_size=44, symbols=(2, 11)):
-    return ofdm.ResourceGrid(
-        14, fft_size, 30e3, users, streams, 4, (3, 4), True, "kronecker", list(symbols)
-    )
-
-
-def channels(grid, tx=PAIR, rx=BS, slots=6, model="B", spread=300e-9, direction="uplink"):
-    ends = (tx, rx) if direction == "uplink" else (rx, tx)
-    cdl = CDL(model, spread, CARRIER, *ends, direction, min_speed=5.0)
-    generate = GenerateOFDMChannel(cdl, grid, normalize_channel=True)
-    return np.concatenate([generate(slots) for _ in range(grid.num_tx)], axis=3)
-
-
-def receive(rng, grid, h, no, x=None):
-    """The received grid, and the channel on the effective subcarriers."""
-    if x is None:
-        shape = [len(h), grid.num_tx, grid.num_streams_per_tx, grid.num_data_symbols]
-        x = ofdm.ResourceGridMapper(grid)(mapping.QAMSource(2)(shape))
-    y = (h * np.array(x)[:, None, None]).sum(axis=(3, 4))
-    y = y + noise(rng, *y.shape) * np.sqrt(no)
-    return y.astype(np.complex64), h[..., np.array(grid.effective_subcarrier_ind)]
+from sionna_gpr.study import plot_delay_profile
 
 
 @pytest.fixture(scope="module")
@@ -64,11 +50,97 @@ def test_it_replaces_ls_and_knows_its_error(grid, estimator, no, gain_db, rng):
 def test_a_faint_echo_beside_a_line_of_sight_is_found(grid, estimator, rng):
     def path(azimuth, delay, shape):
         rx = np.exp(1j * np.pi * np.sin(azimuth) * np.tile(range(3), 2))[:, None, None, None, None]
-        return rx * noise(rng, 8, 1, 1, 1, *shape) * np.exp(-2j * np.pi * delay * np.arange(44))
+        return rx * noise(rng, 24, 1, 1, 1, *shape) * np.exp(-2j * np.pi * delay * np.arange(44))
 
     h = np.tile(path(0.0, 0.0, (2, 1, 1)) + 0.05 * path(0.8, 0.2, (2, 1, 1)), (14, 1))
     y, h = receive(rng, grid, h, 1e-3)
     assert error_db(estimator(y, 1e-3)[0], h) < -42
+
+
+@pytest.mark.parametrize("stated", [1e-3, None])
+def test_noise_beyond_no_is_learned(grid, estimator, stated, rng):
+    y, h = receive(rng, grid, channels(grid, slots=12), 0.1)
+    posterior = estimator.posterior(y, stated)
+    assert error_db(posterior.mean, h) < error_db(estimator(y, 0.1)[0], h) + 0.3
+    assert 0.7 < error_ratio(posterior.mean, posterior.variance, h) < 1.5
+    assert relative(np.mean(posterior.noise_covariance, axis=(0, 1)), 0.1 * np.eye(6)) < 0.15
+
+
+def test_an_interferers_direction_is_learned_and_avoided(grid, estimator, rng):
+    y, h = receive(rng, grid, channels(grid, slots=12), 0.01)
+    other, g = interferer(rng, grid, 12)
+    posterior = estimator.posterior(y + other, 0.01)
+    as_white, _ = estimator(y + noise(rng, *y.shape), 1.0)
+    assert error_db(posterior.mean, h) < error_db(as_white, h) - 2
+    assert 0.6 < error_ratio(posterior.mean, posterior.variance, h) < 1.7
+    truth = np.einsum("britk,brjtk->brij", g, g.conj()) / (14 * 44)
+    assert relative(posterior.noise_covariance, truth) < 0.25
+
+
+@pytest.mark.parametrize("seconds", [-6e-6, -2e-6, 6e-6])
+def test_timing_is_found_on_either_side_of_zero(grid, estimator, seconds, rng):
+    h = channels(grid)
+    errors = []
+    for shifted in (h, delayed(h, seconds)):
+        y, truth = receive(rng, grid, shifted, 0.01)
+        errors.append(error_db(estimator(y, 0.01)[0], truth))
+    assert errors[1] < errors[0] + 0.7
+
+
+def test_a_delay_of_half_the_period_is_hedged_and_admitted(rng, untraced):
+    grid = ofdm.ResourceGrid(
+        14, 48, 30e3, 1, 2, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11]
+    )
+    y, h = receive(rng, grid, delayed(channels(grid, spread=10e-9), -1 / 120e3), 0.01)
+    h_hat, err_var = OFDMGPRChannelEstimator(grid, BS)(y, 0.01)
+    assert error_db(h_hat, h) < -2.5
+    assert 0.7 < error_ratio(h_hat, err_var, h) < 1.4
+
+
+def test_the_read_outs_are_the_channels_own(grid, estimator, rng):
+    delays, shifts = np.array([1e-6, 2e-6]), np.array([100.0, 300.0])
+    turns = np.multiply.outer(shifts, grid.ofdm_symbol_duration * np.arange(14))[..., None]
+    rays = delayed(np.exp(2j * np.pi * turns) * np.ones(44), delays[:, None])
+    gains = np.exp(2j * np.pi * rng.random((4, 1, 6, 1, 2, 2)))
+    y, _ = receive(rng, grid, np.tensordot(gains, rays, 1), 0.01)
+    posterior = estimator.posterior(y, 0.01)
+    truth = {"snr": 400, "mean_delay": 1.5e-6, "delay_spread": 0.5e-6}
+    for name, value in (truth | {"doppler_shift": 200, "doppler_spread": 100}).items():
+        assert getattr(posterior, name).shape == (4, 1, 1)
+        assert np.mean(getattr(posterior, name)) == pytest.approx(value, rel=0.1), name
+    delay, power = posterior.delay_profile()
+    assert np.sum(power) / 4 == pytest.approx(2 * 2, rel=0.1)  # two rays in each of two streams
+    assert np.average(delay, weights=power[0, 0, 0]) == pytest.approx(1.5e-6, rel=0.1)
+    line = plot_delay_profile(posterior, slot=1, ax=Figure().subplots()).lines[0]
+    assert 0.8 < line.get_xdata()[line.get_ydata().argmax()] < 2.2
+    with pytest.raises(ValueError, match="from 0 to 3"):
+        plot_delay_profile(posterior, slot=4)
+
+
+def test_new_pilot_phases_are_followed_and_other_changes_refused(rng, untraced):
+    grid = pusch([[0, 1]], blocks=3).resource_grid
+    layer, pattern = OFDMGPRChannelEstimator(grid, BS), grid.pilot_pattern
+    saved, pattern.pilots = layer.get_config(), pusch([[0, 1]], 3, slot=7).pilot_pattern.pilots
+    y, h = receive(rng, grid, channels(grid), 0.01)
+    assert error_db(layer(y, 0.01)[0], h) < -27
+    assert layer.get_config() != saved
+    original = pattern.pilots.numpy()
+    for pattern.pilots in (2 * original, original[:, [0, 0]], np.roll(original, 1, axis=-1)):
+        with pytest.raises(ValueError, match="Build a new one"):
+            layer(y, 0.01)
+
+
+def test_pilots_in_a_variable_are_followed_inside_a_graph(rng):
+    grid = kronecker(streams=1, fft_size=20, symbols=[2])
+    grid.pilot_pattern.pilots = pilots = tf.Variable(grid.pilot_pattern.pilots)
+    graph = tf.function(OFDMGPRChannelEstimator(grid, ONE))
+    for _ in range(2):
+        pilots.assign(np.exp(2j * np.pi * rng.random(pilots.shape)).astype(np.complex64))
+        y, h = receive(rng, grid, np.ones((2, 1, 1, 1, 1, 14, 20)), 1e-3)
+        assert error_db(graph(y, 1e-3)[0], h) < -30
+    pilots.assign(pilots * np.r_[0, np.ones(11)])
+    with pytest.raises(tf.errors.InvalidArgumentError, match="Build a new one"):
+        graph(y, 1e-3)
 
 
 def test_noise_per_antenna_several_receivers_and_path_loss(grid, estimator, rng):
@@ -108,6 +180,7 @@ def staggered():
     ],
     ids=["staggered-boosted", "wide-single-antenna", "one-symbol"],
 )
+@pytest.mark.usefixtures("untraced")
 def test_other_grids(make, rx, rng):
     grid = make()
     y, h = receive(rng, grid, channels(grid, ONE, rx), 0.1)
@@ -116,6 +189,7 @@ def test_other_grids(make, rx, rng):
     assert 0.5 < error_ratio(h_hat, err_var, h) < 1.7
 
 
+@pytest.mark.usefixtures("untraced")
 def test_each_user_has_its_own_power_and_delays(rng):
     grid = kronecker(users=2, streams=1)
     h = channels(grid, ONE)
@@ -126,6 +200,7 @@ def test_each_user_has_its_own_power_and_delays(rng):
     assert error_db(h_hat[:, :, :, 1], h[:, :, :, 1]) < -36
 
 
+@pytest.mark.usefixtures("untraced")
 def test_silent_antennas_are_predicted(rng):
     tx = AntennaArray(2, 4, "single", "V", "38.901", CARRIER)
     grid, active = ofdm.ResourceGrid(14, 50, 30e3, 1, 8), select_antennas(tx, 5)
@@ -139,6 +214,7 @@ def test_silent_antennas_are_predicted(rng):
     assert 0.5 < error_ratio(h_hat, err_var, h[silent]) < 2
 
 
+@pytest.mark.usefixtures("untraced")
 def test_a_stream_that_nothing_informs_does_not_break_the_equaliser(rng):
     grid = kronecker()
     grid.pilot_pattern = SubsetPilotPattern(grid, [1], [2, 11])
@@ -152,7 +228,7 @@ def test_a_stream_that_nothing_informs_does_not_break_the_equaliser(rng):
     assert np.mean(err_var[..., 0, :, :]) == pytest.approx(1, rel=0.4)
 
 
-@pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_it_feeds_sionnas_detectors_in_a_graph(grid, estimator, xla, rng):
     streams, qam = mimo.StreamManagement(np.ones((1, 1), int), 2), ("qam", 2)
     detectors = [ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, *qam, hard_out=True)]
@@ -174,6 +250,7 @@ def test_it_feeds_sionnas_detectors_in_a_graph(grid, estimator, xla, rng):
 
 
 @pytest.mark.parametrize(("layers", "length"), [(1, 1), (2, 1), (3, 1), (4, 2)])
+@pytest.mark.usefixtures("untraced")
 def test_it_is_a_pusch_receivers_estimator(layers, length, rng):
     config = nr.PUSCHConfig()
     config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, 3
@@ -201,6 +278,14 @@ def test_mistakes_are_explained(grid, estimator):
         OFDMGPRChannelEstimator(ofdm.ResourceGrid(14, 44, 30e3), BS)
     with pytest.raises(ValueError, match="fft_size=44"):
         estimator(np.ones((1, 1, 6, 14, 36), complex), 0.1)
+    for arguments, keywords in ([("nn",), {}], [(), {"interpolation_type": "lin"}], [(), {}]):
+        with pytest.raises(TypeError, match=r"\(resource_grid, rx_array\)"):
+            OFDMGPRChannelEstimator(grid, *arguments, **keywords)
+    with pytest.raises(TypeError, match=r"layer\(y, no\)"):
+        estimator([np.ones((1, 1, 6, 14, 44), complex), 0.1])
+    for wrong in (1e-6, (3e-6, 1e-6), (-1, 3), (0, np.nan), "early"):
+        with pytest.raises((TypeError, ValueError), match="in seconds"):
+            OFDMGPRChannelEstimator(grid, BS, delay_range=wrong)
     silent = kronecker()
     silent.pilot_pattern = SubsetPilotPattern(silent, [0], [2])
     silent.pilot_pattern.normalize = True
@@ -218,6 +303,7 @@ def test_mistakes_are_explained(grid, estimator):
     ],
     ids=["own-symbols", "own-symbol-pairs", "own-sub-bands", "adjacent-symbols"],
 )
+@pytest.mark.usefixtures("untraced")
 def test_streams_may_share_the_grid_in_any_way(first, second, rng):
     width = 240 if first[1].stop else 24
     pilots = np.zeros((1, 2, 14, width), complex)

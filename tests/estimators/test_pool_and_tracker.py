@@ -78,6 +78,7 @@ def test_pooled_clusters_pair_arrival_with_departure(pooled, pools):
         assert table.power[near].sum() == pytest.approx(1 / 3, abs=0.12)
 
 
+@pytest.mark.slow
 def test_pooled_covariance_and_samples_agree_with_the_variance(pooled, pools):
     posterior = pooled.posterior(pools[1][0], np.linspace(NO, 2 * NO, 50))
     diagonal = np.diagonal(posterior.covariance(), axis1=1, axis2=2)
@@ -117,7 +118,7 @@ def test_both_notice_when_blocks_share_nothing(tracker, rng):
     assert error_db(tracked, h) < alone + 1
 
 
-@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("adaptive", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_tracker_settles_and_follows_a_turn(tracker, adaptive, rng):
     tracker = GPRChannelTracker(RX, TX, 3, adaptive=True) if adaptive else tracker
     h = np.concatenate(
@@ -128,7 +129,33 @@ def test_tracker_settles_and_follows_a_turn(tracker, adaptive, rng):
         limit = error_db(bound(clusters, z[late], active[late]), h[late])
         assert error_db(h_hat[late], h[late]) < limit + 1.5
     assert np.any(active[:50, 0] != SCHEDULE) == adaptive
+    if adaptive:  # it still goes through the whole cycle, in every fourth block
+        np.testing.assert_array_equal(active[52:80:4, 0], SCHEDULE[13:20])
     assert np.abs(tracker.clusters(state).tx_azimuth_deg[0, 0] - TURNED[:, 2]).min() < 8
+
+
+def test_a_sudden_turn_clears_the_trackers_memory(tracker, rng):
+    h = [
+        clustered(rng, 2 * n, RX, TX, c).reshape(n, 2, 6, 8)
+        for n, c in ((40, CLUSTERS), (10, TURNED))
+    ]
+    table = tracker.clusters(track(tracker, np.concatenate(h), rng)[-1]).to_dataframe()
+    distances = [
+        np.min(
+            [np.hypot(table.rx_azimuth_deg - c[0], table.tx_azimuth_deg - c[2]) for c in clusters],
+            0,
+        )
+        for clusters in (CLUSTERS, TURNED)
+    ]
+    # Forgetting alone would leave two thirds of the power at the old directions.
+    assert table.power[distances[0] < distances[1]].sum() < 0.2 * table.power.sum()
+
+
+def test_hopping_lets_a_pool_learn_what_one_subset_cannot(pooled, pools, rng):
+    h, z = pools
+    fixed = np.tile(SCHEDULE[0], (50, 1))
+    h_hat, _ = PooledGPRChannelEstimator(RX, TX, fixed)(observe(rng, h, fixed, NO), NO)
+    assert error_db(pooled(z, NO)[0], h) < error_db(h_hat, h) - 1
 
 
 def test_tracker_runs_inside_a_graph_loop_and_only_looks_back(tracker, rng):

@@ -4,7 +4,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
-from helpers import noise, python
+from helpers import error_db, noise, python
 from sionna.phy.ofdm import ResourceGrid
 
 import sionna_gpr as gpr
@@ -12,7 +12,8 @@ from sionna_gpr import baselines
 from sionna_gpr._loading import SAVED_LAYERS
 
 ARRAYS, ACTIVE = ((1, 3), (2, 2)), [0, 1, 3]
-STORED = json.loads((Path(__file__).parents[1] / "formats" / "layers_1.json").read_text())
+FORMATS = Path(__file__).parents[1] / "formats"
+STORED = json.loads((FORMATS / "layers_1.json").read_text())
 
 
 def every_layer():
@@ -21,7 +22,9 @@ def every_layer():
         gpr.GPRChannelEstimator.published(*ARRAYS, ACTIVE, seed=3, precision="double"),
         gpr.PooledGPRChannelEstimator(*ARRAYS, [ACTIVE, [0, 1, 2]], num_clusters=np.int64(3)),
         gpr.GPRChannelTracker(*ARRAYS, 3, forgetting=0.9, adaptive=True),
-        gpr.OFDMGPRChannelEstimator(grid, ARRAYS[0], doppler_spread=20.0),
+        gpr.OFDMGPRChannelEstimator(
+            grid, ARRAYS[0], doppler_spread=20.0, delay_range=(-1e-6, 3e-6)
+        ),
         baselines.AMPEstimator(*ARRAYS, ACTIVE, threshold=2.0),
         baselines.IsotropicLMMSEEstimator(*ARRAYS, ACTIVE),
         baselines.KnownCovarianceEstimator((1, 1), (1, 2), [0], covariance=[[1, 0.5j], [-0.5j, 1]]),
@@ -47,6 +50,32 @@ def test_layers_saved_in_format_1_load_whole(name):
     saved = STORED[name]
     config = keras.saving.deserialize_keras_object(saved).get_config()
     assert {key: config[key] for key in saved["config"]} == saved["config"]
+
+
+@pytest.mark.usefixtures("untraced")
+@pytest.mark.parametrize(
+    ("name", "limit_db"), [("narrowband", -50), ("pooled", -40), ("ofdm", -35)]
+)
+def test_a_model_saved_by_the_first_release_gives_its_estimates(name, limit_db):
+    model = keras.models.load_model(FORMATS / "models_1" / f"{name}.keras")
+    stored = np.load(FORMATS / "models_1" / f"{name}.npz")
+    estimates = keras.tree.flatten(model([stored["z"], stored["no"]]))
+    for h_hat, released in zip(estimates, stored["h_hat"], strict=True):
+        assert error_db(h_hat, released) < limit_db
+
+
+def test_a_tracker_saved_by_the_first_release_loads():
+    tracker = keras.models.load_model(FORMATS / "models_1" / "tracker.keras").get_layer("tracker")
+    assert (tracker.get_config()["forgetting"], tracker.initial_state(2).active.shape) == (
+        0.9,
+        (2, 3),
+    )
+
+
+def test_an_ofdm_layer_of_format_1_admits_that_it_lacks_the_spacing():
+    config = STORED["OFDMGPRChannelEstimator"]["config"] | {"delay_range": (0, 1e-6)}
+    with pytest.warns(UserWarning, match="without its subcarrier spacing"):
+        assert gpr.OFDMGPRChannelEstimator.from_config(config).get_config()["format_version"] == 2
 
 
 def test_a_later_format_is_refused():

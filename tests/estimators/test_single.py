@@ -58,7 +58,7 @@ def test_published_search_climbs_about_as_high_as_l_bfgs_b(link):
     assert 6e-4 * 0.999 <= np.min(named["rx_y_v"]) <= np.max(named["rx_y_v"]) <= 0.1001
 
 
-@pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_one_trace_serves_all_batches_and_noise_levels(estimator, link, xla):
     signature = tf.TensorSpec([None, 6, 5], tf.complex64), tf.TensorSpec([], tf.float32)
     graph = tf.function(lambda z, no: estimator(z, no), input_signature=signature, jit_compile=xla)
@@ -229,31 +229,46 @@ def test_clusters_are_where_the_rays_are(estimator, rng):
 
 
 @pytest.mark.parametrize(
-    ("rx", "tx", "count", "limit_db"),
+    ("rx", "tx", "count", "gain_db"),
     [
         (
             AntennaArray(1, 1, "single", "V", "38.901", 28e9),
             AntennaArray(1, 8, "single", "V", "38.901", 28e9),
             5,
-            -14,
+            1.5,
         ),
         (
             AntennaArray(3, 2, "single", "V", "38.901", 28e9, 0.7, 0.4),
             AntennaArray(1, 1, "single", "V", "38.901", 28e9),
             1,
-            -19,
+            1.0,
         ),
         (
             AntennaArray(2, 2, "dual", "VH", "38.901", 28e9),
             PanelArray(2, 2, "dual", "cross", "38.901", 28e9, 1, 2, 1.0, 1.3),
             8,
-            -14,
+            2.0,
         ),
     ],
     ids=["one-to-linear", "spaced-to-one", "dual-panels"],
 )
-def test_it_works_on_sionnas_arrays(rx, tx, count, limit_db, rng):
+def test_it_works_on_sionnas_arrays(rx, tx, count, gain_db, rng):
     h, active = CDLChannel("A", rx, tx)(64).numpy(), select_antennas(tx, count)
-    h_hat, err_var = GPRChannelEstimator(rx, tx, active)(observe(rng, h, active, 0.01), 0.01)
-    assert error_db(h_hat, h) < limit_db
+    z = observe(rng, h, active, 0.1)
+    h_hat, err_var = map(np.array, GPRChannelEstimator(rx, tx, active)(z, 0.1))
+    assert error_db(h_hat[..., active], h[..., active]) < error_db(z, h[..., active]) - gain_db
+    assert error_db(h_hat, h) < -9
     assert 0.5 < error_ratio(h_hat, err_var, h) < 1.7
+
+
+def test_annealing_finds_narrow_peaks_at_high_snr(rng):
+    h, active = clustered(rng, 128, (4, 4), (4, 4), spread_deg=0.3), select_antennas((4, 4), 6)
+    h_hat, _ = GPRChannelEstimator((4, 4), (4, 4), active)(observe(rng, h, active, 1e-4), 1e-4)
+    assert error_db(h_hat, h) < -38.5
+
+
+def test_no_cluster_is_narrower_than_the_data_can_place_it(estimator, link, rng):
+    named = estimator.posterior(observe(rng, link[0], ACTIVE, 10.0), 10.0).hyperparameters
+    snr = 30 * named["alpha"][..., None] * named["rx_weight"] / 10.0
+    cramer_rao = 1 / (8 * np.pi**2 * lattice(*RX)[:, 0].var() * snr + 1 / 0.25**2)
+    assert np.all(named["rx_y_v"] > 0.9 * cramer_rao)

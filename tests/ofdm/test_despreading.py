@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tensorflow as tf
 
 from sionna_gpr.ofdm.despreading import despread
 
@@ -9,11 +10,23 @@ def test_a_cover_code_pair_is_one_observation_of_each_stream():
     pilots[:, 0, ::2] = [[1j, 1, -1, 1], [1j, -1, -1, -1]]
     seen = despread(pilots)
     y = (np.array([2, 3j])[:, None, None] * pilots).sum(axis=0).ravel()
-    np.testing.assert_allclose(
-        (y[seen.elements] * seen.weights).sum(axis=1), [2, 2, 3j, 3j], atol=1e-12
-    )
+    weights = seen.weights(seen.codes(tf.constant(pilots.reshape(2, -1))))
+    np.testing.assert_allclose(np.sum(y[seen.elements] * weights, 1), [2, 2, 3j, 3j], atol=1e-12)
     np.testing.assert_allclose(seen.noise_gain, 0.5)
     np.testing.assert_allclose(seen.centre(np.arange(8)), [1, 5, 1, 5])
+
+
+def test_codes_that_are_merely_independent_are_inverted():
+    seen = despread(np.array([[[1, 1] * 24], [[1, 1j] * 24]]))
+    assert (seen.elements.shape, seen.scrambled.any()) == ((48, 2), False)
+    np.testing.assert_allclose(seen.noise_gain, 1)
+
+
+def test_scrambled_users_keep_their_own_cover_codes(rng):
+    scrambling = np.repeat(1j ** rng.integers(4, size=(2, 2, 24)), 2, axis=0)
+    seen = despread(scrambling * np.array([[1, 1] * 12, [1, -1] * 12] * 2)[:, None])
+    assert seen.scrambled.all()
+    assert np.unique(seen.partners, axis=0).tolist() == [[0, 1], [1, 0], [2, 3], [3, 2]]
 
 
 def test_identical_pilots_are_refused():

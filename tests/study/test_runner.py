@@ -156,6 +156,7 @@ def test_labels_stay_text(tmp_path):
     assert pd.read_csv(tmp_path / "results.csv")["label"][0] == f"'{label}"
 
 
+@pytest.mark.slow
 def test_an_interrupted_and_then_killed_run_ends_like_an_unbroken_one(unbroken, tmp_path):
     scenario, expected = unbroken
     command = [sys.executable, "-m", "sionna_gpr", "run", scenario, "--out", tmp_path]
@@ -176,6 +177,7 @@ def test_an_interrupted_and_then_killed_run_ends_like_an_unbroken_one(unbroken, 
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(unbroken, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -213,6 +215,7 @@ def test_a_landscape_has_a_row_and_a_path_for_each_start(tmp_path):
     assert (tmp_path / "landscape.pdf").exists()
 
 
+@pytest.mark.slow
 def test_a_coded_study_ranks_its_estimators(tmp_path):
     changes = {
         "rx_array": {"rows": 1, "cols": 4},
@@ -221,9 +224,56 @@ def test_a_coded_study_ranks_its_estimators(tmp_path):
     }
     scenario = load_scenario("ofdm_coded", num_blocks=24, snr_db=[-3], **changes)
     table = run_study(scenario, tmp_path, progress=False).set_index("estimator")
-    assert table.loc[["gpr", "lmmse"], "nmse_db"].max() < table.loc["ls", "nmse_db"] - 8
+    assert (
+        table.loc[["gpr", "lmmse", "joint_lmmse"], "nmse_db"].max() < table.loc["ls", "nmse_db"] - 8
+    )
     assert table.loc["perfect", "bler"] <= table.loc["gpr", "bler"] < 0.5 < table.loc["ls", "bler"]
     np.testing.assert_allclose(table["se"], (1 - table["bler"]) * 12 / 14)
+
+
+def test_thinner_combs_free_elements_for_data(tmp_path):
+    changes = {
+        "rx_array": {"rows": 1, "cols": 2},
+        "tx_array": {"rows": 1, "cols": 1},
+        "ofdm": {
+            "fft_size": 24,
+            "guard_subcarriers": [0, 0],
+            "dc_null": False,
+            "bits_per_symbol": 2,
+        },
+        "estimators": {"name": "ls", "pilot_share": [1, 0.25]},
+    }
+    scenario = load_scenario("ofdm_pilots", snr_db=40, **changes)
+    table = run_study(scenario, tmp_path, progress=False)
+    assert table["pilot_saving"].tolist() == [0, 0.75]
+    np.testing.assert_allclose(table["se"], [12 / 14, 13.5 / 14])
+    # No slot of 16 is lost: Clopper and Pearson's bound.
+    np.testing.assert_allclose(table["bler_ci"], 1 - 0.025 ** (1 / 16))
+    assert (tmp_path / "pilots_se.png").exists()
+
+
+def test_intervals_are_those_of_the_blocks_own_errors(tmp_path, rng):
+    h = 1 + 0.5 * noise(rng, 40, 3, 4)
+    np.save(tmp_path / "h.npy", h)
+    changes = {"snr_db": 0, "channels": {"model": "file", "path": str(tmp_path / "h.npy")}}
+    guess = {"ones": lambda *_: lambda z, no: (np.ones(z.shape, np.complex64), 0.5)}
+    row = run(tmp_path / "out", changes, estimators=guess).iloc[-1]
+
+    h /= np.sqrt(np.mean(np.abs(h) ** 2))
+    error = np.mean(np.abs(h - 1) ** 2, axis=(1, 2))
+    nmse, width = error / np.mean(np.abs(h) ** 2, axis=(1, 2)), stats.t.ppf(0.975, 39)
+    assert row["nmse_db_ci"] == pytest.approx(
+        4.343 * width * stats.sem(nmse) / nmse.mean(), rel=1e-3
+    )
+    assert row["error_ratio_ci"] == pytest.approx(width * stats.sem(error) / 0.5, rel=1e-3)
+
+
+def test_a_ratios_interval_agrees_with_the_jackknife(rng):
+    below = rng.exponential(size=400)
+    above, tally = below + rng.exponential(size=400), Tally()
+    tally.add({"above": above, "below": below})
+    error = np.std((above.sum() - above) / (below.sum() - below)) * np.sqrt(399)
+    assert tally.ratio("r", "above", "below")["r_ci"] == pytest.approx(1.966 * error, rel=0.02)
 
 
 def test_results_in_format_1_open_whole(tmp_path):

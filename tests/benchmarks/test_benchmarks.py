@@ -1,0 +1,24 @@
+import re
+from importlib import import_module
+
+import numpy as np
+import pytest
+
+from sionna_gpr.benchmarks import PARTS, Settings, run_benchmarks
+from sionna_gpr.benchmarks.two_users import threshold
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", PARTS)
+def test_every_benchmark_runs_and_prints_figures(part, capsys):
+    run_benchmarks([part], Settings(quick=True))
+    tables = capsys.readouterr().out.split(
+        import_module(f"sionna_gpr.benchmarks.{PARTS[part]}").__doc__
+    )[1]
+    figures = [float(x) for x in re.findall(r"-?\d+\.\d+", tables)]
+    assert len(set(figures)) >= 2
+
+
+@pytest.mark.parametrize("guess", [0.0, 5.0])
+def test_the_search_for_ten_percent_finds_it_from_either_side(guess):
+    assert threshold(lambda x: 0.1 * np.exp(2.3 - x), guess, 1e-9) == pytest.approx(2.3)

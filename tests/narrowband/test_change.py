@@ -1,0 +1,18 @@
+import numpy as np
+import tensorflow as tf
+
+from sionna_gpr.narrowband.change import ChangeDetector
+
+
+def alarms(values):
+    detector, found = ChangeDetector(*tf.zeros([4])), []
+    for k, value in enumerate(np.float32(values)):
+        detector, changed = detector.after(tf.constant(value), tf.constant(True))
+        found += [k] * bool(changed)
+    return found
+
+
+def test_a_rise_is_seen_in_its_third_block_but_an_outlier_or_a_fall_never(rng):
+    steady, blocks = rng.normal(size=60), np.arange(60)
+    assert alarms(steady + 50 * (blocks >= 30))[0] == 32
+    assert alarms(steady + 50 * (blocks == 30)) == alarms(steady - 50 * (blocks >= 30)) == []
