@@ -11,8 +11,8 @@ import tensorflow as tf
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..ofdm.grid import CHANGED, GridLike, PilotGrid
-from ..ofdm.regression import SlotSettings
 from ..ofdm.slot import SlotEstimator
+from ..ofdm.slot_kernel import SlotSettings
 from .base import EstimatorLayer, plain_python
 from .inputs import Blocks, as_tensor, check_observations, nan_unless, per_block
 from .ofdm_posterior import OFDMPosterior
@@ -107,11 +107,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
 
     @property
     def _axes(self) -> dict[str, int]:
-        return {
-            "num_rx_ant": self._rx.num_ant,
-            "num_ofdm_symbols": self._grid.pilots.shape[2],
-            "fft_size": self._grid.fft_size,
-        }
+        return self._grid.axes(self._rx.num_ant)
 
     @plain_python
     def __call__(self, y: Any, no: Any = _OMITTED, **kwargs: Any) -> Any:  # type: ignore[override]

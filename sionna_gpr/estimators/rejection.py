@@ -10,11 +10,12 @@ import tensorflow as tf
 from sionna.phy import Block
 from sionna.phy.ofdm import ResourceGrid
 
-from ..numerics.linalg import in_precision
 from ..ofdm.grid import CHANGED, PilotGrid
 from ..ofdm.interference import SlotWhitening
 from .base import plain_python
 from .inputs import Blocks, as_tensor, check_observations, nan_unless, per_block
+
+_STREAM_AXES = "num_tx", "num_streams_per_tx", "num_ofdm_symbols", "num_effective_subcarriers"
 
 
 class InterferenceRejection(Block):
@@ -43,7 +44,7 @@ class InterferenceRejection(Block):
         self._grid = grid = PilotGrid.of(resource_grid)
         if not callable(detector) or isinstance(detector, type):
             raise TypeError(
-                f"`detector` must be a built Sionna OFDM equaliser or detector, but is "
+                "`detector` must be a built Sionna OFDM equaliser or detector, but is "
                 f"{detector!r}. Pass, say, `LMMSEEqualizer(resource_grid, stream_management)`."
             )
         super().__init__(precision=getattr(detector, "precision", resource_grid.precision))
@@ -56,60 +57,32 @@ class InterferenceRejection(Block):
         if named or len(rest) not in (2, 3):
             raise TypeError("Call it like its detector, as `(y, h_hat, err_var, no)`.")
         *prior, err_var, no = rest
-        return self.detector(*self._whitened(y, h_hat, err_var, no, prior))
+        y, h_hat, err_var = self._whitened(as_tensor(y), as_tensor(h_hat), err_var, no)
+        return self.detector(y, h_hat, *prior, err_var, tf.ones([], self.rdtype))
 
-    def _whitened(self, y: Any, h_hat: Any, err_var: Any, no: Any, prior: list) -> tuple:
-        grid, elements = self._grid, self._whitening.elements
-        y, h_hat = as_tensor(y), as_tensor(h_hat)
-        size, (*_, symbols, width) = y.shape[-3], grid.pilots.shape
-        check_observations(
-            "y", y, {"num_rx_ant": size, "num_ofdm_symbols": symbols, "fft_size": grid.fft_size}
-        )
-        names = "num_tx", "num_streams_per_tx", "num_ofdm_symbols", "num_effective_subcarriers"
-        check_observations(
-            "h_hat", h_hat, {"num_rx_ant": size, **dict(zip(names, grid.pilots.shape, strict=True))}
-        )
+    def _whitened(self, y: tf.Tensor, h_hat: tf.Tensor, err_var: Any, no: Any) -> list[tf.Tensor]:
+        grid, whitening, size = self._grid, self._whitening, y.shape[-3]
+        axes = {"num_rx_ant": size, **dict(zip(_STREAM_AXES, grid.pilots.shape, strict=True))}
+        check_observations("y", y, grid.axes(size))
+        check_observations("h_hat", h_hat, axes)
         pilots = tf.stop_gradient(grid.current_pilots(tf.complex128))
-        y = nan_unless(self._whitening.suits(pilots), y, CHANGED)
+        y = nan_unless(whitening.suits(pilots), y, CHANGED)
 
         # A slot with a NaN gives NaN, and must not upset the eigensolver for the others.
-        slots = tf.reshape(h_hat, [-1, size, len(grid.by_stream), symbols * width])
-        seen = tf.reshape(grid.gather(y, elements), [-1, size, 1, len(elements)])
-        seen = tf.concat([seen, tf.gather(slots, elements, axis=3)], axis=2)
+        streams = tf.reshape(h_hat, [-1, size, *pilots.shape])
+        seen = tf.reshape(
+            grid.gather(y, whitening.elements), [-1, size, 1, len(whitening.elements)]
+        )
+        seen = tf.concat([seen, tf.gather(streams, whitening.elements, axis=3)], axis=2)
         no = per_block(0.0 if no is None else no, y, 2, "y")
         blocks = Blocks.of(seen, no, seen.shape[1:], [size])
-        disturbance = self._whitening.disturbance(
-            blocks.z[:, :, 0], blocks.z[:, :, 1:], blocks.no, pilots
-        )
-        band = self._whitening.sub_bands(size)
+        found = whitening.disturbance(blocks.z[:, :, 0], blocks.z[:, :, 1:], blocks.no, pilots)
 
-        def by_slot(x: tf.Tensor) -> tf.Tensor:
-            x = tf.reshape(in_precision(x, self.rdtype), [-1, band[-1] + 1, *x.shape[1:]])
-            return blocks.restore(x)
-
-        def whiten(x: tf.Tensor, band: np.ndarray) -> tf.Tensor:
-            parts = tf.split(
-                tf.reshape(x, [-1, size, x.shape[3:-1].num_elements(), len(band)]),
-                np.bincount(band),
-                axis=3,
-            )
-            white = [
-                tf.einsum("bij,bjsk->bisk", w, part)
-                for w, part in zip(matrices, parts, strict=True)
-            ]
-            return tf.ensure_shape(tf.reshape(tf.concat(white, axis=3), tf.shape(x)), x.shape)
-
-        matrices = tf.unstack(by_slot(disturbance.whitening()), axis=1)
-        nearest = np.minimum(np.searchsorted(grid.subcarriers, range(grid.fft_size)), width - 1)
-        # An estimate's error comes from the disturbance and has its colour, so it whitens with it.
-        power = by_slot(tf.math.real(tf.linalg.diag_part(disturbance.covariance())))
-        power = tf.linalg.matrix_transpose(tf.gather(power, band, axis=1))
-        power = tf.reshape(power, [*tf.unstack(tf.shape(y)[:3]), 1, 1, 1, width])
-        err_var = tf.cast(err_var, self.rdtype) / power
-        return (
-            whiten(y, band[nearest]),
-            whiten(h_hat, band),
-            *prior,
-            err_var,
-            tf.ones([], self.rdtype),
-        )
+        err_var = tf.broadcast_to(tf.cast(err_var, self.rdtype), tf.shape(h_hat))
+        given = y, h_hat, tf.ensure_shape(err_var, h_hat.shape)
+        rows = (tf.reshape(x, [-1, size, x.shape[3:-1].num_elements(), x.shape[-1]]) for x in given)
+        white = map(blocks.restore, whitening.apply(found, *rows))
+        return [
+            tf.ensure_shape(tf.reshape(x, tf.shape(like)), like.shape)
+            for x, like in zip(white, given, strict=True)
+        ]

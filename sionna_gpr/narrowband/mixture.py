@@ -20,13 +20,13 @@ class _Hypothesis:
     def __init__(self, process: SeparableProcess, theta: tf.Tensor, noise: tf.Tensor) -> None:
         theta = tf.cast(tf.transpose(theta), tf.float64)
         process = replace(process, factors=[replace(f, sharing=1) for f in process.factors])
-        parts = process.split(theta)
-        self.solver = process.solver(theta, tf.cast(noise, tf.float64))
-        self.projections = self.solver.projections([f.cross_gram(part) for f, part in parts])
-        self.priors = [factor.target_gram(part) for factor, part in parts]
-
-    def mean(self, z: tf.Tensor) -> tf.Tensor:
-        return self.solver.mean(self.projections, self.solver.rotate(z))
+        posterior = process.condition(theta, tf.cast(noise, tf.float64))
+        self.solver, self.projections, self.mean = (
+            posterior.solver,
+            posterior.projections,
+            posterior.mean,
+        )
+        self.priors = [factor.target_gram(part) for factor, part in process.split(theta)]
 
     def covariance(self) -> tf.Tensor:
         alpha, projection = self.solver.alpha, _kron(*self.projections)

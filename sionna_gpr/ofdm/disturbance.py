@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..numerics.linalg import psd_eigh, scaled
+from ..numerics.linalg import abs2, psd_eigh, scaled
 from .comb import Comb
 
 
@@ -60,6 +60,10 @@ class Disturbance(NamedTuple):
     def whitening_to_level(self) -> tf.Tensor:
         """``W`` with ``W R W^H = level I``."""
         return scaled(self.whitening(), tf.sqrt(self.level)[:, None, None])
+
+    def variances(self) -> tf.Tensor:
+        """At each antenna, ``[B, num_rx_ant]``."""
+        return self.floor * tf.reduce_sum(abs2(self.vectors) * self.excess[:, None], axis=2)
 
     def covariance(self) -> tf.Tensor:
         root = tf.sqrt(self.floor)

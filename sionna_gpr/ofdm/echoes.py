@@ -10,65 +10,96 @@ from scipy.stats import gamma
 
 from ..gp.kernels import SpectralMixture
 from ..numerics.linalg import abs2
+from .comb import Comb
 
 _FALSE_ALARM = 0.002  # that noise alone gives a peak, as in the test for a direction
-# A component gives way if the others make up more than this share of the spectrum at its centre.
-_REDUNDANT = 0.5
+# The rest are nominal. A component moves only for a peak of twice that threshold, and only if the
+# others make up over half of the spectrum at its centre.
+_MARGIN, _REDUNDANT = 2.0, 0.5
+# The rms width of a resolution cell, and of a component that has just moved, in resolutions.
+_CELL_WIDTH, _NEW_WIDTH = 0.4, 0.25
 
 
 class EchoFinder:
-    """A matched filter for each delay, over a window's points.
+    """A matched filter for each stream and delay, over the observations `window` of `comb`.
 
-    They belong to `stream` and lie at `position`, in spacings of the comb. Delays are in periods.
+    The variables of the delay `kernel` begin at `first_row` of theta.
     """
 
-    def __init__(self, stream: np.ndarray, position: np.ndarray) -> None:
-        self._resolution = 1 / (np.ptp(position) + 1)
-        bins = 2 * math.ceil(1 / self._resolution)
-        self._delays = (np.arange(bins) - bins // 4) / bins
+    def __init__(
+        self, comb: Comb, window: np.ndarray, kernel: SpectralMixture, first_row: int
+    ) -> None:
+        self._kernel, self._first_row = kernel, first_row
+        stream, subcarrier = comb.stream[window], comb.subcarrier[window]
+        self._resolution = 1 / (np.ptp(subcarrier) + comb.spacing)
+        bins = 2 * math.ceil(np.ptp(subcarrier) / comb.spacing + 1)
+        self._mu = -(np.arange(bins) - bins // 4) / (bins * comb.spacing)
         member = stream[:, None] == np.unique(stream)
-        self.num_streams = member.shape[1]
-        self._length = member.sum(axis=0).mean()
-        responses = np.exp(-2j * np.pi * position[:, None, None] * self._delays)
-        self.atoms = (responses * (member / np.sqrt(member.sum(axis=0)))[..., None]).reshape(
-            len(stream), -1
-        )
+        self._num_streams, self._length = member.shape[1], member.sum(axis=0).mean()
+        atoms = np.exp(2j * np.pi * subcarrier[:, None, None] * self._mu)
+        atoms = atoms * (member / np.sqrt(member.sum(axis=0)))[..., None]
+        self._atoms = atoms.reshape(len(window), -1)
 
-    def profile(self, energy: tf.Tensor) -> tf.Tensor:
+    def _profile(self, energy: tf.Tensor) -> tf.Tensor:
         """``[B, ..., atoms]``, summed to ``[B, delays]``."""
-        rows = energy.shape[1:].num_elements() // len(self._delays)
-        return tf.reduce_sum(tf.reshape(energy, [-1, rows, len(self._delays)]), axis=1)
+        rows = energy.shape[1:].num_elements() // len(self._mu)
+        return tf.reduce_sum(tf.reshape(energy, [-1, rows, len(self._mu)]), axis=1)
 
-    def threshold(self, looks: int) -> float:
-        """What the profile of `looks` windows of white noise rarely exceeds, over its mean."""
-        terms = looks * self.num_streams
-        return float(gamma.isf(_FALSE_ALARM / len(self._delays), terms) / terms)
+    def _threshold(self, terms: int) -> float:
+        """What no delay's sum of `terms` of unit noise exceeds, but for a false alarm."""
+        return float(gamma.isf(_FALSE_ALARM / len(self._mu), terms))
 
     def has_peak(self, white: tf.Tensor) -> tf.Tensor:
-        """Whether ``white [B, looks, n]``, of unit noise, has a delay that stands out."""
-        profile = self.profile(abs2(white @ self.atoms.conj()))
-        terms = white.shape[1] * self.num_streams
-        return tf.reduce_max(profile, axis=1) > terms * self.threshold(white.shape[1])
+        """Whether ``white [B, ..., n, windows]``, of unit noise, has a delay that stands out."""
+        rows = _as_rows(tf.linalg.matrix_transpose(white))
+        profile = self._profile(abs2(rows @ self._atoms.conj()))
+        return tf.reduce_max(profile, axis=1) > self._threshold(rows.shape[1] * self._num_streams)
 
-    def relocate(
-        self, kernel: SpectralMixture, spacing: float, theta: tf.Tensor, power: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Move the most redundant component to the peak of ``power [B, delays]``, if there is one.
+    def unexplained(
+        self, columns: tf.Tensor, rejected: tf.Tensor, basis: tf.Tensor, noise: tf.Tensor
+    ) -> tf.Tensor:
+        """The significant power of each delay outside a kernel, ``[B, delays]``.
 
-        `power` is the matched filters' unexplained output over the channel's variance. Returns the
-        new theta, and which of its entries moved.
+        ``columns [B, modes, n, windows, antennas]`` are in its `basis`, times `rejected`.
         """
-        log_pi, mu, v = kernel.unpack(theta)
-        width2 = v[0] + (0.4 * self._resolution / spacing) ** 2
-        density = tf.exp(log_pi[0] - tf.square(mu[0, :, None] - mu[0]) / (2 * width2)) / tf.sqrt(
-            width2
+        atoms = tf.matmul(basis, self._atoms[None], adjoint_a=True)
+        rows = _as_rows(tf.transpose(columns, [0, 1, 3, 4, 2]))
+        seen = self._profile(abs2(rows @ tf.math.conj(atoms)))
+        looks = self._profile(tf.square(rejected) @ abs2(atoms)) * columns.shape[3:].num_elements()
+        looks, terms = looks + 1e-300, rows.shape[1] * self._num_streams
+        # An echo stands out from the other delays; a misfit at a few subcarriers does not.
+        usual = tf.reduce_sum(looks * tf.math.log(seen / looks + 1e-300), axis=1)
+        level = tf.maximum(noise, tf.exp(usual / tf.reduce_sum(looks, axis=1)))
+        # Delays inside the kernel have few looks left, so all get the threshold of the freest.
+        limit = _MARGIN * self._threshold(terms) / terms * level * tf.reduce_max(looks, axis=1)
+        return tf.nn.relu(seen - limit[:, None]) / (terms * self._length)
+
+    def relocate(self, theta: tf.Tensor, power: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Move the most redundant component to the peak of ``power [B, delays]``, if it has one.
+
+        `power` is relative to the channel's. Returns the new theta, and which of its entries moved.
+        """
+        kernel = self._kernel
+        before, own, after = tf.split(theta, [self._first_row, len(kernel.variables), -1])
+        log_pi, mu, v = kernel.unpack(own)
+        width = tf.sqrt(v[0] + (_CELL_WIDTH * self._resolution) ** 2)
+        height = tf.exp(log_pi[0]) / width
+        spectrum = height * tf.exp(-tf.square((mu[0, :, None] - mu[0]) / width) / 2)
+        share = height / tf.reduce_sum(spectrum, axis=1)
+        peak = tf.reduce_max(power, axis=1)
+        moved = tf.range(kernel.order)[:, None] == tf.argmin(share, output_type=tf.int32)
+        moved = tf.tile(moved & (share < 1 - _REDUNDANT) & (peak > 0), [3, 1])
+
+        logit = tf.math.log(peak + 1e-30) + tf.reduce_logsumexp(own[: kernel.order], axis=0)
+        fresh = (
+            logit,
+            tf.gather(self._mu, tf.argmax(power, 1)),
+            (_NEW_WIDTH * self._resolution) ** 2,
         )
-        own = tf.exp(log_pi[0]) / tf.sqrt(width2) / tf.reduce_sum(density, axis=1)
-        peak = tf.reduce_max(power, axis=1) / self._length
-        moved = tf.range(kernel.order)[:, None] == tf.argmin(own, output_type=tf.int32)
-        moved &= (own < 1 - _REDUNDANT) & (peak > 0)
-        delay = tf.gather(self._delays, tf.argmax(power, axis=1))
-        logit = tf.math.log(peak + 1e-30) + tf.reduce_logsumexp(theta[: kernel.order], axis=0)
-        fresh = logit, -delay / spacing, 0 * peak + (0.25 * self._resolution / spacing) ** 2
-        moved = tf.tile(moved, [3, 1])
-        return tf.where(moved, kernel.pack(*(x + 0 * v for x in fresh)), theta), moved
+        own = tf.where(moved, kernel.pack(*(tf.zeros_like(v) + x for x in fresh)), own)
+        moved = tf.pad(moved, [[self._first_row, after.shape[0]], [0, 0]])
+        return tf.concat([before, own, after], axis=0), moved
+
+
+def _as_rows(x: tf.Tensor) -> tf.Tensor:
+    return tf.reshape(x, [-1, x.shape[1:-1].num_elements(), x.shape[-1]])

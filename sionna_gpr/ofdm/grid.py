@@ -73,6 +73,11 @@ class PilotGrid:
         """The pilots ``[streams, symbols, effective subcarriers]``, over all transmitters."""
         return self.pilots.reshape(-1, *self.pilots.shape[2:])
 
+    def axes(self, num_rx_ant: int) -> dict[str, int]:
+        """The last axes of a received grid."""
+        symbols = self.pilots.shape[2]
+        return {"num_rx_ant": num_rx_ant, "num_ofdm_symbols": symbols, "fft_size": self.fft_size}
+
     def gather(self, y: tf.Tensor, elements: np.ndarray) -> tf.Tensor:
         """``y [..., symbols, fft_size]`` at `elements` of the flattened effective grid."""
         symbol, subcarrier = np.divmod(elements, len(self.subcarriers))

@@ -13,16 +13,14 @@ from .grid import PilotGrid
 from .timing import TimingFinder
 
 # An interferer's channel changes over the band, so each sub-band gets its own covariance, from at
-# least this many samples for each antenna, and this many in all. With 3 for each antenna, sampling
-# would cost 1.7 dB if nothing were shrunk. Chosen for SINR on CDL-C interferers at 4 to 16
-# antennas.
+# least this many samples for each antenna, and this many in all. Nominal.
 _SAMPLES_PER_ANTENNA, _LEAST_SAMPLES = 4, 32
 # An estimate that leaves less than this share of the stated noise has absorbed the disturbance.
 _ABSORBED = 0.25
 
 
 class SlotWhitening:
-    """Finds ``W [B, sub-bands, num_rx_ant, num_rx_ant]``, which makes the disturbance white.
+    """Finds the disturbance of each sub-band, and makes it white.
 
     It reads the resource elements that no stream uses for data, with and without pilots. LS passes
     through its pilots and leaves nothing of them; then their quiet delays stand in.
@@ -30,8 +28,12 @@ class SlotWhitening:
 
     def __init__(self, grid: PilotGrid, reserved: np.ndarray) -> None:
         self._grid, self.elements = grid, np.flatnonzero(reserved)
-        seen = despread(grid.by_stream)
-        self.suits = lambda pilots: seen.suit(pilots, grid.by_stream)
+        self._all_seen = seen = despread(grid.by_stream)
+        if not len(self.elements):
+            raise ValueError(
+                "Every resource element carries some stream's data, so none shows the disturbance "
+                "alone. Mask the pilots' elements for all streams."
+            )
         self._sent = grid.by_stream.any(axis=0).ravel()[self.elements]
         self._seen = seen = seen[np.flatnonzero(np.isin(seen.elements, self.elements).all(axis=1))]
         self._comb = comb = Comb.of(seen, seen.stream, grid)
@@ -41,11 +43,36 @@ class SlotWhitening:
         quiet = np.searchsorted(grid.subcarriers, self._quiet.subcarrier)
         self._subcarrier = np.r_[self.elements % len(grid.subcarriers), quiet]
 
-    def sub_bands(self, num_rx_ant: int) -> np.ndarray:
+    def suits(self, pilots: tf.Tensor) -> tf.Tensor:
+        return self._all_seen.suit(pilots, self._grid.by_stream)
+
+    def _sub_bands(self, num_rx_ant: int) -> np.ndarray:
         """The sub-band of each effective subcarrier."""
         width = len(self._grid.subcarriers)
         count = len(self.elements) // max(_SAMPLES_PER_ANTENNA * num_rx_ant, _LEAST_SAMPLES)
         return np.arange(width) * np.clip(count, 1, max(width // 12, 1)) // width
+
+    def apply(
+        self, disturbance: Disturbance, y: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor
+    ) -> tuple[tf.Tensor, ...]:
+        """All three for unit white noise. Each is ``[B, num_rx_ant, any, subcarriers]``."""
+        grid, size, real = self._grid, y.shape[1], err_var.dtype
+        band = self._sub_bands(size)
+        nearest = np.minimum(np.searchsorted(grid.subcarriers, range(grid.fft_size)), len(band) - 1)
+        matrices, power = (
+            tf.reshape(in_precision(x, real), [-1, band[-1] + 1, *x.shape[1:]])
+            for x in (disturbance.whitening(), disturbance.variances())
+        )
+
+        def whiten(x: tf.Tensor, band: np.ndarray) -> tf.Tensor:
+            places, filled = _grouped(band, np.arange(len(band)))
+            white = tf.einsum("bgij,bjsgk->bisgk", matrices, tf.gather(x, places, axis=3))
+            white = tf.reshape(white, [-1, *x.shape[1:3], places.size])
+            return tf.gather(white, np.flatnonzero(filled), axis=3)
+
+        # An estimate's error comes from the disturbance and has its colour, so it whitens with it.
+        power = tf.linalg.matrix_transpose(tf.gather(power, band, axis=1))[:, :, None]
+        return whiten(y, band[nearest]), whiten(h_hat, band), err_var / power
 
     def disturbance(
         self, y: tf.Tensor, h_hat: tf.Tensor, no: tf.Tensor, pilots: tf.Tensor
@@ -65,16 +92,13 @@ class SlotWhitening:
         samples = tf.concat([residual, self._quiet_samples(y, floor, pilots)], axis=2)
 
         size = y.shape[1]
-        band = self.sub_bands(size)
-        members = [np.flatnonzero(band[self._subcarrier] == k) for k in range(band[-1] + 1)]
-        most = max(map(len, members))
-        places = np.array([np.resize(own, most) for own in members])
-        usable = tf.gather(usable, places, axis=1) * (np.arange(most) < np.c_[[*map(len, members)]])
+        places, filled = _grouped(self._sub_bands(size), self._subcarrier)
+        usable = tf.gather(usable, places, axis=1) * filled
         samples = scaled(tf.gather(samples, places, axis=2), usable[:, None])
-        samples = tf.reshape(tf.transpose(samples, [0, 2, 1, 3]), [-1, size, most])
+        samples = tf.reshape(tf.transpose(samples, [0, 2, 1, 3]), [-1, size, places.shape[1]])
         count = tf.maximum(tf.reshape(tf.reduce_sum(usable, axis=2), [-1, 1]), 1)
         sample = scaled(tf.matmul(samples, samples, adjoint_b=True), 1 / count[..., None])
-        return Disturbance.of(sample, count, tf.repeat(floor, len(members), axis=0))
+        return Disturbance.of(sample, count, tf.repeat(floor, len(places), axis=0))
 
     def _quiet_samples(self, y: tf.Tensor, floor: tf.Tensor, pilots: tf.Tensor) -> tf.Tensor:
         comb, tiles = self._comb, np.searchsorted(self.elements, self._seen.elements)
@@ -83,3 +107,11 @@ class SlotWhitening:
         )
         offset = tf.gather(self._timing(z, floor).offset, comb.stream, axis=1)
         return self._quiet.samples(z * phasor(offset * comb.subcarrier / comb.spacing)[:, None])
+
+
+def _grouped(band: np.ndarray, subcarrier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each sub-band's entries of `subcarrier`, as rows of one length, and the places they fill."""
+    members = [np.flatnonzero(band[subcarrier] == k) for k in range(band[-1] + 1)]
+    counts = np.array([len(own) for own in members])
+    places = np.array([np.resize(own, counts.max()) for own in members])
+    return places, np.arange(counts.max()) < counts[:, None]

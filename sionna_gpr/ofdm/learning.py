@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import tensorflow as tf
 
-from ..gp.kernels import SpectralMixture
 from ..gp.optimizer import Search, ascend, iterate
 from ..gp.processes.multistart import RATES, annealed
 from ..gp.processes.separable import JITTER, SeparableProcess
@@ -34,13 +33,10 @@ class JointSearch:
     """
 
     process: SeparableProcess
+    echoes: EchoFinder
     data: tf.Tensor  # [B, num_rx_ant, (symbols,) n, windows], at unit power
     noise_gain: float
     ceiling: tf.Tensor  # [B], on the disturbance's mean power over its floor
-    echoes: EchoFinder
-    delay: SpectralMixture
-    delay_row: int  # where its variables begin in theta
-    spacing: float  # of the comb
 
     def run(
         self, theta: tf.Tensor, disturbance: Disturbance, num_iterations: int
@@ -57,13 +53,12 @@ class JointSearch:
         systems, alpha = [f.eigensystem(part) for f, part in others], tf.exp(search.theta[0])
         snr = (alpha / (gain * disturbance.level))[:, None, None] * systems[-1].values[:, None]
         snr *= systems[0].values[..., None] if len(systems) > 1 else 1  # [B, modes, n]
-        # The share of each coordinate that a Wiener filter rejects, if all comes from one
-        # direction.
+        # What a Wiener filter would reject of each coordinate, were its signal from one direction.
         rejected = 1 / (1 + self.data.shape[1] * snr)
         columns = scaled(self._columns(systems), rejected[..., None, None] * gain**-0.5)
         disturbance = self._outside_kernel(columns, rejected, snr, disturbance)
-        unexplained = (
-            self._unexplained(columns, rejected, systems[-1], disturbance) / alpha[:, None]
+        unexplained = self.echoes.unexplained(
+            columns, rejected, systems[-1].basis, disturbance.level
         )
 
         floor = tf.reduce_mean(disturbance.floor, axis=1)
@@ -74,34 +69,10 @@ class JointSearch:
         rate = RATES[0] + (RATES[1] - RATES[0]) * progress
         search = ascend(search, gradient, self.process.variables, rate)
         due = (_RELOCATION[0] < progress) & (progress < _RELOCATION[1])
-        return self._relocated(search, unexplained * tf.cast(due, alpha.dtype)), disturbance
-
-    def _unexplained(
-        self, columns: tf.Tensor, rejected: tf.Tensor, system: Eigensystem, disturbance: Disturbance
-    ) -> tf.Tensor:
-        """The significant power of each delay outside the kernel, ``[B, delays]``."""
-        _, modes, n, windows, size = columns.shape
-        atoms = tf.matmul(system.basis, self.echoes.atoms[None], adjoint_a=True)
-        rows = tf.reshape(tf.transpose(columns, [0, 1, 3, 4, 2]), [-1, modes * windows * size, n])
-        seen = self.echoes.profile(abs2(rows @ tf.math.conj(atoms)))
-        free = self.echoes.profile(tf.square(rejected) @ abs2(atoms)) * (windows * size)
-        # Where the kernel takes a delay, few looks are left, and their mean is not to be trusted.
-        most = tf.reduce_max(free, axis=1, keepdims=True)
-        # An echo stands out from the other delays; a misfit at a few subcarriers does not.
-        logs = tf.math.log(seen / (free + 1e-300) + 1e-300)
-        usual = tf.exp(tf.reduce_sum(free * logs, axis=1) / tf.reduce_sum(free + 1e-300, axis=1))
-        level = tf.maximum(disturbance.level, usual)[:, None]
-        level *= self.echoes.threshold(modes * windows * size)
-        looks = modes * windows * size * self.echoes.num_streams
-        return self.noise_gain * tf.nn.relu(seen - 2 * level * most) / looks
-
-    def _relocated(self, search: Search, unexplained: tf.Tensor) -> Search:
-        rows = [self.delay_row, len(self.delay.variables), -1]
-        before, theta, after = tf.split(search.theta, rows)
-        theta, moved = self.echoes.relocate(self.delay, self.spacing, theta, unexplained)
-        moved = tf.pad(moved, [[self.delay_row, after.shape[0]], [0, 0]])
-        theta = self.process.variables.clip(tf.concat([before, theta, after], axis=0))
-        return Search(theta, *(tf.where(moved, tf.zeros_like(x), x) for x in search[1:]))
+        power = unexplained * (gain * tf.cast(due, alpha.dtype) / alpha)[:, None]
+        theta, moved = self.echoes.relocate(search.theta, power)
+        moments = (tf.where(moved, tf.zeros_like(x), x) for x in search[1:])
+        return Search(self.process.variables.clip(theta), *moments), disturbance
 
     def _columns(self, systems: Sequence[Eigensystem]) -> tf.Tensor:
         """The data in the eigenbases of Doppler and delay, ``[B, modes, n, windows, antennas]``."""

@@ -97,7 +97,7 @@ class Round:
         covariance = where(active, fit.noise_covariance(), old.noise_covariance)
 
         change = Scale.of(fit.scale.shrink(self._observe(residual, h) - self._z), None).power
-        noise = tf.reduce_mean(fit.disturbance.floor, axis=1) * tx.comb.noise_gain.mean()
+        noise = tf.reduce_mean(fit.disturbance.floor, axis=1) * tx.layout.noise_gain
         limit = tf.maximum(_RELEARN_NOISE * noise, 0 if tx.scrambled else _RELEARN_SIGNAL)
         relearn = old.relearn & (change > limit)
         extend = active & ~relearn & tx.regression.holds_signal(fit, tx.repair.rest(left))

@@ -13,8 +13,8 @@ from ..numerics.linalg import abs2, as_complex, in_precision
 from ..pilots.placement import PlacementWarning
 from .despreading import despread
 from .grid import PilotGrid
-from .regression import SlotSettings
 from .rounds import Progress, Round
+from .slot_kernel import SlotSettings
 from .transmitter import Slot, transmitters
 
 _CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bounds memory
@@ -69,7 +69,7 @@ class SlotEstimator:
         """
         pilots = tf.reshape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
         entries = self._num_rx_ant * self._grid.pilots.size
-        entries += sum(tx.regression.entries for tx in self._transmitters)
+        entries += sum(tx.layout.entries for tx in self._transmitters)
         return map_chunks(
             lambda y, no: self._estimate_chunk(y, no, pilots),
             [y, no],

@@ -15,8 +15,10 @@ from ..pilots.placement import PlacementWarning, warn_if_poor
 from .comb import Comb
 from .despreading import Observations
 from .grid import PilotGrid
-from .regression import SlotRegression, SlotSettings
+from .layout import Layout
+from .regression import SlotRegression
 from .repair import LocalRepair
+from .slot_kernel import SlotSettings
 from .timing import Timing, TimingFinder
 
 # Cover codes of streams a period apart coincide. They are nulled as if at most this far apart,
@@ -39,7 +41,7 @@ class Transmitter:
     """Streams that share one kernel.
 
     A channel is ``[B, num_rx_ant, streams, symbols, subcarriers]``, with only one symbol if the
-    regression is static. A residual is ``[B, num_rx_ant, elements]``, and `pilots` are all
+    layout is static. A residual is ``[B, num_rx_ant, elements]``, and `pilots` are all
     streams', ``[streams, symbols * subcarriers]``; both are in double precision.
     """
 
@@ -63,18 +65,12 @@ class Transmitter:
                 PlacementWarning,
                 stacklevel=2,
             )
-        self.regression = SlotRegression(
-            slot.rx.points("rx"), points, comb, num_symbols, 1.0 * grid.subcarriers, settings
-        )
+        self.layout = Layout(points, comb, num_symbols, 1.0 * grid.subcarriers)
+        self.regression = SlotRegression(slot.rx.points("rx"), self.layout, settings)
         earliest, latest = (comb.spacing * delay for delay in settings.delay_range)
         self.limits = earliest, latest
         self.find_timing = TimingFinder(comb, len(modelled), self.limits)
-        self.shape = (
-            slot.rx.num_ant,
-            len(modelled),
-            1 if self.regression.static else num_symbols,
-            width,
-        )
+        self.shape = slot.rx.num_ant, len(modelled), len(self.layout.symbols), width
         self.repair = LocalRepair(comb, len(modelled), grid.subcarriers)
         self._places = np.searchsorted(slot.elements, seen.elements)
 
@@ -155,7 +151,7 @@ class Transmitter:
         variance += tf.abs(doubt) * (1 - tf.abs(doubt)) * abs2(h * (other - 1))
         h *= 1 + as_complex(tf.abs(doubt)) * (other - 1)
 
-        if self.regression.static:  # the channel ages as a Gaussian Doppler spectrum has it
+        if self.layout.static:  # the channel ages as a Gaussian Doppler spectrum has it
             age = np.arange(grid.pilots.shape[2])[:, None] - comb.symbol[0]
             change = -2 * np.expm1(-2 * (np.pi * self._slot.settings.doppler * age) ** 2)
             variance += tf.reduce_mean(abs2(h) + variance, axis=-1, keepdims=True) * change
@@ -168,7 +164,7 @@ def transmitters(slot: Slot, seen: Observations, tx: Geometry | None) -> list[Tr
     found, owner = [], seen.stream // slot.grid.pilots.shape[1]
     for own in (seen[owner == index] for index in np.unique(owner)):
         whole = Transmitter(slot, own, tx)
-        if whole.regression.learns_all_streams:
+        if whole.layout.learns_all_streams:
             found.append(whole)
         else:
             found += [Transmitter(slot, own[own.stream == s], None) for s in np.unique(own.stream)]
