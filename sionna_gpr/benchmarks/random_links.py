@@ -42,6 +42,27 @@ def panel(num_ant: int, pattern: str) -> tr38901.AntennaArray:
     return tr38901.AntennaArray(*_PANELS[num_ant], *kind, pattern, CARRIER)
 
 
+def through_time_domain(
+    grid: ofdm.ResourceGrid, x: np.ndarray, a: np.ndarray, tau: np.ndarray
+) -> list[np.ndarray]:
+    """The noiseless grid, and the response in the middle of each symbol.
+
+    The paths `a` are those of 16 symbols. Taps between them are interpolated, which is far quicker.
+    """
+    first, last = channel.time_lag_discrete_time_channel(grid.bandwidth)
+    taps = channel.cir_to_time_channel(grid.bandwidth, a, tau, first, last, normalize=True)
+    length = grid.fft_size + grid.cyclic_prefix_length
+    taps_at = CubicSpline(length * np.arange(16), taps, axis=-2)
+    air = channel.ApplyTimeChannel(grid.num_time_samples, last - first + 1)
+    samples = np.arange(grid.num_time_samples + last - first)
+    sent = ofdm.OFDMModulator(grid.cyclic_prefix_length)(x)
+    y = air(sent, taps_at(samples))
+    y = ofdm.OFDMDemodulator(grid.fft_size, first, grid.cyclic_prefix_length)(y)
+    turns = np.outer(range(first, last + 1), np.arange(grid.fft_size) - grid.fft_size // 2)
+    middle = taps_at(length * np.arange(1, 15) - grid.fft_size / 2)
+    return [np.array(y), middle @ np.exp(-2j * np.pi * turns / grid.fft_size)]
+
+
 class RandomLink:
     """Link number `index` of the sweep `seed`. Each property is drawn uniformly from a list."""
 
@@ -94,8 +115,11 @@ class RandomLink:
         ls = nr.PUSCHLSChannelEstimator(grid, length, additional, 1 + kind, "lin")
         return grid, ls, f"DMRS type {kind}, {1 + additional} x {length}" + ", one port" * one_port
 
-    def _paths(self, slots: int, users: int, streams: int, rate: float) -> list[np.ndarray]:
-        """Gains and delays as Sionna's models give them, at 16 instants `rate` apart."""
+    def _paths(
+        self, grid: ofdm.ResourceGrid, slots: int, users: int, streams: int
+    ) -> list[np.ndarray]:
+        """Gains and delays as Sionna's models give them, at the start of 16 symbols."""
+        rate = 1 / grid.ofdm_symbol_duration
         terminal, (family, _, letter) = panel(streams, "omni"), self.model.partition("-")
         if not letter:
             urban = getattr(tr38901, family)
@@ -115,7 +139,7 @@ class RandomLink:
 
     def _response(self, grid: ofdm.ResourceGrid, *shape: int) -> np.ndarray:
         """Frequency responses of `shape` (slots, users, streams), at unit power over the slots."""
-        a, tau = self._paths(*shape, 1 / grid.ofdm_symbol_duration)  # type: ignore[call-arg]
+        a, tau = self._paths(grid, *shape)
         if self.fault == "timing":  # up to 2 us, and within what the sparsest comb resolves
             comb = max(6, self.users * self.streams)
             most = min(2e-6, 0.35 / (comb * grid.subcarrier_spacing))
@@ -132,22 +156,6 @@ class RandomLink:
             h = np.einsum("...ptk,kps->...stk", h, (precoders * phases)[band])
         return h / np.sqrt(np.mean(np.abs(h) ** 2, axis=(0, 2, 4, 5, 6), keepdims=True))
 
-    def _through_time_domain(self, grid: ofdm.ResourceGrid, x: np.ndarray) -> list[np.ndarray]:
-        """The noiseless grid, and the response in the middle of each symbol."""
-        first, last = channel.time_lag_discrete_time_channel(grid.bandwidth)
-        a, tau = self._paths(len(x), self.users, self.streams, 1 / grid.ofdm_symbol_duration)
-        taps = channel.cir_to_time_channel(grid.bandwidth, a, tau, first, last, normalize=True)
-        length = grid.fft_size + grid.cyclic_prefix_length
-        taps_at = CubicSpline(length * np.arange(16), taps, axis=-2)
-        air = channel.ApplyTimeChannel(grid.num_time_samples, last - first + 1)
-        samples = np.arange(grid.num_time_samples + last - first)
-        sent = ofdm.OFDMModulator(grid.cyclic_prefix_length)(x)
-        y = air(sent, taps_at(samples))
-        y = ofdm.OFDMDemodulator(grid.fft_size, first, grid.cyclic_prefix_length)(y)
-        turns = np.outer(range(first, last + 1), np.arange(grid.fft_size) - grid.fft_size // 2)
-        middle = taps_at(length * np.arange(1, 15) - grid.fft_size / 2)
-        return [np.array(y), middle @ np.exp(-2j * np.pi * turns / grid.fft_size)]
-
     def draw(self) -> Slots:
         with seeded(*self._key):
             return self._draw()
@@ -160,7 +168,8 @@ class RandomLink:
         data = mapping.QAMSource(2)([slots, self.users, self.streams, grid.num_data_symbols])
         x = np.array(ofdm.ResourceGridMapper(grid)(data))
         if self.fault == "time domain":
-            y, h = self._through_time_domain(grid, x)
+            paths = self._paths(grid, slots, self.users, self.streams)
+            y, h = through_time_domain(grid, x, *paths)
         else:
             h = self._response(grid, slots, self.users, self.streams)
             y = (h * x[:, None, None]).sum(axis=(3, 4))

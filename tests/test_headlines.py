@@ -1,0 +1,103 @@
+"""The README's figures, measured again."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ofdm_links import CARRIER
+from sionna.phy import fec, mapping, mimo, ofdm
+from sionna.phy.channel.tr38901 import CDL, AntennaArray
+from sionna.phy.utils import complex_normal, ebnodb2no
+
+from sionna_gpr import OFDMGPRChannelEstimator
+from sionna_gpr.benchmarks import interferer, ofdm_rivals, sweep, thin_combs
+from sionna_gpr.benchmarks.random_links import through_time_domain
+from sionna_gpr.study import run_study
+
+pytestmark = pytest.mark.slow
+README = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
+
+
+def stated(row):
+    """The numbers in the README's table row that begins with `row`."""
+    cells = re.search(rf"^\| {re.escape(row)}[^|]*\|(.*)$", README, re.MULTILINE)[1]
+    return [float(x) for x in re.findall(r"-?\d+\.\d+", cells)]
+
+
+def test_the_narrowband_table(tmp_path):
+    table = run_study("placement", tmp_path, progress=False)
+    rows = {
+        "LS": "ls",
+        "The paper's settings": "gpr_published",
+        "Squared-exponential": "sqexp",
+        "**Default**": "gpr",
+        "Pooled": "gpr_pooled",
+        "LMMSE, true covariance": "known_covariance",
+    }
+    for row, name in rows.items():
+        measured = table.loc[table["estimator"] == name, "nmse_db"].tolist()
+        assert measured == pytest.approx(stated(row), abs=0.3), row
+
+
+def test_the_ofdm_table_and_the_lead_over_lmmse():
+    rows = {
+        "**Ours**": "gpr",
+        "Joint LMMSE": "joint_lmmse",
+        "Sionna's `LMMSEInterpolator`": "lmmse",
+        "Sionna's LS": "ls",
+    }
+    measured = ofdm_rivals.rivals("CDL-B", [0, 20], list(rows.values()), 32)
+    for row, name in rows.items():
+        nmse = [point["NMSE dB"] for point in measured if point["estimator"] == name]
+        assert nmse == pytest.approx(stated(row)[:2], abs=0.2), row
+
+
+def test_the_gain_from_interference_rejection():
+    rows = interferer.rows([-np.inf, -10.0, 0.0], 64, 1)
+    clean, *disturbed = rows
+    assert clean["GPR, rejection"] > clean["GPR, plain"] - 0.1
+    gains = [row["GPR, rejection"] - row["LS, plain"] for row in disturbed]
+    claim = re.search(r"is ([\d.]+) or ([\d.]+) dB above", README).groups()
+    assert gains == pytest.approx([float(x) for x in claim], abs=0.5)
+
+
+def test_a_quarter_of_the_pilots_beats_ls_with_all():
+    rows = list(thin_combs.rows(["all", "quarter, thinner"], 24, 1))
+    claim = re.search(r"quarter of the pilots[^.]*?([\d.]+) dB", README, re.DOTALL)[1]
+    assert rows[0]["LS"] - rows[4]["GPR"] == pytest.approx(float(claim), abs=0.5)
+
+
+@pytest.mark.usefixtures("untraced")
+@pytest.mark.parametrize("index", range(8))
+def test_a_random_link_is_not_behind_ls(index):
+    assert sweep.measure(1, index)["lead"] > -0.3
+
+
+def test_a_prefix_of_two_samples_costs_no_more_bits_than_with_ls():
+    """The link of Sionna's tutorial on CDL channels, in the time domain."""
+    grid = ofdm.ResourceGrid(14, 72, 15e3, 1, 4, 2, (5, 6), True, "kronecker", [2, 11])
+    ut, bs = (AntennaArray(1, n, "dual", "cross", "38.901", CARRIER) for n in (2, 4))
+    encoder = fec.ldpc.LDPC5GEncoder(int(grid.num_data_symbols), 2 * int(grid.num_data_symbols))
+    decoder, streams = (
+        fec.ldpc.LDPC5GDecoder(encoder),
+        mimo.StreamManagement(np.ones((1, 1), int), 4),
+    )
+    detector = ofdm.LinearDetector("lmmse", "bit", "app", grid, streams, "qam", 2)
+    b = mapping.BinarySource()([48, 1, 4, encoder.k])
+    x = ofdm.ResourceGridMapper(grid)(mapping.Mapper("qam", 2)(encoder(b)))
+    paths = CDL("C", 100e-9, CARRIER, ut, bs, "uplink", min_speed=3.0)(
+        48, 16, 1 / grid.ofdm_symbol_duration
+    )
+    clean, _ = through_time_domain(grid, x, *paths)
+    ours = OFDMGPRChannelEstimator(grid, bs, ut)
+    estimators, reported = [ours, *(ofdm.LSChannelEstimator(grid, k) for k in ("nn", "lin"))], []
+    for ebno_db in (0.0, 10.0, 20.0, 30.0):
+        no = ebnodb2no(ebno_db, 2, 0.5, grid)
+        y = clean + complex_normal(clean.shape, no)
+        estimates = [estimator(y, no) for estimator in estimators]
+        ber = [np.mean(decoder(detector(y, *estimate, no)) != b) for estimate in estimates]
+        print("FIG", ebno_db, ber, np.mean(estimates[0][1]))
+        assert ber[0] <= min(ber[1:])
+        reported.append(np.mean(estimates[0][1]))
+    assert np.all(np.diff(np.log(reported)) < 0.02)
