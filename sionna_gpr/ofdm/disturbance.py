@@ -90,21 +90,22 @@ def noise_floor(no: tf.Tensor, power: tf.Tensor) -> tf.Tensor:
 
 
 class QuietDelays:
-    """Combinations of neighbouring pilots that hold next to no channel, whatever its profile.
+    """Combinations of neighbouring pilots that hold next to no channel.
 
-    Of each run of a dozen pilots, they are the third that a profile just after delay zero excites
-    least: the last of its prolate sequences. Their stop band is a third of the comb's period.
+    Of each run of a dozen pilots, they are the third that a Gaussian delay profile excites least.
+    Its mean and rms width are `spread` periods of the comb: a wide one tolerates late echoes, and a
+    narrow one has a deeper null at the first arrival.
     """
 
-    def __init__(self, comb: Comb) -> None:
+    def __init__(self, comb: Comb, spread: float) -> None:
         rows = [row for row in comb.rows() if len(row) >= 4]
         runs = [run for row in rows for run in np.array_split(row, max(len(row) // 12, 1))]
         width = max(map(len, runs), default=1)
         places, weights = [np.zeros((0, width), int)], [np.zeros((0, width), complex)]
         for run in runs:
-            lag = (comb.subcarrier[run, None] - comb.subcarrier[run]) / comb.spacing
+            lag = spread * (comb.subcarrier[run, None] - comb.subcarrier[run]) / comb.spacing
             unit = comb.noise_gain[run] ** -0.5
-            gram = np.exp(-2 * (0.1 * np.pi * lag) ** 2 - 0.2j * np.pi * lag) * np.outer(unit, unit)
+            gram = np.exp(-2 * (np.pi * lag) ** 2 - 2j * np.pi * lag) * np.outer(unit, unit)
             quiet = np.linalg.eigh(gram)[1][:, : len(run) // 3].conj().T * unit
             weights.append(np.pad(quiet, [(0, 0), (0, width - len(run))]))
             places.append(np.tile(np.resize(run, width), (len(quiet), 1)))

@@ -17,6 +17,8 @@ from .timing import TimingFinder
 _SAMPLES_PER_ANTENNA, _LEAST_SAMPLES = 4, 32
 # An estimate that leaves less than this share of the stated noise has absorbed the disturbance.
 _ABSORBED = 0.25
+# Narrow, for whitening against a leak of the channel itself is costly: 0.1 loses 3 dB at 40 dB SNR.
+_QUIET_SPREAD = 0.04
 
 
 class SlotWhitening:
@@ -37,7 +39,7 @@ class SlotWhitening:
         self._sent = grid.by_stream.any(axis=0).ravel()[self.elements]
         self._seen = seen = seen[np.flatnonzero(np.isin(seen.elements, self.elements).all(axis=1))]
         self._comb = comb = Comb.of(seen, seen.stream, grid)
-        self._quiet = QuietDelays(comb)
+        self._quiet = QuietDelays(comb, _QUIET_SPREAD)
         self._timing = TimingFinder(comb, len(grid.by_stream), (-np.inf, np.inf))
         # The effective subcarrier of each sample: the residual's, then the quiet delays'.
         quiet = np.searchsorted(grid.subcarriers, self._quiet.subcarrier)

@@ -19,6 +19,7 @@ from .slot_kernel import SlotKernel, SlotSettings
 # The posterior takes its kernel as known, but learning it fits about this many more degrees of
 # freedom to the noise. Chosen for an error ratio near 1 on links with 1 to 4 antennas at -10 dB.
 _LEARNED_FREEDOM = 3.0
+_QUIET_SPREAD = 0.1  # nominal; wide, since the search refines this first reading of the disturbance
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class SlotRegression:
 
     def __init__(self, rx: Points, layout: Layout, settings: SlotSettings) -> None:
         self._layout, self._iterations = layout, settings.num_iterations
-        self._kernel, self._quiet = SlotKernel(rx, layout, settings), QuietDelays(layout.comb)
+        self._kernel = SlotKernel(rx, layout, settings)
+        self._quiet = QuietDelays(layout.comb, _QUIET_SPREAD)
 
     def learn(self, z: tf.Tensor, noise: tf.Tensor) -> SlotFit:
         """The kernel and the disturbance, which is at least `noise`."""

@@ -151,11 +151,11 @@ def test_a_sudden_turn_clears_the_trackers_memory(tracker, rng):
     assert table.power[distances[0] < distances[1]].sum() < 0.2 * table.power.sum()
 
 
-def test_hopping_lets_a_pool_learn_what_one_subset_cannot(pooled, pools, rng):
-    h, z = pools
-    fixed = np.tile(SCHEDULE[0], (50, 1))
-    h_hat, _ = PooledGPRChannelEstimator(RX, TX, fixed)(observe(rng, h, fixed, NO), NO)
-    assert error_db(pooled(z, NO)[0], h) < error_db(h_hat, h) - 1
+@pytest.mark.filterwarnings("ignore::sionna_gpr.PlacementWarning")
+def test_hopping_lets_a_pool_learn_what_one_pair_of_antennas_cannot(rng):
+    h, schedule = clustered(rng, 50, RX, TX, CLUSTERS), hopping_schedule(TX, 2, 50)
+    h_hat, _ = PooledGPRChannelEstimator(RX, TX, schedule)(observe(rng, h, schedule, NO), NO)
+    assert error_db(h_hat, h) < -9  # the first pair alone does no better than zeros
 
 
 def test_tracker_runs_inside_a_graph_loop_and_only_looks_back(tracker, rng):

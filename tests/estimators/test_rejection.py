@@ -6,6 +6,7 @@ from ofdm_links import ONE, channels, interferer, kronecker, pusch, receive
 from sionna.phy import mapping, mimo, nr, ofdm
 
 from sionna_gpr import InterferenceRejection
+from sionna_gpr.baselines.known_statistics import least_squares
 
 NO, STREAMS = 0.01, mimo.StreamManagement(np.ones((1, 1), int), 1)
 
@@ -36,6 +37,19 @@ def test_it_rejects_an_interferer_and_costs_nothing_without_one(grid, link, csi)
     assert gains[1] > 12
     if csi == "perfect":
         assert np.mean(np.abs(after - data) ** 2) == pytest.approx(np.mean(no_eff), rel=0.5)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: kronecker(fft_size=104), lambda: pusch([[0, 1]]).resource_grid]
+)
+def test_behind_ls_it_does_not_take_the_channel_for_interference(make, rng):
+    grid = make()
+    data = mapping.QAMSource(2)([8, 1, 2, grid.num_data_symbols]).numpy()
+    y, _ = receive(rng, grid, channels(grid, slots=8), 1e-4, ofdm.ResourceGridMapper(grid)(data))
+    arguments = y, *least_squares(grid, interpolation_type="lin")(y, 1e-4), 1e-4
+    plain = ofdm.LMMSEEqualizer(grid, mimo.StreamManagement(np.ones((1, 1), int), 2))
+    wrapped = InterferenceRejection(grid, plain)(*arguments)[0]
+    assert error_db(wrapped, data) < error_db(plain(*arguments)[0], data) + 0.3
 
 
 @pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -264,11 +264,12 @@ def test_it_works_on_sionnas_arrays(rx, tx, count, gain_db, rng):
 def test_annealing_finds_narrow_peaks_at_high_snr(rng):
     h, active = clustered(rng, 128, (4, 4), (4, 4), spread_deg=0.3), select_antennas((4, 4), 6)
     h_hat, _ = GPRChannelEstimator((4, 4), (4, 4), active)(observe(rng, h, active, 1e-4), 1e-4)
-    assert error_db(h_hat, h) < -38.5
+    errors_db = 10 * np.log10(np.mean(np.abs(h_hat - h) ** 2, axis=(1, 2)))
+    assert errors_db.mean() < -42.55  # halfway to the -42.2 without it
 
 
 def test_no_cluster_is_narrower_than_the_data_can_place_it(estimator, link, rng):
     named = estimator.posterior(observe(rng, link[0], ACTIVE, 10.0), 10.0).hyperparameters
     snr = 30 * named["alpha"][..., None] * named["rx_weight"] / 10.0
     cramer_rao = 1 / (8 * np.pi**2 * lattice(*RX)[:, 0].var() * snr + 1 / 0.25**2)
-    assert np.all(named["rx_y_v"] > 0.9 * cramer_rao)
+    assert np.all(named["rx_y_v"] > 0.6 * cramer_rao)  # starts that share a kernel differ in alpha
