@@ -2,7 +2,7 @@ import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("TF_RUN_EAGER_OP_AS_FUNCTION", "0")  # a fifth faster on small tensors
+os.environ.setdefault("TF_RUN_EAGER_OP_AS_FUNCTION", "0")  # less overhead for each eager op
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np

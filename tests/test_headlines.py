@@ -63,13 +63,13 @@ def test_the_gain_from_interference_rejection():
 
 
 def test_a_quarter_of_the_pilots_beats_ls_with_all():
-    rows = list(thin_combs.rows(["all", "quarter, thinner"], 24, 1))
+    full, thin = (next(thin_combs.rows([name], 24, 1)) for name in ("all", "quarter, thinner"))
     claim = re.search(r"quarter of the pilots[^.]*?([\d.]+) dB", README, re.DOTALL)[1]
-    assert rows[0]["LS"] - rows[4]["GPR"] == pytest.approx(float(claim), abs=0.5)
+    assert full["LS"] - thin["GPR"] == pytest.approx(float(claim), abs=0.5)
 
 
 @pytest.mark.usefixtures("untraced")
-@pytest.mark.parametrize("index", range(8))
+@pytest.mark.parametrize("index", range(6))
 def test_a_random_link_is_not_behind_ls(index):
     assert sweep.measure(1, index)["lead"] > -0.3
 

@@ -19,7 +19,8 @@ from ..ofdm.comb import Comb
 from ..ofdm.despreading import Observations, despread
 from ..ofdm.grid import PilotGrid
 
-_ORDER = "f-t-s"  # the most accurate of the six on CDL-B, from 0 to 20 dB SNR
+# The best of the six on CDL-B over 0 and 20 dB SNR; "t-f-s" gains 0.3 dB at 0 and loses 0.7 at 20.
+_ORDER = "f-t-s"
 
 
 class Covariances(NamedTuple):

@@ -131,5 +131,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
             curve = partial(link.bler, batches, estimator, receiver)
             found[name, detector] = threshold(curve, guess + (name == "LS"), least)
             guess = _STEP_DB * np.round(found[name, detector] / _STEP_DB)
-    table = pd.DataFrame({"Eb/N0 dB": pd.Series(found), "published": pd.Series(_PUBLISHED)})
-    yield table.rename_axis(["estimator", "detector"]).reset_index().sort_values("detector")
+    rows = [
+        (*key, found.get(key, np.nan), _PUBLISHED.get(key, np.nan)) for key in found | _PUBLISHED
+    ]
+    yield pd.DataFrame(rows, columns=["estimator", "detector", "Eb/N0 dB", "published"])

@@ -1,7 +1,7 @@
 """The kernels along an OFDM grid. Coordinates count subcarriers and symbols.
 
-Steps are a fifth of the pilots' resolution. Bounds and priors are nominal and weak; they were
-checked on CDL and UMi, and `sionna-gpr benchmark links` tries them on others.
+Steps, bounds and priors are nominal, and the priors weak. They were checked on CDL and UMi, and
+`sionna-gpr benchmark links` tries them on others.
 """
 
 from __future__ import annotations

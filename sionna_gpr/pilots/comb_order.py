@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Geometry
 
 _ALIASES = np.array([1, 2])  # periods by which a delay is mistaken; the nearer weighs twice as much
-_RESTARTS, _TRIES = 4, 600  # nominal: a tenth of a second for 16 antennas
+_RESTARTS, _TRIES = 4, 600  # nominal; they bound the time
 
 
 def comb_order(geometry: Geometry, antennas: np.ndarray, phase: np.ndarray) -> np.ndarray:

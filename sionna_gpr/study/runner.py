@@ -87,6 +87,8 @@ def _collect(results: Finished, store: Store, total: int, progress: bool) -> Non
             count, row = count + 1, point["rows"][0]
             if progress and not live:
                 where = "{channel}, {label}, {num_active} pilots, {snr_db:g} dB".format(**row)
+                if (share := row.get("pilot_share", 1)) < 1:
+                    where += f", {share:.0%} of the comb"
                 print(f"[{count}/{total}] {where}", file=sys.stderr, flush=True)
 
 

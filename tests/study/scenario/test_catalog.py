@@ -51,7 +51,7 @@ def test_keys_without_effect_on_a_narrowband_link_stay_accepted():
 
 @pytest.mark.parametrize(
     ("name", "share", "message"),
-    [("cdl_a", 0.5, "does not apply"), ("ofdm_pilots", 0.05, "less than one pilot")],
+    [("cdl_a", 0.5, "does not apply"), ("ofdm_pilots", 0.02, "less than one pilot")],
 )
 def test_an_impossible_pilot_share_is_explained(name, share, message):
     with pytest.raises(StudyError, match=message):
