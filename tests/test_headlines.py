@@ -97,7 +97,6 @@ def test_a_prefix_of_two_samples_costs_no_more_bits_than_with_ls():
         y = clean + complex_normal(clean.shape, no)
         estimates = [estimator(y, no) for estimator in estimators]
         ber = [np.mean(decoder(detector(y, *estimate, no)) != b) for estimate in estimates]
-        print("FIG", ebno_db, ber, np.mean(estimates[0][1]))
         assert ber[0] <= min(ber[1:])
         reported.append(np.mean(estimates[0][1]))
     assert np.all(np.diff(np.log(reported)) < 0.02)

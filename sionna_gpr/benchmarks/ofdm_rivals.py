@@ -22,7 +22,7 @@ from . import Settings
 from .tools import in_new_process, timed
 
 _CARRIER, _BATCH = 3.5e9, 16
-_CHANNELS = ("CDL-B", "CDL-A", "CDL-C", "CDL-D", "CDL-B, 30 m/s", "UMi, 4 users")
+_CHANNELS = ("CDL-B", "CDL-D", "CDL-B, 30 m/s", "UMi, 4 users")
 
 
 def _arrays() -> tuple[AntennaArray, AntennaArray]:

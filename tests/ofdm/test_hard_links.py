@@ -39,7 +39,6 @@ def taps(rng, grid, delays, powers, slots=8):
 def test_weak_echoes_from_other_directions_than_the_line_of_sight(rng):
     grid = kronecker(streams=2, fft_size=72)
     nmse, ratio = score(rng, grid, channels(grid, model="D", spread=600e-9, slots=12), 1e-4)
-    print("FIG", nmse, ratio)
     assert nmse < -45
     assert 0.5 < ratio < 2
 
@@ -48,7 +47,6 @@ def test_cyclic_shifts_give_each_stream_its_own_timing(rng):
     grid, shifts = combs(4, 96), np.array([0, -4e-6, -2e-6, -6e-6])[:, None]
     h = delayed(channels(grid, AntennaArray(1, 2, "dual", "cross", "omni", CARRIER)), shifts)
     nmse, ratio = score(rng, grid, h, 0.01, delay_range=(-6.5e-6, 1.5e-6))
-    print("FIG", nmse, ratio)
     assert nmse < -31
     assert 0.5 < ratio < 2
 
@@ -62,7 +60,6 @@ def test_delay_range_places_an_echo_that_the_comb_cannot(rng):
 def test_delays_that_fill_the_period_show_in_err_var(rng):
     grid, delays = combs(1, 192, spacing=8), np.linspace(0, 10e-6, 80)
     _, ratio = score(rng, grid, taps(rng, grid, delays, np.exp(-delays / 1.2e-6)), 1e-3)
-    print("FIG", ratio)
     assert 0.3 < ratio < 1.5
 
 
@@ -72,7 +69,6 @@ def test_a_precoder_may_change_between_sub_bands(size, rng):
     weights = np.repeat(noise(rng, 2, 1, 144 // size), size, axis=-1)
     h = (channels(grid, spread=100e-9) * weights).sum(axis=4, keepdims=True) / 2**0.5
     nmse, ratio = score(rng, grid, h, 1e-3)
-    print("FIG", nmse, ratio)
     assert nmse < -35
     assert 0.5 < ratio < 2
 
@@ -83,7 +79,6 @@ def test_a_jump_anywhere_costs_about_what_it_costs_ls(rng):
     y, truth = receive(rng, grid, h, 1e-3)
     ls = error_db(ofdm.LSChannelEstimator(grid, "lin")(y, 1e-3)[0], truth)
     nmse, ratio = score(rng, grid, h, 1e-3)
-    print("FIG", nmse, ratio, ls)
     assert nmse < ls + 1.5
     assert ratio < 1
 
@@ -91,7 +86,6 @@ def test_a_jump_anywhere_costs_about_what_it_costs_ls(rng):
 def test_users_on_one_port_are_parted_by_their_scrambling(rng):
     grid = pusch([[0], [0]], scrambling=[1, 2]).resource_grid
     nmse, ratio = score(rng, grid, channels(grid, ONE, slots=4), 0.01)
-    print("FIG", nmse, ratio)
     assert nmse < -30
     assert 0.6 < ratio < 1.7
 
@@ -100,7 +94,6 @@ def test_users_on_one_cover_code_may_differ_in_timing(rng):
     grid = pusch([[0], [1]]).resource_grid
     h = delayed(channels(grid, ONE, slots=4), np.array([-2e-6, 2e-6])[:, None, None])
     nmse, ratio = score(rng, grid, h, 1e-4)
-    print("FIG", nmse, ratio)
     assert nmse < -41
 
 
@@ -114,7 +107,6 @@ def test_fast_fading_is_tracked_and_admitted(rng):
     turns = np.exp(2j * np.pi * grid.ofdm_symbol_duration * np.outer(shifts, range(14)))
     h = (noise(rng, 12, 1, 6, 1, 1, 16) @ turns / 4)[..., None] * np.ones(44)
     nmse, ratio = score(rng, grid, h, 0.01)
-    print("FIG", nmse, ratio)
     assert 0.5 < ratio < 2.5
 
 
@@ -123,6 +115,5 @@ def test_a_designed_order_resolves_delays_beyond_a_thin_comb(rng):
     grid = combs(16, 256, [0], spacing=64, tx_array=tx)
     h = channels(grid, tx, PAIR, slots=6, direction="downlink")
     nmse, ratio = score(rng, grid, h, 0.1, PAIR, tx)
-    print("FIG", nmse, ratio)
     assert nmse < -11
     assert 0.5 < ratio < 2.5
