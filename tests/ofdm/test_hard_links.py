@@ -95,6 +95,7 @@ def test_users_on_one_cover_code_may_differ_in_timing(rng):
     h = delayed(channels(grid, ONE, slots=4), np.array([-2e-6, 2e-6])[:, None, None])
     nmse, ratio = score(rng, grid, h, 1e-4)
     assert nmse < -41
+    assert 0.5 < ratio < 2
 
 
 def test_one_pilot_symbol_does_not_shrink_a_still_channel(rng):
@@ -107,6 +108,7 @@ def test_fast_fading_is_tracked_and_admitted(rng):
     turns = np.exp(2j * np.pi * grid.ofdm_symbol_duration * np.outer(shifts, range(14)))
     h = (noise(rng, 12, 1, 6, 1, 1, 16) @ turns / 4)[..., None] * np.ones(44)
     nmse, ratio = score(rng, grid, h, 0.01)
+    assert nmse < -14
     assert 0.5 < ratio < 2.5
 
 
