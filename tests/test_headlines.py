@@ -13,7 +13,7 @@ from sionna.phy.utils import complex_normal, ebnodb2no
 from sionna_gpr import OFDMGPRChannelEstimator
 from sionna_gpr.benchmarks import interferer, ofdm_rivals, sweep, thin_combs
 from sionna_gpr.benchmarks.random_links import through_time_domain
-from sionna_gpr.study import run_study
+from sionna_gpr.study import load_scenario, run_study
 
 pytestmark = pytest.mark.slow
 README = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
@@ -51,6 +51,15 @@ def test_the_ofdm_table_and_the_lead_over_lmmse():
     for row, name in rows.items():
         nmse = [point["NMSE dB"] for point in measured if point["estimator"] == name]
         assert nmse == pytest.approx(stated(row)[:2], abs=0.2), row
+
+
+def test_the_coded_link_crosses_ten_percent_where_stated(tmp_path):
+    rows = {"**Ours**": ("gpr", [2, 3]), "Sionna's LS": ("ls", [5, 7])}
+    for row, (name, snr_db) in rows.items():
+        scenario = load_scenario("ofdm_coded", estimators={"name": name}, snr_db=snr_db, plots=[])
+        table = run_study(scenario, tmp_path / name, progress=False)
+        slope, intercept = np.polyfit(np.log10(table["bler"]), table["ebno_db"], 1)
+        assert intercept - slope == pytest.approx(stated(row)[2], abs=0.3), row
 
 
 def test_the_gain_from_interference_rejection():
