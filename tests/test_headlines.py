@@ -73,7 +73,7 @@ def test_the_gain_from_interference_rejection():
 
 def test_a_quarter_of_the_pilots_beats_ls_with_all():
     full, thin = (next(thin_combs.rows([name], 24, 1)) for name in ("all", "quarter, thinner"))
-    claim = re.search(r"quarter of the pilots[^.]*?([\d.]+) dB", README, re.DOTALL)[1]
+    claim = re.search(r"estimated ([\d.]+) dB better", README)[1]
     assert full["LS"] - thin["GPR"] == pytest.approx(float(claim), abs=0.5)
 
 
