@@ -30,6 +30,12 @@ def positive_number(name: str, value: object, below: float = math.inf) -> float:
     return float(value)
 
 
+def flag(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"`{name}` must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: object, *choices: str) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {list(choices)}, but is {value!r}.")

@@ -23,6 +23,7 @@ SAVED_LAYERS = {
     "IsotropicLMMSEEstimator": "sionna_gpr.baselines",
     "KnownCovarianceEstimator": "sionna_gpr.baselines",
     "LSEstimator": "sionna_gpr.baselines",
+    "NOMPEstimator": "sionna_gpr.baselines",
     "OMPEstimator": "sionna_gpr.baselines",
     "RadialGPREstimator": "sionna_gpr.baselines",
 }

@@ -31,6 +31,13 @@ def clustered(rng, blocks, rx, tx, clusters=None, spread_deg=3.0):
     return np.einsum("bk,bki,bkj->bij", gains, steering(rx, *rays[:2]), steering(tx, *rays[2:]))
 
 
+def sparse(rng, blocks, rx, tx, count):
+    """Blocks of unit power, each of `count` plane waves in a wide sector."""
+    angles = np.moveaxis(rng.uniform(-1, 1, (blocks, count, 4)) * [60, 30, 60, 30], -1, 0)
+    gains = noise(rng, blocks, count, variance=1 / count)
+    return np.einsum("bk,bki,bkj->bij", gains, steering(rx, *angles[:2]), steering(tx, *angles[2:]))
+
+
 def observe(rng, h, active, no):
     """`active` is one subset, or one for each block."""
     active = np.broadcast_to(active, (*h.shape[:-2], np.shape(active)[-1]))

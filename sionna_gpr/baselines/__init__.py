@@ -1,6 +1,7 @@
-"""The estimators that the paper compares with. Each is called like `GPRChannelEstimator`."""
+"""The estimators to compare with. Each is called like `GPRChannelEstimator`."""
 
 from .linear import IsotropicLMMSEEstimator, KnownCovarianceEstimator, LSEstimator
+from .newtonized import NOMPEstimator
 from .radial import RadialGPREstimator
 from .sparse import AMPEstimator, OMPEstimator
 
@@ -9,6 +10,7 @@ __all__ = [
     "IsotropicLMMSEEstimator",
     "KnownCovarianceEstimator",
     "LSEstimator",
+    "NOMPEstimator",
     "OMPEstimator",
     "RadialGPREstimator",
 ]

@@ -50,7 +50,7 @@ class RadialGPREstimator(RegressionEstimator):
             whole_number("num_iterations", num_iterations),
             whole_number("seed", seed, 0),
         )
-        self._regression = BlockRegression(process, multistart)
+        self._regression = BlockRegression(process, multistart, self._active)
         self._remember(
             kernel=kernel, num_starts=num_starts, num_iterations=num_iterations, seed=seed
         )

@@ -32,7 +32,32 @@ def angular_dictionary(geometry: Geometry, oversampling: int) -> np.ndarray:
     return np.hstack([atoms * (polarization == p) for p in np.unique(polarization)])
 
 
-class _SparseEstimator(NarrowbandEstimator):
+class FewTermEstimator(NarrowbandEstimator):
+    """An estimator without a posterior, which fits a few terms to the observations."""
+
+    _num_candidates: int  # of those terms
+
+    def _recover(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The whole channel, and its number of complex degrees of freedom."""
+        raise NotImplementedError
+
+    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        chunk = max(_CHUNK_ENTRIES // self._num_candidates, 1)
+        return map_chunks(self._estimate_chunk, [z, no], (self.cdtype, self.rdtype), chunk)
+
+    def _estimate_chunk(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        scale = Scale.of(z, None)
+        h_hat, count = self._recover(scale.shrink(z), scale.shrink(no))
+        h_hat = scale.restore(h_hat)
+        # These methods have no posterior. This is Stein's estimate of the error where sounded,
+        # as if the atoms had been fixed in advance, and never less than the noise they hold.
+        fitted = no * count / z.shape[1:].num_elements()
+        residual = tf.reduce_mean(abs2(z - tf.gather(h_hat, self._active, axis=2)), axis=[1, 2])
+        error = tf.maximum(residual - no + 2 * fitted, fitted)
+        return h_hat, error[:, None, None] * tf.ones(h_hat.shape[1:], error.dtype)
+
+
+class _SparseEstimator(FewTermEstimator):
     """Finds a sparse ``X`` with ``z = A_r X A_t^T + noise``, where the atoms have unit norm."""
 
     def _set_dictionary(self, oversampling: int) -> None:
@@ -41,6 +66,7 @@ class _SparseEstimator(NarrowbandEstimator):
         tx = tx[:, np.abs(tx[self._active]).any(axis=0)]  # drop an unsounded polarisation
         self._rx_atoms = rx / np.linalg.norm(rx, axis=0)
         self._tx_atoms = tx / np.linalg.norm(tx[self._active], axis=0)
+        self._num_candidates = rx.shape[1] * tx.shape[1]
 
     def _atoms(self) -> list[tf.Tensor]:
         """Receive atoms, transmit atoms where sounded, and whole transmit atoms."""
@@ -50,26 +76,6 @@ class _SparseEstimator(NarrowbandEstimator):
     def _correlate(self, residual: tf.Tensor) -> tf.Tensor:
         rx, sounded, _ = self._atoms()
         return tf.matmul(rx, residual, adjoint_a=True) @ tf.math.conj(sounded)
-
-    def _recover(self, z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The whole channel, and the number of atoms in it."""
-        raise NotImplementedError
-
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        atoms = self._rx_atoms.shape[1] * self._tx_atoms.shape[1]
-        chunk = max(_CHUNK_ENTRIES // atoms, 1)
-        return map_chunks(self._estimate_chunk, [z, no], (self.cdtype, self.rdtype), chunk)
-
-    def _estimate_chunk(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        scale = Scale.of(z, None)
-        h_hat, count = self._recover(scale.shrink(z))
-        h_hat = scale.restore(h_hat)
-        # These methods have no posterior. This is Stein's estimate of the error where sounded,
-        # as if the atoms had been fixed in advance, and never less than the noise they hold.
-        fitted = no * count / z.shape[1:].num_elements()
-        residual = tf.reduce_mean(abs2(z - tf.gather(h_hat, self._active, axis=2)), axis=[1, 2])
-        error = tf.maximum(residual - no + 2 * fitted, fitted)
-        return h_hat, error[:, None, None] * tf.ones(h_hat.shape[1:], error.dtype)
 
 
 @keras.saving.register_keras_serializable("sionna_gpr")
@@ -92,7 +98,7 @@ class OMPEstimator(_SparseEstimator):
         self._num_paths = min(whole_number("num_paths", num_paths), observations)
         self._remember(num_paths=num_paths, oversampling=oversampling)
 
-    def _recover(self, z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _recover(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         rx, sounded, tx = (tf.transpose(x) for x in self._atoms())
         size = rx.shape[0] * tx.shape[0]
         # A slight tilt towards broadside, so that rounding does not choose among aliases.
@@ -144,7 +150,7 @@ class AMPEstimator(_SparseEstimator):
             threshold=threshold, oversampling=oversampling, num_iterations=num_iterations
         )
 
-    def _recover(self, z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _recover(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         rx, sounded, tx = self._atoms()
         norm = np.linalg.norm(self._rx_atoms, 2) * np.linalg.norm(self._tx_atoms[self._active], 2)
         damping, observations = min(1.0, 1.5 / norm**2), z.shape[1:].num_elements()

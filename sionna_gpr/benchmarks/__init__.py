@@ -12,6 +12,7 @@ from .._quiet import import_tensorflow_quietly
 PARTS = {
     "speed": "speed",
     "scale": "scale",
+    "arrays": "any_array",
     "tracker": "turn",
     "ofdm": "ofdm_rivals",
     "links": "sweep",

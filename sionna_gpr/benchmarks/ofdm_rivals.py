@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import tensorflow as tf
 from sionna.phy import config
-from sionna.phy.channel import ApplyOFDMChannel, GenerateOFDMChannel, gen_single_sector_topology
-from sionna.phy.channel.tr38901 import CDL, Antenna, AntennaArray, UMi
+from sionna.phy.channel import ApplyOFDMChannel, GenerateOFDMChannel
+from sionna.phy.channel.tr38901 import CDL, Antenna, AntennaArray
 from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid, ResourceGridMapper
 
 from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..link import OFDMLink
 from ..link.seeding import seeded
+from ..link.urban import RandomDrops
 from ..numerics.linalg import abs2
 from . import Settings
 from .tools import in_new_process, timed
@@ -31,24 +31,6 @@ def _arrays() -> tuple[AntennaArray, AntennaArray]:
     )
 
 
-class _NewDrops:
-    """UMi with new users in every batch."""
-
-    def __init__(self, bs: AntennaArray) -> None:
-        ut = Antenna("single", "V", "omni", _CARRIER)
-        self._model = UMi(
-            _CARRIER, "low", ut, bs, "uplink", enable_pathloss=False, enable_shadow_fading=False
-        )
-
-    def __call__(self, batch_size: int, *arguments: Any) -> Any:
-        self._model.set_topology(
-            *gen_single_sector_topology(
-                batch_size, 4, "umi", min_ut_velocity=3.0, max_ut_velocity=3.0
-            )
-        )
-        return self._model(batch_size, *arguments)
-
-
 def rivals(
     channel: str, snrs_db: Sequence[int], names: Sequence[str], num_slots: int, seed: int = 1
 ) -> list[dict]:
@@ -56,9 +38,10 @@ def rivals(
     bs, ut = _arrays()
     users = 4 if channel.startswith("UMi") else 1
     grid = ResourceGrid(14, 76, 30e3, users, 4 // users, 6, (5, 6), True, "kronecker", [2, 11])
+    phone = Antenna("single", "V", "omni", _CARRIER)
     speed = 30.0 if "30" in channel else 10.0
     model = (
-        _NewDrops(bs)
+        RandomDrops("umi", (phone, bs), _CARRIER, "uplink", num_users=users, speed=3.0)
         if users > 1
         else CDL(channel[4], 300e-9, _CARRIER, ut, bs, "uplink", min_speed=speed)
     )

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, is_dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import keras
 import numpy as np
@@ -17,6 +19,8 @@ from .inputs import Blocks, as_tensor, check_observations, per_block
 
 _Function = TypeVar("_Function")
 
+_FEWEST_TO_LEARN_NOISE = 64  # observations; nominal, since a dozen paths fit fewer exactly
+
 # AutoGraph has nothing to convert here, and trying would take seconds.
 plain_python: Callable[[_Function], _Function] = tf.autograph.experimental.do_not_convert
 
@@ -25,6 +29,8 @@ class EstimatorLayer(keras.layers.Layer):
     """A Keras layer with Sionna's `precision`, which saves the arguments that built it."""
 
     _format_version = 1  # of what it saves; it reads all earlier ones too
+    # Arguments that format 1 lacks, as they were then. A layer that has them so still saves as 1.
+    _as_in_format_1: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
         precision = config.precision if precision is None else precision
@@ -41,11 +47,18 @@ class EstimatorLayer(keras.layers.Layer):
         self._memory.arguments = {name: _plain(value) for name, value in arguments.items()}
 
     def get_config(self) -> dict[str, Any]:
+        arguments, version, implied = (
+            self._memory.arguments,
+            self._format_version,
+            self._as_in_format_1,
+        )
+        if implied and all(arguments[name] == value for name, value in implied.items()):
+            arguments, version = {k: x for k, x in arguments.items() if k not in implied}, 1
         return {
-            "format_version": self._format_version,
+            "format_version": version,
             "name": self.name,
             "precision": self.precision,
-            **self._memory.arguments,
+            **arguments,
         }
 
     @classmethod
@@ -57,7 +70,7 @@ class EstimatorLayer(keras.layers.Layer):
                 f"This {cls.__name__} was saved in format {version}, and this release reads "
                 f"formats up to {cls._format_version}. Upgrade sionna-gpr."
             )
-        return cls(**arguments)
+        return cls(**(cls._as_in_format_1 if version == 1 else {}) | arguments)
 
     @plain_python
     def __call__(self, z: Any, no: Any = None, **kwargs: Any) -> Any:
@@ -103,6 +116,15 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def _warn_about_noise(cause: str) -> None:
+    warnings.warn(
+        f"`no` is None, but {cause} tell noise from scattering. Scattering is then discarded as "
+        "noise, and the estimate can be far worse than LS. Pass `no`, or pool more blocks of the "
+        "link in `PooledGPRChannelEstimator`.",
+        stacklevel=2,
+    )
+
+
 class NarrowbandEstimator(EstimatorLayer):
     """Maps ``z [..., num_rx_ant, num_active]`` and `no` to `h_hat` and `err_var`."""
 
@@ -144,9 +166,25 @@ class NarrowbandEstimator(EstimatorLayer):
         """`h_hat`, `err_var` and anything else, from checked input with one batch axis."""
         raise NotImplementedError
 
+    def _doubtful_noise(self, fit: Any) -> tf.Tensor:
+        """Where the noise that `fit` learned cannot be told from scattering."""
+        raise NotImplementedError
+
+    def _run(self, function: Callable[..., Any], blocks: Blocks) -> Any:
+        fit = self._compiled(function, blocks.z, blocks.no)
+        if blocks.no is None:
+            size = math.prod(self._axes.values())
+            if size < _FEWEST_TO_LEARN_NOISE:
+                _warn_about_noise(f"{size} observations are too few to")
+            elif tf.executing_eagerly() and 2 * np.sum(doubt := self._doubtful_noise(fit)) > len(
+                doubt
+            ):
+                _warn_about_noise("these observations show too little structure to")
+        return fit
+
     def call(self, z: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
         blocks = self._blocks(z, no)
-        h_hat, err_var = self._compiled(self._estimate, blocks.z, blocks.no)[:2]
+        h_hat, err_var = self._run(self._estimate, blocks)[:2]
         return blocks.restore(h_hat), blocks.restore(err_var)
 
     def compute_output_spec(self, z: Any, no: Any = None) -> tuple[Any, Any]:

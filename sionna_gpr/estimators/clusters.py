@@ -19,7 +19,8 @@ class Clusters(NamedTuple):
 
     Angles are in each array's own frame, from broadside: azimuth towards +y and elevation
     towards +z. A planar array cannot tell front from back, so azimuth lies within 90 degrees.
-    Spreads are rms, and `power` is per channel coefficient, in the units of ``|z|^2``.
+    Spreads are rms, and `power` is per channel coefficient, in the units of ``|z|^2``. Where a
+    block has fewer clusters than places, the last ones are all zero.
     """
 
     power: tf.Tensor
@@ -43,7 +44,23 @@ class Clusters(NamedTuple):
 
 
 def read_clusters(named: Mapping[str, tf.Tensor]) -> Clusters:
-    """The clusters of one kernel, from its hyperparameters ``[B, ...]``."""
+    """The clusters of the more probable model, from hyperparameters ``[B, ...]``."""
+    of_kernel = _kernel_clusters(named)
+    if "path_power" not in named:
+        return of_kernel
+    of_paths = _ranked(named["path_power"], *_angles(named, "path_rx"), *_angles(named, "path_tx"))
+    size = max(of_kernel.power.shape[-1], of_paths.power.shape[-1])
+    chosen = (named["path_probability"] > named["separable_probability"])[:, None]
+
+    def padded(x: tf.Tensor) -> tf.Tensor:
+        return tf.pad(x, [[0, 0], [0, size - x.shape[-1]]])
+
+    return Clusters(
+        *(tf.where(chosen, *map(padded, pair)) for pair in zip(of_paths, of_kernel, strict=True))
+    )
+
+
+def _kernel_clusters(named: Mapping[str, tf.Tensor]) -> Clusters:
     if "cluster_weight" in named:
         weight, rx, tx = named["cluster_weight"], _angles(named, "rx"), _angles(named, "tx")
     else:  # a separable kernel pairs every arrival with every departure
@@ -55,8 +72,13 @@ def read_clusters(named: Mapping[str, tf.Tensor]) -> Clusters:
     for name, gain in named.items():
         if name.endswith("_gain"):
             power *= tf.reduce_mean(gain, axis=-1, keepdims=True)
+    return _ranked(power, *rx, *tx)
+
+
+def _ranked(power: tf.Tensor, *angles: tf.Tensor) -> Clusters:
     order = tf.argsort(power, direction="DESCENDING")
-    return Clusters(*(tf.gather(x, order, batch_dims=1) for x in (power, *rx, *tx)))
+    fields = power, *(x * tf.sign(power) for x in angles)
+    return Clusters(*(tf.gather(x, order, batch_dims=1) for x in fields))
 
 
 def _angles(named: Mapping[str, tf.Tensor], side: str) -> list[tf.Tensor]:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from .._checks import whole_number
+from .._checks import flag, whole_number
 from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..gp.processes.paired import PairedProcess
-from ..narrowband.block import BlockRegression
-from ..narrowband.pooling import PoolDistribution, PoolFit, PoolRegression
+from ..narrowband.ensemble import Regression
+from ..narrowband.pooling import PoolDistribution, PoolRegression
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator, plain_python
 from .inputs import Blocks
@@ -22,8 +22,8 @@ from .single import block_regression
 
 
 def paired_model(
-    rx: Geometry, tx: Geometry, num_active: int, num_clusters: int, seed: int
-) -> tuple[PairedProcess, BlockRegression]:
+    rx: Geometry, tx: Geometry, num_active: int, num_clusters: int, paths: bool, seed: int
+) -> tuple[PairedProcess, Regression]:
     """The shared kernel, and the single-block regression that stands in when it fails."""
     observations, coefficients = rx.num_ant * num_active, rx.num_ant * tx.num_ant
     if observations > MAX_DENSE_OBSERVATIONS or coefficients > MAX_DENSE_COEFFICIENTS:
@@ -33,7 +33,7 @@ def paired_model(
             "Use `GPRChannelEstimator`, which scales further."
         )
     order = whole_number("num_clusters", num_clusters)
-    own, _ = block_regression(rx, tx, np.arange(tx.num_ant), seed=seed)
+    own, _ = block_regression(rx, tx, np.arange(tx.num_ant), paths=flag("paths", paths), seed=seed)
     return PairedProcess(rx.points("rx"), tx.points("tx"), order), own
 
 
@@ -51,17 +51,24 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         The transmit antennas of each block, as from `hopping_schedule`. Time grows with the
         number of distinct rows.
     num_clusters, num_iterations, seed : int
+    paths : bool
+        As in `GPRChannelEstimator`, for the blocks that are estimated one by one.
     precision : "single" or "double", optional
 
     Input
     -----
     z : [..., num_blocks, num_rx_ant, num_active], complex
-    no : float, or a tensor over the first axes of `z`, up to `num_blocks`
+    no : float, a tensor over the first axes of `z` up to `num_blocks`, or None
+        None learns one variance for each pool, from the floor of its eigenvalues.
 
     Output
     ------
     h_hat, err_var : [..., num_blocks, num_rx_ant, num_tx_ant]
     """
+
+    _format_version = 2
+    _as_in_format_1: ClassVar = {"paths": False}
+    _learns_noise = True
 
     def __init__(
         self,
@@ -71,15 +78,20 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         *,
         num_clusters: int = 20,
         num_iterations: int = 32,
+        paths: bool = True,
         seed: int = 0,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(rx_array, tx_array, schedule, precision=precision, **kwargs)
-        process, own = paired_model(self._rx, self._tx, self._active.shape[1], num_clusters, seed)
+        process, own = paired_model(
+            self._rx, self._tx, self._active.shape[1], num_clusters, paths, seed
+        )
         iterations = whole_number("num_iterations", num_iterations)
         self._regression = PoolRegression(process, own, self._active, iterations)
-        self._remember(num_clusters=num_clusters, num_iterations=iterations, seed=seed)
+        self._remember(
+            num_clusters=num_clusters, num_iterations=iterations, paths=bool(paths), seed=seed
+        )
         warn_if_poor(self._tx, np.unique(self._active, axis=0))
 
     @property
@@ -94,32 +106,30 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
     def _axes(self) -> dict[str, int]:
         return {"num_blocks": len(self._active), **super()._axes}
 
-    def _pools(self, *tensors: tf.Tensor) -> list[tf.Tensor]:
-        return [tf.reshape(x, [-1, len(self._active), *x.shape[1:]]) for x in tensors]
+    def _pools(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(x, [-1, len(self._active), *x.shape[1:]])
 
-    def _fit(self, z: tf.Tensor, no: tf.Tensor) -> PoolFit:
-        return self._regression.fit(*self._pools(z, no))
+    def _estimate(self, z: tf.Tensor, no: tf.Tensor | None) -> tuple[Any, ...]:
+        """The mean, variance and log likelihood of each block, and the whole fit."""
+        fit = self._regression.fit(self._pools(z), None if no is None else self._pools(no))
+        return *(tf.reshape(x, [-1, *x.shape[2:]]) for x in fit[:3]), fit
 
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        return _by_block(self._fit(z, no))
+    def _doubtful_noise(self, fit: Any) -> tf.Tensor:
+        return fit[-1].doubtful
 
     @plain_python
-    def posterior(self, z: Any, no: Any) -> Posterior:
+    def posterior(self, z: Any, no: Any = None) -> Posterior:
         """Each block's posterior. Hyperparameters and clusters are those of the whole pool."""
         blocks = self._blocks(z, no)
-        fit = self._compiled(self._fit, blocks.z, blocks.no)
-        (finite,) = self._pools(blocks.finite)
+        *summary, fit = self._run(self._estimate, blocks)
+        finite = self._pools(blocks.finite)
         pools = Blocks(
             None, None, tf.reduce_any(finite, 1), blocks.outer[:-1], blocks.static_outer[:-1]
         )
         return Posterior(
             blocks,
-            _by_block(fit),
-            PoolDistribution(self._regression, fit, *self._pools(blocks.z, blocks.no)),
+            summary,
+            PoolDistribution(self._regression, fit, self._pools(blocks.z)),
             self._regression.hyperparameters(fit),
             pools,
         )
-
-
-def _by_block(fit: PoolFit) -> tuple[tf.Tensor, ...]:
-    return tuple(tf.reshape(x, [-1, *x.shape[2:]]) for x in fit[:3])

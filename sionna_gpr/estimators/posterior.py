@@ -20,6 +20,8 @@ class Distribution(Protocol):
 
     def covariance(self) -> tf.Tensor: ...
 
+    def rx_covariance(self) -> tf.Tensor: ...
+
     def sample(self, count: int, seed: int) -> tf.Tensor: ...
 
 
@@ -51,7 +53,7 @@ class Posterior:
 
     @plain_python
     def clusters(self) -> Clusters:
-        """The best hypothesis as clusters: power, direction and spread."""
+        """The likelier of paths and kernel, as clusters: power, direction and spread."""
         if "rx_y_mu" not in self._named:
             raise ValueError("Only a spectral-mixture kernel has clusters; see `hyperparameters`.")
         best = {name: x[:, 0] for name, x in self._named.items()}
@@ -62,6 +64,14 @@ class Posterior:
         """``E[e e^H]``, ``[..., N, N]``, where ``e`` is the error flattened row by row."""
         with self._fitting("full covariance", self.mean.shape[-2:].num_elements(), "`variance`"):
             return self._blocks.restore(self._distribution.covariance())
+
+    @plain_python
+    def rx_covariance(self) -> tf.Tensor:
+        """``E[e e^H]``, ``[..., num_rx_ant, num_rx_ant]``, where ``e`` is the error matrix.
+
+        Times the power of a symbol, it is what the error adds to the noise of a detector.
+        """
+        return self._blocks.restore(self._distribution.rx_covariance())
 
     @plain_python
     def sample(self, num_samples: int, *, seed: int = 0) -> tf.Tensor:

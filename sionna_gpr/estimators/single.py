@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from .._checks import one_of, whole_number
+from .._checks import flag, one_of, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..gp.kernels import Kernel
 from ..gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order
+from ..gp.kernels.rays import Aperture
 from ..gp.processes.multistart import Multistart
+from ..gp.processes.paths import PathProcess
 from ..gp.processes.separable import SeparableProcess
 from ..gp.solvers.factor import Factor
-from ..narrowband.block import BlockFit, BlockRegression
-from ..narrowband.mixture import Mixture
+from ..narrowband.block import BlockRegression
+from ..narrowband.ensemble import EnsembleRegression, Fit, Regression
+from ..narrowband.mixture import Rescaled
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator, plain_python
 from .posterior import Posterior
@@ -25,6 +28,7 @@ from .posterior import Posterior
 # Likelihoods of one block are overfitted, so hypotheses are weighed by their sixth root. Tuned
 # on the design channels, as was the default number of iterations.
 _TEMPERATURE = 6.0
+_MOSTLY_NOISE = 0.5  # of a block's power; a learned noise beyond that may well be scattering
 # The paper's orders, and enough steps to end within 2 nats of its L-BFGS-B, as a test checks.
 _PUBLISHED = {"rx_order": 3, "tx_order": 3, "num_iterations": 40}
 
@@ -47,14 +51,18 @@ def block_regression(
     active: np.ndarray,
     *,
     learning: str = "robust",
+    paths: bool | None = None,
     rx_order: int | None = None,
     tx_order: int | None = None,
     num_starts: int = 6,
     num_iterations: int | None = None,
     seed: int = 0,
-) -> tuple[BlockRegression, dict[str, Any]]:
-    """A GB-SMCF regression, and its settings with every default filled in."""
+) -> tuple[Regression, dict[str, Any]]:
+    """The regression of one block, and its settings with every default filled in."""
     published = one_of("learning", learning, "robust", "published") == "published"
+    paths = not published if paths is None else flag("paths", paths)
+    if paths and published:
+        raise ValueError("The paper's settings have no paths. Leave `paths` or `learning` out.")
     rx_points, tx_points = rx.points("rx"), tx.points("tx")
     settings = {"rx_order": default_order(rx_points), "tx_order": default_order(tx_points)}
     settings["num_iterations"] = 2 + 3 * max(4, *settings.values())
@@ -73,29 +81,37 @@ def block_regression(
     regression = BlockRegression(
         array_process(rx, tx, active, kernels, sharing),
         Multistart(num_starts, survivors, settings["num_iterations"], seed),
+        active,
         None if published else _TEMPERATURE,
     )
-    return regression, {"learning": learning, "num_starts": num_starts, "seed": seed, **settings}
+    chosen = {"learning": learning, "paths": paths, "num_starts": num_starts, "seed": seed}
+    if not paths:
+        return regression, chosen | settings
+    process = PathProcess(Aperture.of(rx_points, "rx"), Aperture.of(tx_points, "tx"))
+    return EnsembleRegression(regression, process), chosen | settings
 
 
 class RegressionEstimator(NarrowbandEstimator):
-    """A layer around a `BlockRegression`, whatever its kernel."""
+    """A layer around the regression of one block, whatever its model."""
 
     _learns_noise = True
-    _regression: BlockRegression
+    _regression: Any  # a `Regression`; its fit and its methods always match
 
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor | None) -> BlockFit:
+    def _estimate(self, z: tf.Tensor, no: tf.Tensor | None) -> Fit:
         return self._regression.fit(z, no)
+
+    def _doubtful_noise(self, fit: Any) -> tf.Tensor:
+        return fit.level() > _MOSTLY_NOISE
 
     @plain_python
     def posterior(self, z: Any, no: Any = None) -> Posterior:
         """The whole posterior, from the same input as the layer's call."""
         blocks, regression = self._blocks(z, no), self._regression
-        fit = self._compiled(self._estimate, blocks.z, blocks.no)
+        fit = self._run(self._estimate, blocks)
         return Posterior(
             blocks,
             (fit.mean, fit.variance, fit.log_likelihood[:, 0]),
-            Mixture(regression.process, fit, blocks.z, self._active),
+            Rescaled(regression.posterior(fit, blocks.z), fit.mean, fit.power),
             regression.hyperparameters(fit),
             blocks,
         )
@@ -106,7 +122,8 @@ class GPRChannelEstimator(RegressionEstimator):
     """Estimates a whole MIMO channel from the pilots of some of its transmit antennas.
 
     Gaussian-process regression with the GB-SMCF kernel of Shah and Mahmood, learned from each
-    block's own pilots. The layer has no weights and needs no training.
+    block's own pilots. It is averaged with a model of paths and one of white scattering, by how
+    well each explains those pilots. The layer has no weights and needs no training.
 
     Parameters
     ----------
@@ -115,6 +132,8 @@ class GPRChannelEstimator(RegressionEstimator):
         The transmit antennas that send pilots, from 0, in the order of the last axis of `z`.
     learning : "robust" or "published"
         "robust" adds physical priors and averages the starts. See `published` for the other.
+    paths : bool, optional
+        False gives the GB-SMCF alone, in about half the time.
     rx_order, tx_order : int, optional
         Spectral components of each side. By default they grow with the array: 4 for 16 elements.
     num_starts, num_iterations : int, optional
@@ -129,7 +148,8 @@ class GPRChannelEstimator(RegressionEstimator):
     z : [..., num_rx_ant, num_active], complex
         The sounded columns of the channel, plus noise.
     no : float, a tensor over the first axes of `z`, or None
-        Noise variance of each entry of `z`. None learns it.
+        Noise variance of each entry of `z`. None learns it, but takes diffuse scattering for
+        noise too, and warns where that is likely to matter.
 
     Output
     ------
@@ -138,6 +158,9 @@ class GPRChannelEstimator(RegressionEstimator):
         Expected squared error of each entry of `h_hat`.
     """
 
+    _format_version = 2
+    _as_in_format_1: ClassVar = {"paths": False}
+
     def __init__(
         self,
         rx_array: ArrayLike,
@@ -145,6 +168,7 @@ class GPRChannelEstimator(RegressionEstimator):
         active: Any,
         *,
         learning: str = "robust",
+        paths: bool | None = None,
         rx_order: int | None = None,
         tx_order: int | None = None,
         num_starts: int = 6,
@@ -159,6 +183,7 @@ class GPRChannelEstimator(RegressionEstimator):
             self._tx,
             self._active,
             learning=learning,
+            paths=paths,
             rx_order=rx_order,
             tx_order=tx_order,
             num_starts=num_starts,

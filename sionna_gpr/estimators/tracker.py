@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import keras
 import numpy as np
@@ -47,6 +47,8 @@ class GPRChannelTracker(EstimatorLayer):
     adaptive : bool
         Choose the next antennas by posterior variance, instead of following `hopping_schedule`.
     num_clusters, seed : int
+    paths : bool
+        As in `GPRChannelEstimator`, for the blocks that are estimated from their own pilots.
     precision : "single" or "double", optional
 
     Input
@@ -63,6 +65,9 @@ class GPRChannelTracker(EstimatorLayer):
     state : `TrackerState`
     """
 
+    _format_version = 2
+    _as_in_format_1: ClassVar = {"paths": False}
+
     def __init__(
         self,
         rx_array: ArrayLike,
@@ -72,6 +77,7 @@ class GPRChannelTracker(EstimatorLayer):
         forgetting: float = 0.97,
         adaptive: bool = False,
         num_clusters: int = 20,
+        paths: bool = True,
         seed: int = 0,
         precision: str | None = None,
         **kwargs: Any,
@@ -80,7 +86,7 @@ class GPRChannelTracker(EstimatorLayer):
         self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
         self.num_active = whole_number("num_active", num_active, 1, self._tx.num_ant)
         forgetting = positive_number("forgetting", forgetting, below=FORGETTING_BELOW)
-        process, own = paired_model(self._rx, self._tx, self.num_active, num_clusters, seed)
+        process, own = paired_model(self._rx, self._tx, self.num_active, num_clusters, paths, seed)
         cycle = hopping_cycle(self._tx, self.num_active)
         self._tracking = Tracking(process, own, cycle, forgetting, bool(adaptive))
         self._remember(
@@ -90,6 +96,7 @@ class GPRChannelTracker(EstimatorLayer):
             forgetting=forgetting,
             adaptive=bool(adaptive),
             num_clusters=num_clusters,
+            paths=bool(paths),
             seed=seed,
         )
 

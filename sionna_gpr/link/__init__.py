@@ -5,6 +5,7 @@ from .coded import CodedTransmission, OFDMLink
 from .metrics import beamforming_se, nmse, sinr, spectral_efficiency
 from .model import Measurement, MIMOLink, Transmission
 from .saleh_valenzuela import SalehValenzuela
+from .urban import UrbanChannel
 
 __all__ = [
     "CDLChannel",
@@ -15,6 +16,7 @@ __all__ = [
     "OFDMLink",
     "SalehValenzuela",
     "Transmission",
+    "UrbanChannel",
     "beamforming_se",
     "nmse",
     "sinr",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import tensorflow as tf
@@ -60,7 +60,8 @@ class NarrowbandChannel(Block):
         if not tf.is_tensor(batch_size) and h.shape[0] != batch_size:
             raise ValueError(
                 f"The channel model drew {h.shape[0]} blocks when asked for {batch_size}. "
-                "UMi, UMa and RMa take their batch size from the topology: set one of that size."
+                "UMi, UMa and RMa take their batch size from the topology: set one of that size, "
+                "or use `UrbanChannel`."
             )
         return h
 
@@ -88,9 +89,7 @@ class CDLChannel(NarrowbandChannel):
     ) -> None:
         one_of("model", model, *"ABCDE")
         downlink = one_of("direction", direction, "downlink", "uplink") == "downlink"
-        self._arrays = rx_array, tx_array
-        for name, array in zip(("rx_array", "tx_array"), self._arrays, strict=True):
-            _check_array(name, array, carrier_frequency)
+        self._arrays = check_arrays(rx_array, tx_array, carrier_frequency)
         self._orientations = [
             np.radians(np.r_[turn, 0, 0][:3]) + np.array([np.pi * is_terminal, 0, 0])
             for turn, is_terminal in ((rx_turn_deg, downlink), (tx_turn_deg, not downlink))
@@ -105,11 +104,7 @@ class CDLChannel(NarrowbandChannel):
                 precision=precision,
             )  # fmt: skip
 
-        # All elements have the same mean power, so one at each end measures it cheaply.
-        twin = cdl([_one_element(array, carrier_frequency) for array in self._arrays])
-        with seeded(0):
-            paths, _ = twin(2048, 1, 1.0)
-        mean_power = float(tf.reduce_mean(tf.reduce_sum(abs2(paths), axis=5)))
+        mean_power = mean_element_power(cdl, self._arrays, carrier_frequency)
         super().__init__(cdl(self._arrays), mean_power=mean_power, precision=precision)
 
     def clusters(self) -> Clusters:
@@ -132,22 +127,40 @@ class CDLChannel(NarrowbandChannel):
         return Clusters(*(tf.constant(x[np.argsort(-power)], self.rdtype) for x in fields))
 
 
-def _check_array(name: str, array: PanelArray, carrier_frequency: float) -> None:
-    if not isinstance(array, PanelArray):
-        raise TypeError(
-            f"CDL needs a Sionna AntennaArray or PanelArray as `{name}`, not {array!r}."
-        )
-    own = SPEED_OF_LIGHT / float(array._lambda_0)
-    if not np.isclose(own, carrier_frequency, rtol=1e-3):
-        raise ValueError(
-            f"`{name}` was built for {own / 1e9:.4g} GHz, but `carrier_frequency` is "
-            f"{carrier_frequency / 1e9:.4g} GHz. Give both the same frequency."
-        )
+def check_arrays(
+    rx_array: PanelArray, tx_array: PanelArray, carrier_frequency: float
+) -> tuple[PanelArray, PanelArray]:
+    """The two arrays, if Sionna's 3GPP models can use them at this frequency."""
+    for name, array in (("rx_array", rx_array), ("tx_array", tx_array)):
+        if not isinstance(array, PanelArray):
+            raise TypeError(
+                f"A 3GPP channel needs a Sionna AntennaArray or PanelArray as `{name}`, "
+                f"not {array!r}."
+            )
+        own = SPEED_OF_LIGHT / float(array._lambda_0)
+        if not np.isclose(own, carrier_frequency, rtol=1e-3):
+            raise ValueError(
+                f"`{name}` was built for {own / 1e9:.4g} GHz, but `carrier_frequency` is "
+                f"{carrier_frequency / 1e9:.4g} GHz. Give both the same frequency."
+            )
+    return rx_array, tx_array
 
 
-def _one_element(array: PanelArray, carrier_frequency: float) -> Antenna:
-    kind = array.polarization, array.polarization_type, array.ant_pol1._pattern
-    return Antenna(*kind, carrier_frequency, precision=array.precision)
+def mean_element_power(
+    model: Callable[[Sequence[PanelArray]], ChannelModel],
+    arrays: Sequence[PanelArray],
+    carrier_frequency: float,
+) -> float:
+    """The mean power of ``model(arrays)``. It is the same for all elements, so one measures it."""
+
+    def one_element(array: PanelArray) -> Antenna:
+        kind = array.polarization, array.polarization_type, array.ant_pol1._pattern
+        return Antenna(*kind, carrier_frequency, precision=array.precision)
+
+    twin = model([one_element(array) for array in arrays])
+    with seeded(0):
+        paths, _ = twin(2048, 1, 1.0)
+    return float(tf.reduce_mean(tf.reduce_sum(abs2(paths), axis=5)))
 
 
 def _seen_by(

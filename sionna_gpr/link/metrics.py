@@ -11,9 +11,10 @@ import tensorflow as tf
 from sionna.phy.mimo import lmmse_matrix
 
 from .._checks import whole_number
-from ..estimators.inputs import all_finite, per_block
+from ..estimators.inputs import all_finite, as_tensor, check_observations, per_block
 from ..numerics.batching import where
-from ..numerics.linalg import abs2, psd_eigh
+from ..numerics.linalg import abs2, as_complex, psd_eigh
+from .uncertainty import loaded
 
 
 def nmse(h: tf.Tensor, h_hat: tf.Tensor) -> tf.Tensor:
@@ -21,18 +22,28 @@ def nmse(h: tf.Tensor, h_hat: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(abs2(h_hat - h), axis=[-2, -1]) / tf.reduce_sum(abs2(h), axis=[-2, -1])
 
 
-def sinr(h: tf.Tensor, h_hat: tf.Tensor, snr: float | tf.Tensor) -> tf.Tensor:
+def sinr(
+    h: tf.Tensor,
+    h_hat: tf.Tensor,
+    snr: float | tf.Tensor,
+    *,
+    error_covariance: tf.Tensor | None = None,
+) -> tf.Tensor:
     """Each stream's SINR ``[..., num_tx_ant]`` after the LMMSE filter of `h_hat`, on `h`.
 
-    The ``no_eff`` of Sionna's equaliser would instead take `h_hat` for the truth.
+    The ``no_eff`` of Sionna's equaliser would instead take `h_hat` for the truth. The filter adds
+    any `error_covariance`, as from `Posterior.rx_covariance`, to that of the noise.
     """
     real = tf.as_dtype(h.dtype).real_dtype
     # Channels of low rank need double precision at high SNR.
     h, h_hat = tf.cast(h, tf.complex128), tf.cast(h_hat, tf.complex128)
     no = h.shape[-1] / per_block(snr, h, 2, "h", "snr")[..., None]
-    g = lmmse_matrix(
-        h_hat, no[..., None] * tf.eye(h.shape[-2], dtype=tf.float64), precision="double"
-    )
+    s = as_complex(no[..., None] * tf.eye(h.shape[-2], dtype=tf.float64))
+    if error_covariance is not None:
+        error = as_tensor(error_covariance)
+        check_observations("error_covariance", error, dict.fromkeys(("rows", "cols"), h.shape[-2]))
+        s += tf.cast(loaded(error), tf.complex128)
+    g = lmmse_matrix(h_hat, s, precision="double")
     gains = abs2(g @ h)
     signal = tf.linalg.diag_part(gains)
     interference = tf.reduce_sum(tf.linalg.set_diag(gains, 0 * signal), axis=-1)
@@ -42,10 +53,16 @@ def sinr(h: tf.Tensor, h_hat: tf.Tensor, snr: float | tf.Tensor) -> tf.Tensor:
 
 
 def spectral_efficiency(
-    h: tf.Tensor, h_hat: tf.Tensor, snr: float | tf.Tensor, *, overhead: float = 0.0
+    h: tf.Tensor,
+    h_hat: tf.Tensor,
+    snr: float | tf.Tensor,
+    *,
+    overhead: float = 0.0,
+    error_covariance: tf.Tensor | None = None,
 ) -> tf.Tensor:
     """Bits per channel use ``[...]`` with a stream per antenna; pilots take `overhead`."""
-    return (1 - overhead) * tf.reduce_sum(tf.math.log1p(sinr(h, h_hat, snr)), axis=-1) / np.log(2)
+    ratios = sinr(h, h_hat, snr, error_covariance=error_covariance)
+    return (1 - overhead) * tf.reduce_sum(tf.math.log1p(ratios), axis=-1) / np.log(2)
 
 
 def beamforming_se(

@@ -13,12 +13,13 @@ from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import LinearDetector, lmmse_equalizer
 from sionna.phy.utils import ebnodb2no
 
-from .._checks import one_of, whole_number
+from .._checks import flag, one_of, whole_number
 from ..estimators.base import plain_python
 from ..numerics.linalg import abs2
 from ..pilots.training import SubsetSounding
 from . import metrics
 from .seeding import seeded
+from .uncertainty import loaded, uncorrelated, with_rx_covariance
 
 
 class Measurement(NamedTuple):
@@ -49,6 +50,7 @@ class _Estimate(NamedTuple):
     err_var: tf.Tensor
     active: tf.Tensor  # broadcasts to [links, num_blocks, num_active]
     state: Any = None  # of a tracker
+    rx_covariance: tf.Tensor | None = None  # [links, num_blocks, num_rx_ant, num_rx_ant], if used
 
 
 class MIMOLink(Block):
@@ -73,6 +75,9 @@ class MIMOLink(Block):
         The length of a tracker's runs; 64 by default.
     num_beams, num_bits_per_symbol, num_data_symbols : int
         Streams of `beamforming_se`; the QAM order; symbols that `transmit` sends in each block.
+    use_error_covariance : bool
+        Whether the LMMSE filter adds the estimate's error covariance to that of the noise. It is
+        the posterior's, or for an estimator without one, the diagonal that `err_var` gives.
     """
 
     def __init__(
@@ -88,6 +93,7 @@ class MIMOLink(Block):
         num_beams: int = 1,
         num_bits_per_symbol: int = 2,
         num_data_symbols: int = 16,
+        use_error_covariance: bool = False,
         precision: str | None = None,
     ) -> None:
         super().__init__(precision=precision or getattr(channel, "precision", None))
@@ -96,6 +102,7 @@ class MIMOLink(Block):
         self._num_beams = whole_number("num_beams", num_beams)
         self._num_data_symbols = whole_number("num_data_symbols", num_data_symbols)
         self._bits = whole_number("num_bits_per_symbol", num_bits_per_symbol, 2)
+        self._uses_error = flag("use_error_covariance", use_error_covariance)
         self._tracks = hasattr(estimator, "initial_state")
         if num_blocks is not None and not self._tracks:
             raise ValueError("`num_blocks` is for a tracker; a pool's length is its schedule's.")
@@ -153,7 +160,14 @@ class MIMOLink(Block):
         z, no = self._sounding(h, active, no)
         if active.ndim == 1:
             z = tf.reshape(z, [-1, *z.shape[2:]])
-        h_hat, err_var = self._estimator(z, no)
+        covariance = None
+        if self._uses_error:
+            h_hat, err_var, covariance = with_rx_covariance(self._estimator, z, no)
+            covariance = tf.reshape(
+                tf.cast(covariance, self.cdtype), [-1, *h.shape[1:3], h.shape[2]]
+            )
+        else:
+            h_hat, err_var = self._estimator(z, no)
         if tuple(h_hat.shape[-2:]) != tuple(h.shape[-2:]):
             raise ValueError(
                 f"The estimator gives {h_hat.shape[-2:]} matrices for a {h.shape[-2:]} channel."
@@ -162,7 +176,7 @@ class MIMOLink(Block):
         h_hat, err_var = (
             tf.reshape(x, tf.shape(h)) for x in (tf.cast(h_hat, self.cdtype), err_var)
         )
-        return _Estimate(h_hat, err_var, active)
+        return _Estimate(h_hat, err_var, active, rx_covariance=covariance)
 
     def _track(self, h: tf.Tensor, no: tf.Tensor, state: Any) -> _Estimate:
         def block(k: tf.Tensor, state: Any, logs: list[tf.TensorArray]) -> tuple:
@@ -181,7 +195,8 @@ class MIMOLink(Block):
             lambda *_: True, block, (0, state, logs), maximum_iterations=count
         )
         h_hat, err_var, active = (tf.experimental.numpy.swapaxes(log.stack(), 0, 1) for log in logs)
-        return _Estimate(h_hat, err_var, active, state)
+        covariance = uncorrelated(tf.ensure_shape(err_var, h.shape)) if self._uses_error else None
+        return _Estimate(h_hat, err_var, active, state, covariance)
 
     def _measure(self, h: tf.Tensor, estimate: _Estimate, snr: tf.Tensor) -> Measurement:
         h_hat, err_var = (tf.ensure_shape(x, h.shape) for x in estimate[:2])
@@ -189,7 +204,9 @@ class MIMOLink(Block):
         columns = [tf.reduce_sum(x, axis=-2) for x in (abs2(h_hat - h), err_var)]
         values = [
             metrics.nmse(h, h_hat),
-            metrics.spectral_efficiency(h, h_hat, snr, overhead=self.overhead),
+            metrics.spectral_efficiency(
+                h, h_hat, snr, overhead=self.overhead, error_covariance=estimate.rx_covariance
+            ),
             metrics.spectral_efficiency(h, h, snr),
             metrics.beamforming_se(
                 h, h_hat, snr, num_beams=self._num_beams, overhead=self.overhead
@@ -226,9 +243,8 @@ class MIMOLink(Block):
 
     def _transmit(self, h: tf.Tensor, snr: tf.Tensor) -> Transmission:
         num_rx, num_tx = h.shape[2:]
-        h, h_hat = (
-            tf.reshape(x, [-1, 1, num_rx, num_tx]) for x in (h, self._estimate(h, snr).h_hat)
-        )
+        estimate = self._estimate(h, snr)
+        h, h_hat = (tf.reshape(x, [-1, 1, num_rx, num_tx]) for x in (h, estimate.h_hat))
         b = self._source([tf.shape(h)[0], num_tx, self._num_data_symbols * self._bits])
         x = tf.linalg.matrix_transpose(self._mapper(b))
         no = num_tx / snr
@@ -236,11 +252,13 @@ class MIMOLink(Block):
         # Sionna's equaliser returns NaN for a column of zeros, as LS gives where it saw nothing.
         usable = tf.where(tf.equal(h_hat, 0), tf.constant(1e-8, self.cdtype), h_hat)
         s = tf.cast(no * tf.eye(num_rx, batch_shape=[1, 1], dtype=self.rdtype), self.cdtype)
+        if (error := estimate.rx_covariance) is not None:
+            error = tf.reshape(error, [-1, 1, num_rx, num_rx])
+            s += loaded(error)
         x_hat, _ = lmmse_equalizer(y, usable, s, precision=self.precision)
         b_hat = tf.transpose(self._detector(y, usable, s), [0, 2, 1, 3])
-        return Transmission(
-            b, tf.reshape(b_hat, tf.shape(b)), x, x_hat, metrics.sinr(h, usable, snr)[:, 0]
-        )
+        sinr = metrics.sinr(h, usable, snr, error_covariance=error)[:, 0]
+        return Transmission(b, tf.reshape(b_hat, tf.shape(b)), x, x_hat, sinr)
 
     @plain_python
     def call(

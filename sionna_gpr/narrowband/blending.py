@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..gp.processes.paired import PairedPrediction
 from ..numerics.linalg import abs2, scaled
-from .block import BlockFit
+from .ensemble import Fit
 
 # These were tuned on the design channels, CDL-B and CDL-C, in pools of 64 blocks.
 _OPTIMISM = 1.25  # measured over reported error of a kernel fitted to the block it estimates
@@ -27,12 +27,12 @@ class Comparison(NamedTuple):
     shortfall: tf.Tensor  # of the shared kernel's log likelihood, over what overfitting explains
 
     @classmethod
-    def of(cls, shared: PairedPrediction, own: BlockFit) -> Comparison:
-        own_log_likelihood = tf.reduce_sum(own.weight * own.log_likelihood, axis=-1)
+    def of(cls, shared: PairedPrediction, own: Fit) -> Comparison:
+        own_log_likelihood, num_variables = own.benchmark()
         comparison = (
             tf.reduce_sum(_OPTIMISM * own.variance - shared.variance, axis=[-2, -1]),
             tf.reduce_sum(abs2(shared.mean - own.mean), axis=[-2, -1]),
-            (own_log_likelihood - shared.log_likelihood) / (_OVERFIT * own.theta.shape[-1]),
+            (own_log_likelihood - shared.log_likelihood) / (_OVERFIT * num_variables),
         )
         return cls(*(tf.stop_gradient(x) for x in comparison))
 
@@ -49,9 +49,7 @@ class Comparison(NamedTuple):
         return (trusted + (1 - trusted) * best) * tf.sigmoid((1 - shortfall) / _VETO_WIDTH)
 
 
-def blend(
-    weight: tf.Tensor, shared: PairedPrediction, own: BlockFit
-) -> tuple[tf.Tensor, tf.Tensor]:
+def blend(weight: tf.Tensor, shared: PairedPrediction, own: Fit) -> tuple[tf.Tensor, tf.Tensor]:
     """The mean and variance, with `weight` on the shared kernel."""
     weight = weight[..., None, None]
     mean = own.mean + scaled(shared.mean - own.mean, weight)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ import tensorflow as tf
 from ..gp.kernels.priors import LEARNED_NOISE
 from ..gp.processes.multistart import Multistart
 from ..gp.processes.separable import SeparableProcess
+from ..gp.processes.separable_posterior import SeparablePosterior
 from ..numerics.batching import map_chunks, repeat
-from ..numerics.linalg import abs2, in_precision, in_xla, scaled
+from ..numerics.linalg import in_precision, in_xla
 from ..numerics.scaling import Scale
+from .mixture import Mixture, Weights
 
 _CHUNK_ENTRIES = 400_000  # of all lanes' Gram matrices together; it bounds memory, not accuracy
 # The spread of the hypotheses' means is added to `err_var`, and understates the true spread for
@@ -36,10 +39,13 @@ class BlockFit(NamedTuple):
     noise: tf.Tensor  # [B, K], at unit power, and before theta's factor
     power: tf.Tensor  # [B]
 
-    @classmethod
-    def dtypes(cls, complex_dtype: tf.DType) -> BlockFit:
-        real = complex_dtype.real_dtype
-        return cls(complex_dtype, real, real, real, real, real, tf.float64)
+    def benchmark(self) -> tuple[tf.Tensor, int]:
+        """The log likelihood that a rival kernel is held to, and the variables fitted for it."""
+        return tf.reduce_sum(self.weight * self.log_likelihood, axis=-1), self.theta.shape[-1]
+
+    def level(self) -> tf.Tensor:
+        """The noise that the hypotheses assume, at unit power, ``[B]``."""
+        return tf.reduce_sum(self.weight * self.noise * tf.exp(self.theta[..., 1]), axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +54,24 @@ class BlockRegression:
 
     process: SeparableProcess
     multistart: Multistart
+    active: np.ndarray | tf.Tensor  # the transmit antennas that `process` observes
     temperature: float | None = None  # of the hypotheses' weights; None keeps only the best
 
     def subset(self, active: tf.Tensor) -> BlockRegression:
         rx, tx = self.process.factors
-        return replace(self, process=replace(self.process, factors=(rx, tx.subset(active))))
+        process = replace(self.process, factors=(rx, tx.subset(active)))
+        return replace(self, process=process, active=active)
+
+    def dtypes(self, complex_dtype: tf.DType) -> BlockFit:
+        real = complex_dtype.real_dtype
+        return BlockFit(complex_dtype, real, real, real, real, real, tf.float64)
 
     def fit(self, z: tf.Tensor, noise: tf.Tensor | None) -> BlockFit:
         entries = sum(len(factor.targets) ** 2 for factor in self.process.factors)
         budget = _CHUNK_ENTRIES // (4 if in_xla() else 1)  # its Jacobi sweeps must stay in cache
         chunk = np.clip(budget // (entries * self.multistart.num_starts), 1, 256)
         inputs = [z] if noise is None else [z, noise]
-        return map_chunks(self._fit, inputs, BlockFit.dtypes(z.dtype), int(chunk))
+        return map_chunks(self._fit, inputs, self.dtypes(z.dtype), int(chunk))
 
     def _fit(self, z: tf.Tensor, noise: tf.Tensor | None = None) -> BlockFit:
         process, multistart, real = self.process, self.multistart, z.dtype.real_dtype
@@ -92,19 +104,30 @@ class BlockRegression:
         def ranked(x: tf.Tensor) -> tf.Tensor:
             return tf.gather(x, ranking, batch_dims=1)
 
-        means = ranked(by_block(prediction.mean[..., 0]))
-        mean = tf.reduce_sum(scaled(means, weight[..., None, None]), axis=1)
-        spread = spread_factor(weight)[..., None, None] * abs2(means - mean[:, None])
-        variance = weight[..., None, None] * (ranked(by_block(prediction.variance)) + spread)
+        mean, variance = _averaging(weight).moments(
+            ranked(by_block(prediction.mean[..., 0])), ranked(by_block(prediction.variance))
+        )
         return BlockFit(
             scale.restore(mean),
-            scale.restore(tf.reduce_sum(variance, axis=1)),
+            scale.restore(variance),
             scale.restore_log_likelihood(ranked(log_likelihood), z.shape[1:].num_elements()),
             weight,
             ranked(by_block(tf.transpose(theta))),
             ranked(by_block(noise)),
             scale.power,
         )
+
+    def posterior(self, fit: BlockFit, z: tf.Tensor) -> Mixture:
+        """The whole posterior of `fit`, at unit power."""
+        z, mean = (Scale(fit.power).shrink(in_precision(x, tf.float64)) for x in (z, fit.mean))
+        theta, noise = (tf.cast(x, tf.float64) for x in (fit.theta, fit.noise))
+
+        def hypothesis(k: int) -> SeparablePosterior:
+            own = tf.transpose(theta[:, k])
+            return SeparablePosterior(self.process, own, z, noise[:, k], self.active)
+
+        hypotheses = [partial(hypothesis, k) for k in range(fit.weight.shape[1])]
+        return Mixture(hypotheses, _averaging(fit.weight), mean)
 
     def hyperparameters(self, fit: BlockFit) -> dict[str, tf.Tensor]:
         """Named hyperparameters in the units of the data, each ``[B, K, ...]``."""
@@ -119,7 +142,6 @@ class BlockRegression:
         }
 
 
-def spread_factor(weight: tf.Tensor) -> tf.Tensor:
-    """What the spread of hypotheses with weights ``[B, K]`` is multiplied by, ``[B, 1]``."""
+def _averaging(weight: tf.Tensor) -> Weights:
     overlap = _SAMPLE_SIZE_SHARE * tf.reduce_sum(tf.square(weight), axis=1, keepdims=True)
-    return _MODE_SPREAD_GAIN * (1 + overlap) / (1 - overlap)
+    return Weights(weight, _MODE_SPREAD_GAIN * (1 + overlap) / (1 - overlap))

@@ -1,95 +1,108 @@
-"""The full covariance of a block's posterior, and draws from it."""
+"""A posterior that averages hypotheses: its moments, and draws from it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
-import numpy as np
 import tensorflow as tf
 
-from ..gp.processes.separable import SeparableProcess
-from ..gp.solvers.kronecker import mode_products
-from ..numerics.linalg import complex_normal, in_precision, psd_root, scaled
+from ..numerics.linalg import abs2, next_seed, scaled
 from ..numerics.scaling import Scale
-from .block import BlockFit, spread_factor
 
 
-class _Hypothesis:
-    """One Gaussian of the mixture, at unit power and in double precision."""
+class Hypothesis(Protocol):
+    """A posterior over ``B`` channels of ``N`` entries, at unit power and in double precision."""
 
-    def __init__(self, process: SeparableProcess, theta: tf.Tensor, noise: tf.Tensor) -> None:
-        theta = tf.cast(tf.transpose(theta), tf.float64)
-        process = replace(process, factors=[replace(f, sharing=1) for f in process.factors])
-        posterior = process.condition(theta, tf.cast(noise, tf.float64))
-        self.solver, self.projections, self.mean = (
-            posterior.solver,
-            posterior.projections,
-            posterior.mean,
-        )
-        self.priors = [factor.target_gram(part) for factor, part in process.split(theta)]
-
-    def covariance(self) -> tf.Tensor:
-        alpha, projection = self.solver.alpha, _kron(*self.projections)
-        precision = tf.reshape(self.solver.precision, [-1, 1, projection.shape[-1]])
-        explained = tf.matmul(scaled(projection, alpha * precision), projection, adjoint_b=True)
-        return scaled(_kron(*self.priors) - explained, alpha)
-
-    def errors(self, active: np.ndarray, count: int, seed: int) -> tf.Tensor:
-        """Matheron's rule: a prior draw, less its own estimate, is a draw of the error."""
-        roots = [psd_root(prior) for prior in self.priors]
-        shape = [tf.shape(roots[0])[0], *(root.shape[1] for root in roots), count]
-        h = mode_products(roots, complex_normal(shape, [seed, 1]))
-        h = scaled(h, tf.sqrt(self.solver.alpha)[..., None])
-        shape[2] = len(active)
-        noise = scaled(complex_normal(shape, [seed, 2]), tf.sqrt(self.solver.noise)[..., None])
-        return h - self.mean(tf.gather(h, active, axis=2) + noise)
-
-
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """The hypotheses of `fit`, conditioned on ``z [B, num_rx_ant, num_active]``."""
-
-    process: SeparableProcess
-    fit: BlockFit
-    z: tf.Tensor
-    active: np.ndarray
-
-    def _hypothesis(self, k: int) -> tuple[_Hypothesis, tf.Tensor]:
-        """Hypothesis k, and its mean's offset from the mixture's, stretched as in `variance`."""
-        fit, scale = self.fit, Scale(self.fit.power)
-        hypothesis = _Hypothesis(self.process, fit.theta[:, k], fit.noise[:, k])
-        z, mean = (scale.shrink(in_precision(x, tf.float64))[..., None] for x in (self.z, fit.mean))
-        stretch = tf.sqrt(tf.cast(spread_factor(fit.weight), tf.float64))[..., None, None]
-        return hypothesis, scaled(hypothesis.mean(z) - mean, stretch)
+    @property
+    def mean(self) -> tf.Tensor:
+        """``[B, num_rx_ant, num_tx_ant]``."""
 
     def covariance(self) -> tf.Tensor:
         """``[B, N, N]``, over the channel flattened row by row."""
-        weight = tf.cast(self.fit.weight, tf.float64) * self.fit.power[:, None]
-        total = tf.zeros([], tf.complex128)
-        for k in range(weight.shape[1]):
-            with tf.control_dependencies([total]):  # one hypothesis in memory at a time
-                hypothesis, offset = self._hypothesis(k)
-                offset = tf.reshape(offset, [-1, offset.shape[1:].num_elements(), 1])
-                moment = hypothesis.covariance() + tf.matmul(offset, offset, adjoint_b=True)
-                total += scaled(moment, weight[:, k, None, None])
-        return tf.cast(total, self.z.dtype)
+
+    def rx_covariance(self) -> tf.Tensor:
+        """``E[e e^H]`` of the error matrix, ``[B, num_rx_ant, num_rx_ant]``."""
+
+    def errors(self, count: int, seed: tf.Tensor) -> tf.Tensor:
+        """Draws of the error, ``[B, count, num_rx_ant, num_tx_ant]``."""
+
+
+class Weights(NamedTuple):
+    """How ``K`` hypotheses are averaged."""
+
+    probability: tf.Tensor  # [B, K]
+    stretch: tf.Tensor | float  # times the spread of their means; a number, or [B, 1]
+
+    def moments(self, means: tf.Tensor, variances: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The mean and variance, from those ``[B, K, num_rx_ant, num_tx_ant]`` of each."""
+        own, spread = (
+            x[..., None, None] for x in (self.probability, self.probability * self.stretch)
+        )
+        mean = tf.reduce_sum(scaled(means, own), axis=1)
+        return mean, tf.reduce_sum(own * variances + spread * abs2(means - mean[:, None]), axis=1)
+
+
+class Mixture:
+    """A `Hypothesis` of others, which are built one at a time to save memory."""
+
+    def __init__(
+        self, hypotheses: Sequence[Callable[[], Hypothesis]], weights: Weights, mean: tf.Tensor
+    ) -> None:
+        self._hypotheses, self.mean = hypotheses, mean
+        self._probability = tf.cast(weights.probability, tf.float64)
+        stretch = tf.ones_like(weights.probability[:, :1]) * weights.stretch
+        self._root_stretch = tf.sqrt(tf.cast(stretch, tf.float64))[..., None]
+
+    def _offset(self, hypothesis: Hypothesis) -> tf.Tensor:
+        return scaled(hypothesis.mean - self.mean, self._root_stretch)
+
+    def _second_moment(self, rows: int, own: Callable[[Hypothesis], tf.Tensor]) -> tf.Tensor:
+        total, size = tf.zeros([], tf.complex128), self.mean.shape[1:].num_elements()
+        for k, build in enumerate(self._hypotheses):
+            with tf.control_dependencies([total]):
+                hypothesis = build()
+                offset = tf.reshape(self._offset(hypothesis), [-1, rows, size // rows])
+                moment = own(hypothesis) + tf.matmul(offset, offset, adjoint_b=True)
+                total += scaled(moment, self._probability[:, k, None, None])
+        return total
+
+    def covariance(self) -> tf.Tensor:
+        return self._second_moment(self.mean.shape[1:].num_elements(), lambda h: h.covariance())
+
+    def rx_covariance(self) -> tf.Tensor:
+        return self._second_moment(self.mean.shape[1], lambda h: h.rx_covariance())
+
+    def errors(self, count: int, seed: tf.Tensor) -> tf.Tensor:
+        uniform = tf.random.stateless_uniform([tf.shape(self.mean)[0], count, 1], seed)
+        edges = tf.cast(tf.cumsum(self._probability, axis=1)[:, None, :-1], uniform.dtype)
+        choice = tf.reduce_sum(tf.cast(uniform > edges, tf.int32), axis=-1)[..., None, None]
+        errors = tf.zeros([], tf.complex128)
+        for k, build in enumerate(self._hypotheses):
+            hypothesis = build()
+            drawn = self._offset(hypothesis)[:, None] + hypothesis.errors(count, next_seed(seed))
+            errors = tf.where(tf.equal(choice, k), drawn, errors)
+        return errors
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """A `Hypothesis` in the units and precision of the caller's `mean`."""
+
+    hypothesis: Hypothesis
+    mean: tf.Tensor
+    power: tf.Tensor  # [B]
+
+    def _restored(self, moment: tf.Tensor) -> tf.Tensor:
+        return tf.cast(scaled(moment, self.power[:, None, None]), self.mean.dtype)
+
+    def covariance(self) -> tf.Tensor:
+        return self._restored(self.hypothesis.covariance())
+
+    def rx_covariance(self) -> tf.Tensor:
+        return self._restored(self.hypothesis.rx_covariance())
 
     def sample(self, count: int, seed: int) -> tf.Tensor:
-        """``[B, count, num_rx_ant, num_tx_ant]``."""
-        weight = self.fit.weight
-        shape = [tf.shape(weight)[0], 1, 1, count, 1]
-        uniform = tf.random.stateless_uniform(shape, [seed, 0], dtype=weight.dtype)
-        edges = tf.cumsum(weight, axis=1)[:, None, None, None, :-1]
-        choice = tf.reduce_sum(tf.cast(uniform > edges, tf.int32), axis=-1)
-        errors = tf.zeros([], tf.complex128)
-        for k in range(weight.shape[1]):
-            hypothesis, offset = self._hypothesis(k)
-            drawn = offset + hypothesis.errors(self.active, count, seed)
-            errors = tf.where(tf.equal(choice, k), drawn, errors)
-        errors = tf.cast(Scale(self.fit.power).restore(errors), self.z.dtype)
-        return self.fit.mean[:, None] + tf.transpose(errors, [0, 3, 1, 2])
-
-
-def _kron(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    product = a[:, :, None, :, None] * b[:, None, :, None, :]
-    return tf.reshape(product, [-1, a.shape[1] * b.shape[1], a.shape[2] * b.shape[2]])
+        errors = self.hypothesis.errors(count, tf.constant([seed, 0], tf.int64))
+        return self.mean[:, None] + tf.cast(Scale(self.power).restore(errors), self.mean.dtype)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -14,8 +14,9 @@ from ..numerics.batching import map_chunks
 from ..numerics.linalg import complex_normal, psd_root, scaled
 from ..numerics.scaling import Scale
 from .blending import Comparison, blend
-from .block import BlockFit, BlockRegression
-from .mixture import Mixture
+from .ensemble import Regression
+from .mixture import Rescaled
+from .noise_floor import noise_floor
 
 # Nominal. The last quarter of the iterations only refines the clusters found before.
 _RATES = (0.8, 0.2)  # the first and the last step, in units of each variable's typical step
@@ -31,16 +32,18 @@ class PoolFit(NamedTuple):
     shared: tf.Tensor  # [B, T], the weight of the shared kernel against the block's own
     theta: tf.Tensor  # [B, num_variables], at unit power
     power: tf.Tensor  # [B]
+    noise: tf.Tensor  # [B, T], given or learned
+    doubtful: tf.Tensor  # [B], whether a learned noise may be scattering
 
 
 class PoolRegression:
-    """Methods take ``z [B, T, num_rx_ant, num_active]`` and ``noise [B, T]``.
+    """Methods take ``z [B, T, num_rx_ant, num_active]`` and ``noise [B, T]``, or None to learn it.
 
     `own` is the regression of a single block, with every transmit antenna observed.
     """
 
     def __init__(
-        self, process: PairedProcess, own: BlockRegression, schedule: np.ndarray, iterations: int
+        self, process: PairedProcess, own: Regression, schedule: np.ndarray, iterations: int
     ) -> None:
         self.process, self.own, self.schedule, self._iterations = process, own, schedule, iterations
         self._subsets, group = np.unique(schedule, axis=0, return_inverse=True)
@@ -50,16 +53,20 @@ class PoolRegression:
         self._blocks = np.array([np.resize(blocks, depth) for blocks in members])  # [G, D]
         self._places = np.flatnonzero(self._filled)[np.argsort(self._blocks[self._filled])]
 
-    def fit(self, z: tf.Tensor, noise: tf.Tensor) -> PoolFit:
-        real = noise.dtype
-        dtypes = PoolFit(z.dtype, real, real, real, real, tf.float64)
-        return map_chunks(self._fit, [z, noise], dtypes, 1)
+    def fit(self, z: tf.Tensor, noise: tf.Tensor | None) -> PoolFit:
+        real = z.dtype.real_dtype
+        dtypes = PoolFit(z.dtype, real, real, real, real, tf.float64, real, tf.bool)
+        return map_chunks(self._fit, [z] if noise is None else [z, noise], dtypes, 1)
 
-    def _fit(self, z: tf.Tensor, noise: tf.Tensor) -> PoolFit:
-        z, noise = (tf.gather(x[0], self._blocks) for x in (z, noise))
+    def _fit(self, z: tf.Tensor, given: tf.Tensor | None = None) -> PoolFit:
+        z = tf.gather(z[0], self._blocks)
         # A block of zeros was lost or broken, and says nothing about the others.
         received = self._filled & tf.reduce_any(tf.not_equal(z, 0), axis=[2, 3])
-        weight = tf.cast(received, noise.dtype)
+        weight, clear = tf.cast(received, z.dtype.real_dtype), tf.constant(True)
+        if given is None:
+            floor, clear = noise_floor(z, weight)
+            given = tf.fill([1, len(self.schedule)], floor)
+        noise = tf.gather(given[0], self._blocks)
         scale = Scale.of_weighted(z, noise, weight + 1e-12)  # defined even if all blocks were lost
         z, noise = scale.shrink(z), scale.shrink(noise)
         groups = BlockGroups(tf.constant(self._subsets), z, noise, weight)
@@ -70,9 +77,9 @@ class PoolRegression:
         own = tf.map_fn(
             lambda group: self.own.subset(group[0]).fit(*group[1:]),
             groups[:3],
-            fn_output_signature=BlockFit.dtypes(z.dtype),
+            fn_output_signature=self.own.dtypes(z.dtype),
         )
-        own = BlockFit(*(tf.reshape(x, [*noise.shape, *x.shape[2:]]) for x in own))
+        own = tf.nest.map_structure(lambda x: tf.reshape(x, [*noise.shape, *x.shape[2:]]), own)
         comparison = Comparison.of(shared, own)
         count = tf.maximum(tf.reduce_sum(weight), 1)
         usual = Comparison(*(tf.reduce_sum(weight * x) / count for x in comparison))
@@ -85,13 +92,21 @@ class PoolRegression:
         size = z.shape[2:].num_elements()
         log_likelihood = scale.restore_log_likelihood(in_order(shared.log_likelihood), size)
         return PoolFit(
-            mean, variance, log_likelihood, in_order(share), tf.transpose(theta), scale.power
+            mean,
+            variance,
+            log_likelihood,
+            in_order(share),
+            tf.transpose(theta),
+            scale.power,
+            given,
+            ~clear[None],
         )
 
     def hyperparameters(self, fit: PoolFit) -> dict[str, tf.Tensor]:
         """Named hyperparameters of each pool's one hypothesis, ``[B, 1, ...]``."""
         named = self.process.describe(tf.transpose(fit.theta), fit.power)
         named["shared_weight"] = tf.reduce_mean(fit.shared, axis=1)
+        named["no"] = tf.reduce_mean(fit.noise, axis=1)
         return {name: x[:, None] for name, x in named.items()}
 
 
@@ -102,7 +117,6 @@ class PoolDistribution:
     regression: PoolRegression
     fit: PoolFit
     z: tf.Tensor
-    noise: tf.Tensor
 
     def _each_block(self, function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]) -> tf.Tensor:
         """``function(covariance [1, N, N], position)`` for one block at a time."""
@@ -111,7 +125,8 @@ class PoolDistribution:
         def of_block(*block: tf.Tensor) -> tf.Tensor:
             z, noise, share, theta, power, active, position = block
             own = regression.own.subset(active[0])
-            own_covariance = Mixture(own.process, own.fit(z, noise), z, active[0]).covariance()
+            fit: Any = own.fit(z, noise)
+            own_covariance = Rescaled(own.posterior(fit, z), fit.mean, fit.power).covariance()
             noise = Scale(power).shrink(noise)
             active = tf.reshape(active, [1, -1])
             shared = regression.process.covariance(tf.reshape(theta, [-1, 1]), active, noise)
@@ -121,7 +136,7 @@ class PoolDistribution:
 
         count, pools = len(regression.schedule), tf.shape(self.z)[0]
         inputs = [
-            *(tf.reshape(x, [-1, *x.shape[2:]]) for x in (self.z, self.noise, self.fit.shared)),
+            *(tf.reshape(x, [-1, *x.shape[2:]]) for x in (self.z, self.fit.noise, self.fit.shared)),
             *(tf.repeat(x, count, axis=0) for x in (self.fit.theta, self.fit.power)),
             tf.tile(regression.schedule, [pools, 1]),
             tf.range(pools * count),
@@ -130,6 +145,15 @@ class PoolDistribution:
 
     def covariance(self) -> tf.Tensor:
         return self._each_block(lambda covariance, _: covariance)
+
+    def rx_covariance(self) -> tf.Tensor:
+        shape = self.fit.mean.shape[2:].as_list()
+
+        def summed(covariance: tf.Tensor, _: tf.Tensor) -> tf.Tensor:
+            by_entry = tf.reshape(covariance, [1, *shape, *shape])
+            return tf.linalg.trace(tf.transpose(by_entry, [0, 1, 3, 2, 4]))
+
+        return self._each_block(summed)
 
     def sample(self, count: int, seed: int) -> tf.Tensor:
         shape = self.fit.mean.shape[2:]

@@ -13,8 +13,8 @@ from ..gp.processes.paired import BlockGroups, PairedPrediction, PairedProcess
 from ..numerics.linalg import as_complex, psd_inverse
 from ..numerics.scaling import Scale
 from .blending import Comparison, blend
-from .block import BlockRegression
 from .change import ChangeDetector
+from .ensemble import Regression
 
 # All are nominal; `sionna-gpr benchmark tracker` shows how close they come to the bound.
 _RATE, _STEPS = 0.4, 2  # of the search, after each block
@@ -39,7 +39,7 @@ class Tracking:
     """Methods work on one link. `own` is as in `PoolRegression`."""
 
     process: PairedProcess
-    own: BlockRegression
+    own: Regression
     cycle: np.ndarray  # [num_subsets, num_active], the antennas to hop through
     forgetting: float
     adaptive: bool

@@ -7,7 +7,10 @@ from typing import Any
 
 import tensorflow as tf
 
+from .linalg import in_xla
+
 _CONCURRENT_CHUNKS = 4  # working memory is this many chunks'; nominal
+_GROUP_SIZE = 8  # in `where_needed`: less wasted on padding against less overhead; nominal
 
 
 def map_chunks(
@@ -48,6 +51,32 @@ def loop(condition: Callable[..., Any], body: Callable[..., Any], state: tuple, 
     return tuple(
         tf.while_loop(condition, turn, state, maximum_iterations=most, parallel_iterations=1)
     )
+
+
+def where_needed(
+    needed: tf.Tensor, function: Callable[[Any], Any], inputs: Any, otherwise: Any
+) -> Any:
+    """``function(inputs)`` in the lanes where it is `needed`, at the cost of those alone.
+
+    `inputs` and `otherwise` are nests of tensors with lanes first. XLA needs fixed shapes, so
+    there the lanes are taken in groups of one size.
+    """
+    lanes, count = tf.shape(needed)[0], tf.reduce_sum(tf.cast(needed, tf.int32))
+    order = tf.argsort(tf.cast(~needed, tf.int32), stable=True)
+    place, size = tf.argsort(order), tf.minimum(lanes, _GROUP_SIZE) if in_xla() else count
+
+    def group(first: tf.Tensor, results: Any) -> tuple[tf.Tensor, Any]:
+        members = tf.gather(order, tf.minimum(first + tf.range(size), lanes - 1))
+        new = function(tf.nest.map_structure(lambda x: tf.gather(x, members), inputs))
+        mine = needed & (first <= place) & (place < first + size)
+        index = tf.clip_by_value(place - first, 0, size - 1)
+        merged = tf.nest.map_structure(
+            lambda x, y: where(mine, tf.gather(x, index), y), new, results
+        )
+        return first + size, merged
+
+    start = tf.constant(0), otherwise
+    return loop(lambda first, _: first < count, group, start, lanes // _GROUP_SIZE + 1)[1]
 
 
 def repeat(times: int | tf.Tensor, *tensors: tf.Tensor) -> list[tf.Tensor]:

@@ -52,10 +52,14 @@ def psd_eigh(matrices: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     return tf.stop_gradient(tf.nn.relu(tf.math.real(values))), tf.stop_gradient(vectors)
 
 
-def psd_inverse(matrices: tf.Tensor) -> tf.Tensor:
-    """The inverse of positive definite matrices, by Cholesky's factorisation."""
+def inverse_root(matrices: tf.Tensor) -> tf.Tensor:
+    """The inverse ``R`` of positive definite matrices' Cholesky factor: theirs is ``R^H R``."""
     eye = tf.eye(matrices.shape[-1], batch_shape=tf.shape(matrices)[:-2], dtype=matrices.dtype)
-    root = tf.linalg.triangular_solve(tf.linalg.cholesky(matrices), eye)
+    return tf.linalg.triangular_solve(tf.linalg.cholesky(matrices), eye)
+
+
+def psd_inverse(matrices: tf.Tensor) -> tf.Tensor:
+    root = inverse_root(matrices)
     return tf.matmul(root, root, adjoint_a=True)
 
 
@@ -69,3 +73,8 @@ def complex_normal(shape: list, seed: tf.Tensor) -> tf.Tensor:
     """Unit-variance complex128 noise from a stateless `seed` ``[2]``."""
     parts = tf.random.stateless_normal([2, *shape], seed, stddev=0.5**0.5, dtype=tf.float64)
     return tf.complex(parts[0], parts[1])
+
+
+def next_seed(seed: tf.Tensor, steps: int = 1) -> tf.Tensor:
+    """Another stream of the same stateless `seed`."""
+    return seed + tf.constant([0, steps], seed.dtype)

@@ -44,10 +44,16 @@ class Scale:
         """The inverse of `shrink`."""
         return self._times(x, tf.sqrt(self.power) if x.dtype.is_complex else self.power)
 
-    def restore_log_likelihood(self, value: tf.Tensor, num_observations: int) -> tf.Tensor:
+    def _log_volume(self, like: tf.Tensor, num_observations: int) -> tf.Tensor:
         power = tf.maximum(self.power, np.finfo(float).tiny)
-        power = tf.reshape(power, [-1] + [1] * (value.shape.rank - 1))
-        return value - tf.cast(num_observations * tf.math.log(power), value.dtype)
+        power = tf.reshape(power, [-1] + [1] * (like.shape.rank - 1))
+        return tf.cast(num_observations * tf.math.log(power), like.dtype)
+
+    def shrink_log_likelihood(self, value: tf.Tensor, num_observations: int) -> tf.Tensor:
+        return value + self._log_volume(value, num_observations)
+
+    def restore_log_likelihood(self, value: tf.Tensor, num_observations: int) -> tf.Tensor:
+        return value - self._log_volume(value, num_observations)
 
 
 def mean_per_problem(x: tf.Tensor) -> tf.Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from sionna.phy.channel import ChannelModel
 from sionna.phy.channel.tr38901 import AntennaArray
 
 from .._errors import StudyError
-from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela
+from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela, UrbanChannel
 from ..link.seeding import seeded
 from ..pilots.placement import hopping_schedule, select_antennas
 from .plan import Plan
@@ -50,7 +50,14 @@ class Workbench:
         if channel.model in self.plan.channels:
             with seeded(self.scenario.seed, WARM_UP):
                 return self.plan.channels[channel.model](*self.arrays)
-        family, variant = channel.model.split("_")
+        family, _, variant = channel.model.partition("_")
+        common: dict[str, Any] = {
+            "carrier_frequency": self.scenario.carrier_frequency_ghz * 1e9,
+            "direction": channel.direction,
+            "speed": channel.speed_m_per_s,
+        }
+        if family in ("umi", "uma"):
+            return UrbanChannel(family, *self.arrays, **common)
         if family == "sv":
             counts: dict[str, Any] = {
                 "num_clusters": channel.num_clusters,
@@ -62,12 +69,10 @@ class Workbench:
         return CDLChannel(
             variant.upper(),
             *self.arrays,
-            carrier_frequency=self.scenario.carrier_frequency_ghz * 1e9,
             delay_spread=channel.delay_spread_ns * 1e-9,
-            direction=channel.direction,
             rx_turn_deg=channel.rx_turn_deg,
             tx_turn_deg=channel.tx_turn_deg,
-            speed=channel.speed_m_per_s,
+            **common,
         )
 
     def _drawer(self) -> Callable[[int, int], tf.Tensor]:
@@ -128,10 +133,14 @@ class Stopwatch:
         self.estimator, self.seconds = estimator, 0.0
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.estimator, name)
+        attribute = getattr(self.estimator, name)
+        return partial(self._timed, attribute) if name == "posterior" else attribute
 
     def __call__(self, *arguments: Any) -> Any:
+        return self._timed(self.estimator, *arguments)
+
+    def _timed(self, function: Callable[..., Any], *arguments: Any) -> Any:
         start = time.perf_counter()
-        result = self.estimator(*arguments)
+        result = function(*arguments)
         self.seconds += time.perf_counter() - start
         return result

@@ -111,7 +111,8 @@ def test_amp_ends_at_a_lasso_solution(active, rng):
 
 
 @pytest.mark.parametrize(
-    "name", ["LSEstimator", "IsotropicLMMSEEstimator", "OMPEstimator", "AMPEstimator"]
+    "name",
+    ["LSEstimator", "IsotropicLMMSEEstimator", "OMPEstimator", "AMPEstimator", "NOMPEstimator"],
 )
 def test_rivals_run_in_a_graph_on_awkward_blocks(name, z):
     z[0], z[1, 0, 0] = 0, np.nan

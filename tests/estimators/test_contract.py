@@ -56,6 +56,7 @@ LAYERS = {
     "tracker": (tracker, (2, 3, 3)),
     "ofdm": (ofdm, (2, 1, 3, 3, 8)),
     "omp": (lambda: baselines.OMPEstimator(*ARRAYS, ACTIVE, num_paths=2, **DOUBLE), (2, 3, 3)),
+    "nomp": (lambda: baselines.NOMPEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
     "amp": (lambda: baselines.AMPEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
 }
 
@@ -80,7 +81,10 @@ def replaying(recording):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * (n in ("pooled", "tracker"))) for n in LAYERS],
+    [
+        pytest.param(n, marks=[pytest.mark.slow] * (n in ("pooled", "tracker", "nomp")))
+        for n in LAYERS
+    ],
 )
 def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
     build, shape = LAYERS[name]
@@ -112,7 +116,7 @@ def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["pooled", "tracker", "omp", "amp"])
+@pytest.mark.parametrize("name", ["pooled", "tracker", "omp", "amp", "nomp"])
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]
     layer, arguments = build(), inputs(rng, shape)

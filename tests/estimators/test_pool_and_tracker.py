@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import clustered, error_db, error_ratio, observe, relative
+from helpers import clustered, error_db, error_ratio, observe, relative, sparse
 
 from sionna_gpr import (
     GPRChannelEstimator,
@@ -83,6 +83,8 @@ def test_pooled_covariance_and_samples_agree_with_the_variance(pooled, pools):
     posterior = pooled.posterior(pools[1][0], np.linspace(NO, 2 * NO, 50))
     diagonal = np.diagonal(posterior.covariance(), axis1=1, axis2=2)
     assert relative(diagonal.reshape(50, 6, 8), posterior.variance) < 1e-3
+    summed = np.diagonal(posterior.rx_covariance(), axis1=1, axis2=2)
+    assert relative(summed, np.sum(posterior.variance, axis=-1)) < 1e-3
     errors = posterior.sample(2000) - posterior.mean[:, None]
     assert relative(np.mean(np.abs(errors) ** 2, axis=1), posterior.variance) < 0.06
 
@@ -108,14 +110,15 @@ def test_clean_and_empty_pools_give_finite_output(pooled, pools, no, rng):
     assert not h_hat[1].any()
 
 
-def test_both_notice_when_blocks_share_nothing(tracker, rng):
-    h = clustered(rng, 100, RX, TX).reshape(50, 2, 6, 8)
+def test_both_fall_back_on_the_default_when_blocks_share_nothing(pooled, tracker, rng):
+    h = sparse(rng, 100, RX, TX, 2).reshape(50, 2, 6, 8)
     tracked, _, z, active, _ = track(tracker, h, rng)
     np.testing.assert_array_equal(active[:, 0], SCHEDULE)
-    alone = error_db(per_subset(lambda a: GPRChannelEstimator(RX, TX, a), z, active), h)
-    together = PooledGPRChannelEstimator(RX, TX, SCHEDULE)(z.swapaxes(0, 1), NO)[0]
-    assert error_db(together, h.swapaxes(0, 1)) < alone + 1
-    assert error_db(tracked, h) < alone + 1
+    together = pooled(z.swapaxes(0, 1), NO)[0].numpy().swapaxes(0, 1)
+    first = np.all(SCHEDULE[0] == SCHEDULE, axis=1)
+    alone = GPRChannelEstimator(RX, TX, SCHEDULE[0])(z[first], NO)[0]
+    for h_hat in (together, tracked):
+        assert np.median([error_db(*pair) for pair in zip(h_hat[first], alone, strict=True)]) < -25
 
 
 @pytest.mark.parametrize("adaptive", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -154,7 +157,9 @@ def test_a_sudden_turn_clears_the_trackers_memory(tracker, rng):
 @pytest.mark.filterwarnings("ignore::sionna_gpr.PlacementWarning")
 def test_hopping_lets_a_pool_learn_what_one_pair_of_antennas_cannot(rng):
     h, schedule = clustered(rng, 50, RX, TX, CLUSTERS), hopping_schedule(TX, 2, 50)
-    h_hat, _ = PooledGPRChannelEstimator(RX, TX, schedule)(observe(rng, h, schedule, NO), NO)
+    h_hat, _ = PooledGPRChannelEstimator(RX, TX, schedule, paths=False)(
+        observe(rng, h, schedule, NO), NO
+    )
     assert error_db(h_hat, h) < -9  # the first pair alone does no better than zeros
 
 
@@ -182,7 +187,7 @@ def test_mistakes_are_explained(pooled, tracker):
     with pytest.raises(ValueError, match="num_blocks=50"):
         pooled(z, NO)
     with pytest.raises(ValueError, match="needs the noise variance"):
-        pooled(np.ones((50, 6, 3), complex), None)
+        tracker(z, None, state)
     with pytest.raises(ValueError, match="hopping_schedule"):
         PooledGPRChannelEstimator(RX, TX, [0, 1, 2])
     with pytest.raises(ValueError, match="limited to"):

@@ -29,6 +29,7 @@ def every_layer():
         baselines.IsotropicLMMSEEstimator(*ARRAYS, ACTIVE),
         baselines.KnownCovarianceEstimator((1, 1), (1, 2), [0], covariance=[[1, 0.5j], [-0.5j, 1]]),
         baselines.LSEstimator(*ARRAYS, ACTIVE),
+        baselines.NOMPEstimator(*ARRAYS, ACTIVE, max_paths=2, false_alarm_rate=0.1),
         baselines.OMPEstimator(*ARRAYS, ACTIVE, num_paths=2),
         baselines.RadialGPREstimator(*ARRAYS, ACTIVE, kernel="sqexp"),
     ]
@@ -36,7 +37,11 @@ def every_layer():
 
 def test_every_layer_survives_json():
     layers = every_layer()
-    assert {type(layer).__name__ for layer in layers} == set(SAVED_LAYERS) == set(STORED)
+    assert (
+        {type(layer).__name__ for layer in layers}
+        == set(SAVED_LAYERS)
+        == {*STORED, "NOMPEstimator"}
+    )
     for layer in layers:
         text = json.dumps(keras.saving.serialize_keras_object(layer))
         assert (
@@ -76,6 +81,17 @@ def test_an_ofdm_layer_of_format_1_admits_that_it_lacks_the_spacing():
     config = STORED["OFDMGPRChannelEstimator"]["config"] | {"delay_range": (0, 1e-6)}
     with pytest.warns(UserWarning, match="without its subcarrier spacing"):
         assert gpr.OFDMGPRChannelEstimator.from_config(config).get_config()["format_version"] == 2
+
+
+@pytest.mark.parametrize(
+    "name", ["GPRChannelEstimator", "PooledGPRChannelEstimator", "GPRChannelTracker"]
+)
+def test_paths_need_format_2_and_come_back_from_it(name):
+    config = STORED[name]["config"] | {"format_version": 2}
+    config |= {"learning": "robust"} if "learning" in config else {}
+    saved = getattr(gpr, name).from_config(config).get_config()
+    assert (saved["format_version"], saved["paths"]) == (2, True)
+    assert getattr(gpr, name).from_config(saved).get_config() == saved
 
 
 def test_a_later_format_is_refused():

@@ -20,6 +20,7 @@ from sionna_gpr.link import (
     MIMOLink,
     NarrowbandChannel,
     SalehValenzuela,
+    UrbanChannel,
     beamforming_se,
     sinr,
     spectral_efficiency,
@@ -39,6 +40,11 @@ def rayleigh():
     return NarrowbandChannel(RayleighBlockFading(1, 6, 1, 4))
 
 
+@pytest.fixture(scope="module")
+def gpr():
+    return GPRChannelEstimator(RX, TX, select_antennas(TX, 3))
+
+
 def test_sinr_and_se_follow_the_papers_equations(rng):
     h, h_hat, snr = noise(rng, 5, 3), noise(rng, 5, 3), 7.0
     g = np.linalg.solve(h_hat @ h_hat.conj().T + 3 / snr * np.eye(5), h_hat)
@@ -52,16 +58,37 @@ def test_sinr_and_se_follow_the_papers_equations(rng):
     )
 
 
+def test_an_error_covariance_joins_the_filters_noise(rng):
+    h, h_hat, root = noise(rng, 5, 3), noise(rng, 5, 3), noise(rng, 5, 2)
+    error = root @ root.conj().T
+    g = np.linalg.solve(h_hat @ h_hat.conj().T + error + np.eye(5), h_hat)
+    gains = np.abs(g.conj().T @ h) ** 2
+    expected = gains.diagonal() / (gains.sum(1) - gains.diagonal() + (np.abs(g) ** 2).sum(0))
+    np.testing.assert_allclose(sinr(h, h_hat, 3.0, error_covariance=error), expected)
+    with pytest.raises(ValueError, match=r"error_covariance.*rows=5"):
+        sinr(h, h_hat, 3.0, error_covariance=error[:3, :3])
+
+
+@pytest.mark.parametrize("posterior", [True, False], ids=["posterior", "err_var"])
+def test_a_filter_that_knows_the_error_gains_at_high_snr(gpr, posterior):
+    channel = NarrowbandChannel(SalehValenzuela(RX, TX, sector="wide"), mean_power=1.0)
+    estimator = gpr if posterior else LSEstimator(RX, TX, range(4))
+    se = []
+    for use in (False, True):
+        config.seed, link = 1, MIMOLink(channel, estimator, use_error_covariance=use)
+        se.append(np.mean(link.measure(128, 30.0).se))
+    assert se[1] > (1.01 if posterior else 1.0) * se[0]
+
+
 def test_beamforming_with_the_true_channel_reaches_its_singular_values(rng):
     h = noise(rng, 2, 5, 4)
     expected = np.log2(1 + 10 / 2 * np.linalg.svd(h)[1][:, :2] ** 2).sum(axis=1)
     np.testing.assert_allclose(beamforming_se(h, h, 10.0, num_beams=2), expected)
 
 
-def test_the_sinr_formula_agrees_with_real_symbols(cdl):
-    link = MIMOLink(
-        cdl, GPRChannelEstimator(RX, TX, select_antennas(TX, 3)), num_data_symbols=20000
-    )
+@pytest.mark.parametrize("use", [False, True])
+def test_the_sinr_formula_agrees_with_real_symbols(cdl, gpr, use):
+    link = MIMOLink(cdl, gpr, num_data_symbols=20000, use_error_covariance=use)
     sent = link.transmit(4, 20.0)
     x, x_hat = sent.x.numpy(), sent.x_hat.numpy()
     gain = np.mean(x_hat * x.conj(), axis=1, keepdims=True)
@@ -69,10 +96,8 @@ def test_the_sinr_formula_agrees_with_real_symbols(cdl):
     np.testing.assert_allclose(measured, sent.sinr, rtol=0.08, atol=0.01)
 
 
-def test_one_graph_draws_sounds_estimates_and_measures(cdl):
-    link = MIMOLink(
-        cdl, GPRChannelEstimator(RX, TX, select_antennas(TX, 3)), pilot_length=5, pilot_power=2.0
-    )
+def test_one_graph_draws_sounds_estimates_and_measures(cdl, gpr):
+    link = MIMOLink(cdl, gpr, pilot_length=5, pilot_power=2.0, use_error_covariance=True)
     measure = tf.function(link.measure)
     low, high = (measure(tf.constant(32), tf.constant(snr_db)) for snr_db in (0.0, 20.0))
     assert measure.experimental_get_tracing_count() == 1
@@ -108,9 +133,11 @@ def test_unsounded_streams_are_guessed_and_not_nan(rayleigh):
 @pytest.mark.parametrize("pooled", [True, False], ids=["pooled", "tracker"])
 def test_runs_of_blocks_in_a_graph(cdl, pooled):
     if pooled:
-        link = MIMOLink(cdl, PooledGPRChannelEstimator(RX, TX, hopping_schedule(TX, 3, 12)))
+        link = MIMOLink(
+            cdl, PooledGPRChannelEstimator(RX, TX, hopping_schedule(TX, 3, 12), paths=False)
+        )
     else:
-        link = MIMOLink(cdl, GPRChannelTracker(RX, TX, 3), num_blocks=12)
+        link = MIMOLink(cdl, GPRChannelTracker(RX, TX, 3, paths=False), num_blocks=12)
     measured = tf.function(link.measure)(tf.constant(2), 10.0)
     assert measured.nmse.shape == (24,)
     assert np.median(measured.nmse) < 0.05
@@ -120,6 +147,21 @@ def test_runs_of_blocks_in_a_graph(cdl, pooled):
 def test_cdl_has_unit_mean_power(model, direction):
     h = CDLChannel(model, RX, TX, direction=direction, rx_turn_deg=[30, 10])(1500)
     assert np.mean(np.abs(h) ** 2) == pytest.approx(1, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("model", "direction"),
+    [("umi", "downlink"), pytest.param("uma", "uplink", marks=pytest.mark.slow)],
+)
+def test_every_urban_block_has_its_own_user(model, direction):
+    channel = UrbanChannel(model, RX, TX, direction=direction)
+    draw = channel if model == "umi" else tf.function(channel)
+    first, second = (draw(tf.constant(500)).numpy() for _ in range(2))
+    powers = np.mean(np.abs([first, second]) ** 2, axis=(2, 3))
+    assert first.shape == (500, 6, 4)
+    assert powers.mean() == pytest.approx(1, rel=0.25)
+    # A user who stayed would keep the gain of the elements towards the other end.
+    assert abs(np.corrcoef(np.log(powers))[0, 1]) < 0.15
 
 
 def test_cdl_clusters_point_where_the_power_comes_from():

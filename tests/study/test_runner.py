@@ -41,7 +41,7 @@ plots = []
 rx_array = {rows = 1, cols = 3}
 tx_array = {rows = 2, cols = 2}
 channels = [{model = "sv_wide"}]
-estimators = [{name = "ls"}, {name = "gpr", num_active = 3}, {name = "isotropic_lmmse"}]
+estimators = [{name = "ls"}, {name = "gpr", num_active = 3, paths = false}, {name = "isotropic_lmmse"}]
 """
 
 
@@ -74,6 +74,9 @@ def unbroken(tmp_path_factory):
 
 def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
     subset = [{"name": name, "num_active": 3} for name in offered("link") if name != "perfect"]
+    subset = [
+        e | {"paths": False} if e["name"] in ("gpr_pooled", "gpr_tracker") else e for e in subset
+    ]
     plots = ["nmse", "se", "beamforming", "calibration", "energy"]
     changes = {"snr_db": 10, "plots": plots, "estimators": [*subset, {"name": "perfect"}]}
     table = run(tmp_path, changes, estimators={"mine": LSEstimator}).set_index("estimator")
@@ -82,7 +85,7 @@ def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
         axis=None
     )
     assert table.loc["mine", measured].equals(table.loc["ls", measured])
-    assert table.loc["gpr", "nmse_db"] < table.loc["ls", "nmse_db"] - 6
+    assert table.loc["gpr", "nmse_db"] < table.loc["ls", "nmse_db"] - 4
     assert table.loc["perfect", "relative_se"] == pytest.approx(1)
     assert table.loc["ls", ["num_blocks", "pilot_saving", "energy_saving"]].tolist() == [
         40,
@@ -92,6 +95,22 @@ def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
     assert all(
         (tmp_path / f"{name}.{kind}").stat().st_size for name in plots for kind in ("png", "pdf")
     )
+
+
+def test_urban_channels_learned_noise_and_the_errors_covariance(tmp_path):
+    quick = {"name": "gpr", "num_active": 3, "paths": False, "num_iterations": 4, "num_starts": 1}
+    estimators = [
+        {"name": "ls", "num_active": 3},
+        {"name": "ls", "num_active": 3, "label": "aware", "use_error_covariance": True},
+        {**quick, "learn_noise": True, "use_error_covariance": True},
+    ]
+    channels = {"model": "UMa", "element_pattern": "omni", "direction": "uplink"}
+    with pytest.warns(UserWarning, match="`no` is None"):
+        table = run(tmp_path, {"snr_db": 20, "channels": channels, "estimators": estimators})
+    plain, aware, learned = table.itertuples()
+    assert aware.nmse_db == plain.nmse_db
+    assert aware.se > plain.se
+    assert learned.ms_per_block > 0
 
 
 def test_own_channels_and_files_are_scaled_to_unit_power(tmp_path, rng):

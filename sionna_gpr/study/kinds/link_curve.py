@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import tensorflow as tf
 from ..._errors import StudyError
 from ...link import MIMOLink
 from ...link.seeding import seeded
+from ...link.uncertainty import with_rx_covariance
 from ..plan import Point
 from ..statistics import Tally
 from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
@@ -20,21 +22,38 @@ from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
 class _BlockByBlock:
     """Single-block estimators along a schedule: one for each distinct subset in it."""
 
-    def __init__(
-        self, build: Callable[[np.ndarray], Any], schedule: np.ndarray, blind: bool
-    ) -> None:
-        self.active, self._blind = schedule, blind
+    def __init__(self, build: Callable[[np.ndarray], Any], schedule: np.ndarray) -> None:
+        self.active = schedule
         subsets, kind = np.unique(schedule, axis=0, return_inverse=True)
         self._parts = [(build(s), np.flatnonzero(kind.ravel() == k)) for k, s in enumerate(subsets)]
 
-    def __call__(self, z: tf.Tensor, no: tf.Tensor) -> list[tf.Tensor]:
-        means, variances = [], []
+    def _joined(self, estimate: Callable[[Any, tf.Tensor], Any], z: tf.Tensor) -> list[tf.Tensor]:
+        results = []
         for estimator, blocks in self._parts:
-            h_hat, err_var = estimator(tf.gather(z[0], blocks), None if self._blind else no)
-            means.append(h_hat)
-            variances.append(tf.broadcast_to(err_var, tf.shape(h_hat)))
+            h_hat, err_var, *more = estimate(estimator, tf.gather(z[0], blocks))
+            results.append((h_hat, tf.broadcast_to(err_var, tf.shape(h_hat)), *more))
         order = np.argsort(np.concatenate([blocks for _, blocks in self._parts]))
-        return [tf.gather(tf.concat(parts, 0), order)[None] for parts in (means, variances)]
+        return [tf.gather(tf.concat(x, 0), order)[None] for x in zip(*results, strict=True)]
+
+    def __call__(self, z: tf.Tensor, no: tf.Tensor | None) -> list[tf.Tensor]:
+        return self._joined(lambda estimator, z: estimator(z, no), z)
+
+    def posterior(self, z: tf.Tensor, no: tf.Tensor | None) -> SimpleNamespace:
+        mean, variance, covariance = self._joined(partial(with_rx_covariance, no=no), z)
+        return SimpleNamespace(mean=mean, variance=variance, rx_covariance=lambda: covariance)
+
+
+class _NotTold:
+    """An estimator that must learn the noise."""
+
+    def __init__(self, estimator: Any) -> None:
+        self._estimator, self.active = estimator, estimator.active
+
+    def __call__(self, z: tf.Tensor, _: tf.Tensor) -> Any:
+        return self._estimator(z, None)
+
+    def posterior(self, z: tf.Tensor, _: tf.Tensor) -> Any:
+        return self._estimator.posterior(z, None)
 
 
 def _estimator(bench: Workbench, point: Point) -> Any:
@@ -60,9 +79,10 @@ def _build(bench: Workbench, point: Point) -> Any:
     schedule = np.broadcast_to(
         bench.antennas(spec, point.num_active), (bench.batch_size, point.num_active)
     )
-    if spec.method.learns_from == "pool":
-        return build(schedule)
-    return _BlockByBlock(build, schedule, spec.learn_noise)
+    estimator = (
+        build(schedule) if spec.method.learns_from == "pool" else _BlockByBlock(build, schedule)
+    )
+    return _NotTold(estimator) if spec.learn_noise else estimator
 
 
 def make_link(bench: Workbench, point: Point, estimator: Any) -> MIMOLink:
@@ -75,6 +95,7 @@ def make_link(bench: Workbench, point: Point, estimator: Any) -> MIMOLink:
         pilot_power=training.pilot_power_linear,
         snr_definition=training.snr_definition,
         num_beams=bench.scenario.num_beams,
+        use_error_covariance=point.estimator.use_error_covariance,
     )
 
 

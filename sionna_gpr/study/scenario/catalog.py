@@ -39,7 +39,7 @@ USERS_OWN = Method(keys={})
 # The colours are Okabe and Ito's, which colour-blind readers can tell apart, and a few darker.
 METHODS = {
     "gpr": Method(
-        keys={"link": _GB_SMCF, "ofdm": ("num_iterations",)},
+        keys={"link": (*_GB_SMCF, "paths"), "ofdm": ("num_iterations",)},
         layers={"link": "GPRChannelEstimator", "ofdm": "OFDMGPRChannelEstimator"},
         title="GPR", color="#0072B2", marker="o",
     ),
@@ -50,13 +50,13 @@ METHODS = {
         title="GPR, published", color="#D55E00", marker="s",
     ),
     "gpr_pooled": Method(
-        keys={"link": ("num_clusters", "num_iterations")},
+        keys={"link": ("num_clusters", "num_iterations", "paths", "learn_noise")},
         layers={"link": "PooledGPRChannelEstimator"},
         learns_from="pool", placement="hopping",
         title="GPR, pooled", color="#009E73", marker="D",
     ),
     "gpr_tracker": Method(
-        keys={"link": ("num_clusters", "forgetting", "adaptive")},
+        keys={"link": ("num_clusters", "forgetting", "adaptive", "paths")},
         layers={"link": "GPRChannelTracker"},
         learns_from="past", placement="hopping",
         title="GPR, tracker", color="#56B4E9", marker="P",
@@ -85,6 +85,11 @@ METHODS = {
         keys={"link": ("num_paths", "oversampling")},
         layers={"link": "baselines.OMPEstimator"},
         title="OMP", color="#E69F00", marker="X",
+    ),
+    "nomp": Method(
+        keys={"link": ("max_paths", "false_alarm_rate", "oversampling", "num_iterations")},
+        layers={"link": "baselines.NOMPEstimator"}, reserved=False,
+        title="NOMP", color="#44AA99", marker="p",
     ),
     "amp": Method(
         keys={"link": ("threshold", "oversampling", "num_iterations")},

@@ -26,6 +26,8 @@ CHANNELS: dict[str, tuple[str, ...]] = {
     "sv_wide": ("num_clusters", "num_rays"),
     "file": ("path", "variable", "axes", "repeat"),
 }
+# The same for those added after version 0.1. They give way to a user's own channel of that name.
+NEWER_CHANNELS = dict.fromkeys(("umi", "uma"), ("direction", "element_pattern", "speed_m_per_s"))
 
 
 def canonical(word: Any) -> Any:
@@ -142,11 +144,15 @@ class Estimator(_Table):
     rx_order: Annotated[Count, Field(le=64)] | None = None
     tx_order: Annotated[Count, Field(le=64)] | None = None
     learn_noise: bool = False
+    paths: bool | None = None
+    use_error_covariance: bool = False
     num_clusters: Annotated[Count, Field(le=256)] | None = None
     forgetting: Annotated[float, Field(gt=0, lt=FORGETTING_BELOW)] | None = None
     adaptive: bool | None = None
     num_paths: Annotated[Count, Field(le=64)] | None = None
     oversampling: Annotated[Count, Field(le=8)] | None = None
+    max_paths: Annotated[Count, Field(le=64)] | None = None
+    false_alarm_rate: Annotated[float, Field(gt=0, lt=1)] | None = None
     threshold: Positive | None = None
 
     @property
@@ -160,7 +166,8 @@ class Estimator(_Table):
     @property
     def options(self) -> dict[str, Any]:
         """The keyword arguments of the estimator's layer."""
-        own = {"name", "label", "num_active", "placement", "antennas", "pilot_share", "learn_noise"}
+        own = {"name", "label", "num_active", "placement", "antennas", "pilot_share"}
+        own |= {"learn_noise", "use_error_covariance"}
         return self.model_dump(exclude=own, exclude_none=True)
 
     @property

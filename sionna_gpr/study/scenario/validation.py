@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from ..._errors import nearest
 from ..._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from .catalog import USERS_OWN, Method, offered
-from .schema import CHANNELS, Estimator, Scenario
+from .schema import CHANNELS, NEWER_CHANNELS, Estimator, Scenario
 
 MAX_POINTS = 10_000
 _NOT_FOR_KIND = {
@@ -30,13 +30,20 @@ def problems(
     if scenario.num_beams > min(scenario.rx_array.num_ant, scenario.tx_array.num_ant):
         yield "num_beams: is more than the smaller array has antennas."
 
-    models = [*own_channels, *(m for m in CHANNELS if kind != "ofdm" or m != "file")]
+    models = [
+        *own_channels,
+        *(m for m in CHANNELS | NEWER_CHANNELS if kind != "ofdm" or m != "file"),
+    ]
     for k, channel in enumerate(scenario.channels, 1):
         if channel.model not in models:
             advice = nearest(channel.model, models)
             yield f"channels #{k}: unknown model '{channel.model}'. {advice}"
         elif kind != "ofdm" and channel.speed_m_per_s:
             yield f"channels #{k}: 'speed_m_per_s' has no effect on independent narrowband blocks."
+        elif channel.model in NEWER_CHANNELS.keys() - own_channels:
+            allowed = {"model", "label", *NEWER_CHANNELS[channel.model]}
+            for key in sorted(channel.model_fields_set - allowed):
+                yield f"channels #{k}: '{key}' does not apply to '{channel.model}'. Remove it."
     names = offered(kind) | dict.fromkeys(own_estimators, USERS_OWN)
     for k, estimator in enumerate(scenario.estimators, 1):
         if estimator.name not in names:
@@ -79,6 +86,7 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
     full_only = scenario.kind in method.keys.keys() - method.layers.keys() - {"landscape"}
     placing: tuple[str, ...] = () if full_only else ("num_active", "placement", "antennas")
     placing += ("pilot_share",) * (scenario.kind == "ofdm")
+    placing += ("use_error_covariance",) * (scenario.kind == "link" and not full_only)
     for key in sorted(given - {"name", "label", *placing, *options}):
         yield f"'{key}' does not apply to it. It takes: {', '.join(['label', *placing, *options])}."
     if antennas := estimator.antennas:

@@ -15,10 +15,9 @@ from sionna_gpr.gp.kernels import Matern
 from sionna_gpr.gp.kernels.points import Points
 from sionna_gpr.gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel
 from sionna_gpr.gp.processes.separable import JITTER, SeparableProcess
+from sionna_gpr.gp.processes.separable_posterior import SeparablePosterior
 from sionna_gpr.gp.solvers.factor import Factor
 from sionna_gpr.gp.solvers.reference import DenseReference, SideKernel
-from sionna_gpr.narrowband.block import BlockFit
-from sionna_gpr.narrowband.mixture import Mixture
 
 shapes = st.tuples(st.integers(1, 4), st.integers(1, 3))
 
@@ -37,17 +36,14 @@ def assert_matches_reference(rx, tx, active, theta_of, rng, no=0.1):
     value, gradient = reference.log_likelihood(theta, z, no)
     mean, covariance = reference.posterior(theta, z, no)
     prediction = process.predict(ours, *data)
-    one = tf.ones([1, 1], tf.float64)
-    fit = BlockFit(
-        prediction.mean[..., 0], None, None, one, tf.transpose(ours)[None], no * one, one[0]
-    )
+    whole = SeparablePosterior(process, ours, data[0][..., 0], data[1], active)
+    summed = np.einsum("rtst->rs", covariance.reshape(2 * mean.shape))
     assert relative(prediction.log_likelihood, value) < 1e-8
     assert relative(np.delete(process.gradient(ours, *data), fixed), gradient) < 1e-8
     assert relative(prediction.mean[0, ..., 0], mean) < 1e-8
     assert relative(np.ravel(prediction.variance), covariance.diagonal()) < 1e-8
-    assert (
-        relative(Mixture(process, fit, data[0][..., 0], active).covariance()[0], covariance) < 1e-8
-    )
+    assert relative(whole.covariance()[0], covariance) < 1e-8
+    assert relative(whole.rx_covariance()[0], summed) < 1e-8
 
 
 @given(shapes, shapes, st.integers(0, 2**32 - 1))

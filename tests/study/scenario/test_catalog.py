@@ -43,6 +43,13 @@ def test_a_newer_name_gives_way_to_a_users_own_estimator():
         Plan.of("ofdm_subset", None, {"lmmse": lambda *_: None})
 
 
+def test_a_newer_channel_gives_way_too():
+    scenario = load_scenario("cdl_a", channels={"model": "UMi", "delay_spread_ns": 9})
+    assert Plan.of(scenario, {"umi": lambda *_: None}, None).scenario.channels[0].model == "umi"
+    with pytest.raises(StudyError, match="'delay_spread_ns' does not apply to 'umi'"):
+        Plan.of(scenario, None, None)
+
+
 def test_keys_without_effect_on_a_narrowband_link_stay_accepted():
     changes = {"carrier_frequency_ghz": 3.5, "training": {"pilot_power_linear": 2}}
     scenario = load_scenario("cdl_a", channels={"model": "cdl_a", "delay_spread_ns": 9}, **changes)

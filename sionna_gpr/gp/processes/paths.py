@@ -1,0 +1,131 @@
+"""A channel as a few paths, each with its own arrival and departure, plus white scattering.
+
+A path is a narrow cluster of the paired kernel, expanded to first order: a plane wave, and its
+four derivatives by direction. These five *atoms* have independent Gaussian weights, for each
+of the ``G`` pairs of polarisations. With ``K`` paths a solve is ``5 K`` wide, at any array size.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ...numerics.linalg import abs2, inverse_root, scaled
+from ..kernels.rays import Aperture
+
+ATOMS = 5
+# Of the Gram matrix's diagonal. It covers single-precision rounding when two paths coincide.
+_LOADING = 1e-5
+
+
+class Paths(NamedTuple):
+    """Hyperparameters, for data of about unit power."""
+
+    mu: tf.Tensor  # [lanes, K, 4]: arrival y and z, departure y and z
+    power: tf.Tensor  # [lanes, K], 0 for a vacant place
+    spread: tf.Tensor  # [lanes, K, 4], the variance of mu, in squared resolutions
+    gain: tf.Tensor  # [lanes, G], of each pair of polarisations
+    white: tf.Tensor  # [lanes], the variance of what no path explains, without the noise
+    noise: tf.Tensor  # [lanes]
+
+    def number(self) -> tf.Tensor:
+        return tf.reduce_sum(tf.cast(self.power > 0, self.power.dtype), axis=-1)
+
+    def padded(self, size: int) -> Paths:
+        """With vacant places up to `size`."""
+        more = [[0, 0], [0, size - self.power.shape[1]], [0, 0]]
+        mu, power, spread = (tf.pad(x, more[: x.shape.rank]) for x in self[:3])
+        return self._replace(mu=mu, power=power, spread=spread)
+
+    def variances(self) -> tf.Tensor:
+        """Of each atom's gain, ``[lanes, G, 5 K]``."""
+        shares = tf.pad(self.spread, [[0, 0], [0, 0], [1, 0]], constant_values=1)
+        each = tf.reshape(self.power[..., None] * shares, [-1, 1, shares.shape[1] * ATOMS])
+        return self.gain[..., None] * each
+
+
+class Solution(NamedTuple):
+    """The posterior of the atoms' weights. Atom i is ``outer(rx[i], tx[i])``; its prior is unit."""
+
+    rx: tf.Tensor  # [lanes, G, 5 K, num_rx_ant]
+    tx: tf.Tensor  # [lanes, G, 5 K, num_tx_ant]
+    weights: tf.Tensor  # [lanes, G, 5 K, 1], their mean
+    root: tf.Tensor  # [lanes, G, 5 K, 5 K]; their covariance is root^H root
+    residual: tf.Tensor  # [lanes, num_rx_ant, num_tx_ant]
+    precision: tf.Tensor  # [lanes, num_tx_ant], of each column's disturbance; 0 if unobserved
+
+    def determined(self) -> tf.Tensor:
+        """The share of each weight's variance that the data remove, ``[lanes, G, 5 K]``."""
+        return tf.nn.relu(1 - tf.reduce_sum(abs2(self.root), axis=2))
+
+    def energy(self) -> tf.Tensor:
+        """Each fitted path's mean power over the whole matrix, ``[lanes, K]``."""
+        powers = (tf.reduce_mean(abs2(x), axis=-1) for x in (self.rx, self.tx, self.weights))
+        each = tf.reduce_sum(math.prod(powers), axis=1)
+        return tf.reduce_sum(tf.reshape(each, [-1, each.shape[1] // ATOMS, ATOMS]), axis=-1)
+
+    def log_likelihood(self) -> tf.Tensor:
+        """By Woodbury's identity and the determinant lemma."""
+        misfit = tf.reduce_sum(abs2(self.residual) * self.precision[:, None], axis=[1, 2])
+        misfit += tf.reduce_sum(abs2(self.weights), axis=[1, 2, 3])
+        pivots = tf.math.real(tf.linalg.diag_part(self.root))
+        columns = tf.math.log(tf.where(self.precision > 0, self.precision / np.pi, 1))
+        volume = self.residual.shape[1] * tf.reduce_sum(columns, axis=1)
+        return volume + 2 * tf.reduce_sum(tf.math.log(pivots), axis=[1, 2]) - misfit
+
+
+class PathProcess:
+    """Data are whole matrices ``z [lanes, num_rx_ant, num_tx_ant]``, with a weight a column."""
+
+    def __init__(self, rx: Aperture, tx: Aperture) -> None:
+        self.rx, self.tx = rx, tx
+        pairs = [(r, t) for r in np.unique(rx.polarization) for t in np.unique(tx.polarization)]
+        self.rx_mask = np.array([rx.polarization == r for r, _ in pairs], float)  # [G, num_rx_ant]
+        self.tx_mask = np.array([tx.polarization == t for _, t in pairs], float)
+        self.resolution = np.r_[rx.resolution, tx.resolution]
+
+    def sizes(self, weight: tf.Tensor) -> tf.Tensor:
+        """The sum of the columns' `weight` over each pair of polarisations, ``[lanes, G]``."""
+        return weight @ tf.constant(self.tx_mask.T * self.rx_mask.sum(axis=1), weight.dtype)
+
+    def atoms(self, paths: Paths) -> tuple[tf.Tensor, tf.Tensor]:
+        """Each atom's two factors. The receive one carries its standard deviation."""
+        count = paths.mu.shape[1]
+
+        def factor(side: Aperture, mask: np.ndarray, first: int) -> tf.Tensor:
+            taper = np.ones([ATOMS, mask.shape[1]], complex)
+            taper[first + 1 : first + 3] = side.slopes
+            waves = side.steering(paths.mu[..., first : first + 2])
+            waves = tf.gather(waves, np.repeat(np.arange(count), ATOMS), axis=1)
+            return waves[:, None] * (mask[:, None] * np.tile(taper, [count, 1]))
+
+        rx, tx = factor(self.rx, self.rx_mask, 0), factor(self.tx, self.tx_mask, 2)
+        return scaled(rx, tf.sqrt(paths.variances())[..., None]), tx
+
+    def solve(self, paths: Paths, z: tf.Tensor, precision: tf.Tensor) -> Solution:
+        rx, tx = self.atoms(paths)
+        rx_conj, tx_conj = tf.math.conj(rx), scaled(tf.math.conj(tx), precision[:, None, None])
+        # The inner product of two outer products is the product of their factors'.
+        gram = tf.matmul(rx_conj, rx, transpose_b=True) * tf.matmul(tx_conj, tx, transpose_b=True)
+        diagonal = tf.linalg.diag_part(gram) * (1 + _LOADING) + 1
+        root = inverse_root(tf.linalg.set_diag(gram, diagonal))
+        matched = tf.reduce_sum((rx_conj @ z[:, None]) * tx_conj, axis=-1, keepdims=True)
+        weights = tf.matmul(root, root @ matched, adjoint_a=True)
+        return Solution(rx, tx, weights, root, z - superpose(rx * weights, tx), precision)
+
+    def describe(self, mu: tf.Tensor, spread: tf.Tensor) -> dict[str, tf.Tensor]:
+        """Directions and their variances, named as those of a paired spectral mixture."""
+        named = {}
+        for k, axis in enumerate(("rx_y", "rx_z", "tx_y", "tx_z")):
+            named[f"{axis}_mu"] = mu[..., k]
+            named[f"{axis}_v"] = spread[..., k] * self.resolution[k] ** 2
+        return named
+
+
+def superpose(rx: tf.Tensor, tx: tf.Tensor) -> tf.Tensor:
+    """The sum of ``outer(rx, tx)`` over both middle axes of ``[lanes, G, atoms, num_ant]``."""
+    rx, tx = (tf.reshape(x, [-1, x.shape[1] * x.shape[2], x.shape[3]]) for x in (rx, tx))
+    return tf.matmul(rx, tx, transpose_a=True)

@@ -1,0 +1,84 @@
+"""Sionna's system-level channels, with a new user in every block."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import tensorflow as tf
+from sionna.phy.channel import ChannelModel, gen_single_sector_topology
+from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
+
+from .._checks import one_of
+from .channels import NarrowbandChannel, check_arrays, mean_element_power
+
+_MODELS = {"umi": UMi, "uma": UMa}
+
+
+class RandomDrops(ChannelModel):
+    """UMi or UMa (TR 38.901, 7.5) with a new topology in every draw, and no path loss.
+
+    `arrays` are those of the user and of the base station.
+    """
+
+    def __init__(
+        self,
+        model: str,
+        arrays: Sequence[PanelArray],
+        carrier_frequency: float,
+        direction: str,
+        *,
+        num_users: int = 1,
+        speed: float = 0.0,
+        precision: str | None = None,
+    ) -> None:
+        super().__init__(precision=precision)
+        self._drop = {"num_ut": num_users, "scenario": model, "precision": self.precision}
+        self._drop |= {"min_ut_velocity": speed, "max_ut_velocity": speed}
+        self._model = _MODELS[model](
+            carrier_frequency,
+            "low",
+            *arrays,
+            direction,
+            enable_pathloss=False,
+            enable_shadow_fading=False,
+            precision=self.precision,
+        )
+
+    def __call__(
+        self, batch_size: int | tf.Tensor, num_time_steps: int, sampling_frequency: float
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        self._model.set_topology(*gen_single_sector_topology(batch_size, **self._drop))
+        return self._model(num_time_steps, sampling_frequency)
+
+
+class UrbanChannel(NarrowbandChannel):
+    """Sionna's "umi" or "uma" between two Sionna arrays, at unit mean power.
+
+    Every block has its own user, dropped in one sector with a random orientation. Path loss and
+    shadow fading are off, but the elements' gains still make some blocks much weaker than others.
+    """
+
+    def __init__(
+        self,
+        model: str,
+        rx_array: PanelArray,
+        tx_array: PanelArray,
+        *,
+        carrier_frequency: float = 28e9,
+        direction: str = "downlink",
+        speed: float = 0.0,
+        precision: str | None = None,
+    ) -> None:
+        one_of("model", model, *_MODELS)
+        downlink = one_of("direction", direction, "downlink", "uplink") == "downlink"
+        arrays = check_arrays(rx_array, tx_array, carrier_frequency)
+        precision = precision or rx_array.precision
+
+        def drops(arrays: Sequence[PanelArray]) -> RandomDrops:
+            user_first = arrays[:: 1 if downlink else -1]
+            return RandomDrops(
+                model, user_first, carrier_frequency, direction, speed=speed, precision=precision
+            )
+
+        mean_power = mean_element_power(drops, arrays, carrier_frequency)
+        super().__init__(drops(arrays), mean_power=mean_power, precision=precision)
