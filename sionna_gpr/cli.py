@@ -135,7 +135,7 @@ def estimate(
         typer.Option("--no", help="Noise variance of each entry of z. Default: the file's 'no'."),
     ] = None,
     learn_noise: Annotated[
-        bool, typer.Option("--learn-noise", help="Learn the noise variance.")
+        bool, typer.Option("--learn-noise", help="Learn the noise; scattering counts as noise too.")
     ] = False,
     published: Annotated[
         bool, typer.Option("--published", help="Use the paper's settings.")

@@ -1,4 +1,7 @@
-"""Speed: CDL-A, 16 x 16 antennas, 8 pilots, 0 dB, batches of 256. Each row has its own process."""
+"""Speed: CDL-A, 16 x 16 antennas, 8 pilots, 0 dB, batches of 256. Each row has its own process.
+
+With omnidirectional elements at 20 dB, every block needs the longest search for paths.
+"""
 
 from __future__ import annotations
 
@@ -48,21 +51,22 @@ def _dense(h: np.ndarray) -> dict:
     return _row(seconds, len(h))
 
 
-def _layer(h: np.ndarray, name: str, xla: bool = False) -> dict:
+def _layer(h: np.ndarray, name: str, xla: bool = False, snr: float = 1.0) -> dict:
     array = planar()
 
     def build() -> Any:
         if name == "pooled":
             return PooledGPRChannelEstimator(array, array, hopping_schedule(array, _PILOTS, 64))
-        active = select_antennas(
-            array, _PILOTS, method="designed" if name == "robust" else "equispaced"
-        )
-        return GPRChannelEstimator(array, array, active, learning=name)
+        if name == "published":
+            active = select_antennas(array, _PILOTS, method="equispaced")
+            return GPRChannelEstimator.published(array, array, active)
+        active = select_antennas(array, _PILOTS)
+        return GPRChannelEstimator(array, array, active, paths=name == "default")
 
     estimator, building, _ = timed(build, 0)
     config.seed = 2
     h = h.reshape(-1, *estimator.active.shape[:-1], *h.shape[1:])
-    z, no = SubsetSounding(array, _PILOTS)(h, estimator.active, 1.0)
+    z, no = SubsetSounding(array, _PILOTS)(h, estimator.active, 1 / snr)
     graph = tf.function(estimator, jit_compile=xla)
     (h_hat, _), first, seconds = timed(partial(graph, z, no))
     columns = {"NMSE dB": nmse_db(h, h_hat), "first result s": building + first}
@@ -78,12 +82,15 @@ def _draw() -> dict:
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    config.seed, channel = settings.seed, CDLChannel("A", planar(), planar())
-    h = np.concatenate([channel(64) for _ in range(1 if settings.quick else _BATCH // 64)])
+    config.seed, batches = settings.seed, 1 if settings.quick else _BATCH // 64
+    channels = (CDLChannel("A", planar(4, x), planar(4, x)) for x in ("38.901", "omni"))
+    h, rich = (np.concatenate([channel(64) for _ in range(batches)]) for channel in channels)
     jobs: dict[str, tuple] = {
         "our dense reference": (_dense, h[: 1 if settings.quick else _DENSE_BLOCKS]),
-        "default, graph": (_layer, h, "robust"),
-        "default, XLA": (_layer, h, "robust", True),
+        "default, graph": (_layer, h, "default"),
+        "default, XLA": (_layer, h, "default", True),
+        "default, omni at 20 dB, graph": (_layer, rich, "default", False, 100.0),
+        "GB-SMCF alone, graph": (_layer, h, "separable"),
         "published, graph": (_layer, h, "published"),
         "published, XLA": (_layer, h, "published", True),
         "pooled over 64, graph": (_layer, h, "pooled"),

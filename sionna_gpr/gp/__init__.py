@@ -16,6 +16,7 @@ Lanes are the *last* axis of variables and lag tables, which keeps their many sm
 elementwise operations contiguous, and the *first* axis of matrices, as ``tf.linalg`` needs.
 
 Constants "tuned on the design channels" were chosen by trial for NMSE and error ratio on CDL-A,
-Saleh-Valenzuela and ray-traced office channels at 16 x 16. "Nominal" ones are round figures that
-no search stands behind.
+Saleh-Valenzuela and ray-traced office channels at 16 x 16; those of paths also saw UMi. The
+"design links" add arrays from 1 x 4 to 32 x 32 with CDL-B and D, Rayleigh and Rician fading, phase
+errors and measured Wi-Fi. "Nominal" constants are round figures that no search stands behind.
 """

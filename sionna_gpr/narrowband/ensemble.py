@@ -1,8 +1,8 @@
 """The default model of one block: the separable kernel, paths and white scattering, averaged.
 
-Hypotheses come in that order, but white second. The separable kernel is fitted first. Paths are
-then pursued twice: guided by its prediction of the silent antennas, which keeps a search away
-from aliases, and on their own, in case that prediction is wrong.
+The separable kernel is fitted first. Paths are then pursued twice: guided by its prediction of
+the silent antennas, which keeps a search away from aliases, and on their own, in case that
+prediction is wrong. Hypotheses are in the order: separable, white, then each search.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ _STRETCH = 1.3  # of the hypotheses' spread; tuned on the design links, for an e
 
 
 class EnsembleFit(NamedTuple):
-    """Results for ``B`` blocks, each with ``K`` hypotheses, ``S`` of them sets of paths."""
+    """Results for ``B`` blocks, each with ``K`` hypotheses, ``S`` of them with paths."""
 
     mean: tf.Tensor  # [B, num_rx_ant, num_tx_ant]
     variance: tf.Tensor  # [B, num_rx_ant, num_tx_ant]
@@ -67,9 +67,8 @@ class EnsembleRegression:
     def dtypes(self, complex_dtype: tf.DType) -> EnsembleFit:
         real = complex_dtype.real_dtype
         paths = Paths(*[real] * len(Paths._fields))
-        return EnsembleFit(
-            complex_dtype, *[real] * 5, paths, real, self.separable.dtypes(complex_dtype)
-        )
+        separable = self.separable.dtypes(complex_dtype)
+        return EnsembleFit._make([complex_dtype, *[real] * 5, paths, real, separable])
 
     def fit(self, z: tf.Tensor, noise: tf.Tensor | None) -> EnsembleFit:
         separable = self.separable.fit(z, noise)
@@ -107,10 +106,8 @@ class EnsembleRegression:
         searches = 1 if z.shape[-1] == whole.shape[-1] else 2
         guided = tf.reduce_mean(guess_variance, axis=1)
         filled = tf.where(sounded[:, None] > 0, whole, tf.stop_gradient(guess))
-        data = Soundings(
-            *repeat(searches, filled, noise, sounded),
-            tf.concat([guided, guided + np.inf][:searches], 0),
-        )
+        guesses = tf.concat([guided, guided + np.inf][:searches], axis=0)
+        data = Soundings._make([*repeat(searches, filled, noise, sounded), guesses])
         rival = Rival(*repeat(searches, own_score, mean_per_problem(guess_variance)))
         found = PathSearch(self.process, size).find(data, rival, learns_noise)
         found = tf.nest.map_structure(partial(_by_block, searches), found)

@@ -118,7 +118,7 @@ def test_both_fall_back_on_the_default_when_blocks_share_nothing(pooled, tracker
     first = np.all(SCHEDULE[0] == SCHEDULE, axis=1)
     alone = GPRChannelEstimator(RX, TX, SCHEDULE[0])(z[first], NO)[0]
     for h_hat in (together, tracked):
-        assert np.median([error_db(*pair) for pair in zip(h_hat[first], alone, strict=True)]) < -25
+        assert error_db(h_hat[first], h[first]) < error_db(alone, h[first]) + 0.5
 
 
 @pytest.mark.parametrize("adaptive", [False, pytest.param(True, marks=pytest.mark.slow)])

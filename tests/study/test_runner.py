@@ -41,7 +41,9 @@ plots = []
 rx_array = {rows = 1, cols = 3}
 tx_array = {rows = 2, cols = 2}
 channels = [{model = "sv_wide"}]
-estimators = [{name = "ls"}, {name = "gpr", num_active = 3, paths = false}, {name = "isotropic_lmmse"}]
+estimators = [
+  {name = "ls"}, {name = "gpr", num_active = 3, paths = false}, {name = "isotropic_lmmse"}
+]
 """
 
 
