@@ -128,7 +128,7 @@ class NOMPEstimator(FewTermEstimator):
             diagonal = tf.linalg.diag_part(fit.curvature)
             floor = _RIDGE * (tf.reduce_max(diagonal, axis=1, keepdims=True) + 1)
             damped = tf.linalg.set_diag(fit.curvature, diagonal * (1 + damping[:, None]) + floor)
-            move = tf.linalg.cholesky_solve(tf.linalg.cholesky(damped), fit.descent)
+            move = psd_inverse(damped) @ fit.descent
             move = tf.clip_by_value(tf.reshape(move, tf.shape(mu)), -_LONGEST_STEP, _LONGEST_STEP)
             trial = self._fit(fit.mu + move * self._process.resolution, live, z, no)
             better = trial.cost < fit.cost

@@ -15,6 +15,7 @@ PARTS = {
     "arrays": "any_array",
     "tracker": "turn",
     "ofdm": "ofdm_rivals",
+    "step": "pusch_step",
     "links": "sweep",
     "interference": "interferer",
     "combs": "thin_combs",

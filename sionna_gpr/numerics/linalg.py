@@ -6,7 +6,11 @@ import math
 
 import tensorflow as tf
 
+from .elimination import eliminated_inverse_root
+from .householder import householder_eigh
 from .jacobi import jacobi_eigh
+
+_LARGEST_FOR_JACOBI = 16  # by timing: up to here it is as fast, and compiles in a third of the time
 
 
 def abs2(x: tf.Tensor) -> tf.Tensor:
@@ -40,20 +44,27 @@ def in_xla() -> bool:
 
 
 def psd_eigh(matrices: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Eigenvalues (real, at least 0, in any order) and eigenvectors of ``[lanes, n, n]``.
+    """Eigenvalues (real, at least 0, in any order) and eigenvectors of ``[lanes, ..., n, n]``.
 
     No gradient passes: that of `eigh` is finite and wrong at close eigenvalues.
     """
-    matrices = tf.stop_gradient(matrices)
-    if matrices.shape[-1] == 1:
+    matrices, inner = tf.stop_gradient(matrices), matrices.shape[1:]
+    if inner[-1] == 1:
         values, vectors = matrices[..., 0], tf.ones_like(matrices)
+    elif in_xla():
+        solve = jacobi_eigh if inner[-1] <= _LARGEST_FOR_JACOBI else householder_eigh
+        values, vectors = solve(tf.reshape(matrices, [-1, *inner[-2:]]))
+        values, vectors = tf.reshape(values, [-1, *inner[:-1]]), tf.reshape(vectors, [-1, *inner])
     else:
-        values, vectors = jacobi_eigh(matrices) if in_xla() else tf.linalg.eigh(matrices)
+        values, vectors = tf.linalg.eigh(matrices)
     return tf.stop_gradient(tf.nn.relu(tf.math.real(values))), tf.stop_gradient(vectors)
 
 
 def inverse_root(matrices: tf.Tensor) -> tf.Tensor:
     """The inverse ``R`` of positive definite matrices' Cholesky factor: theirs is ``R^H R``."""
+    if in_xla():
+        root = eliminated_inverse_root(tf.reshape(matrices, [-1, *matrices.shape[-2:]]))
+        return tf.ensure_shape(tf.reshape(root, tf.shape(matrices)), matrices.shape)
     eye = tf.eye(matrices.shape[-1], batch_shape=tf.shape(matrices)[:-2], dtype=matrices.dtype)
     return tf.linalg.triangular_solve(tf.linalg.cholesky(matrices), eye)
 

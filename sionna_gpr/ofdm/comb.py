@@ -40,6 +40,17 @@ class Comb:
         )
         return np.array(rows if alike else [order])
 
+    def by_symbol_and_stream(self) -> np.ndarray:
+        """`by_symbol` as ``[symbols, streams, n]``; one stream's row unless all are alike."""
+        rows, count = self.by_symbol(), len(set(self.stream))
+        each = [rows[:, self.stream[rows[0]] == s] for s in np.unique(self.stream)]
+        alike = not np.ptp(self.symbol[rows[0]]) and all(
+            own.size * count == rows.size and np.allclose(x[own], x[each[0]])
+            for own in each
+            for x in (self.subcarrier, self.noise_gain)
+        )
+        return np.stack(each if alike else [rows], axis=1)
+
     def _of_each_stream(self, coordinate: np.ndarray) -> list[np.ndarray]:
         return [np.unique(coordinate[self.stream == s]) for s in np.unique(self.stream)]
 

@@ -95,11 +95,11 @@ def doppler_kernel(times: np.ndarray, typical: float) -> SpectralMixture:
 def widened(
     kernel: SpectralMixture, theta: tf.Tensor, data: tf.Tensor, noise: tf.Tensor, gap: float
 ) -> tf.Tensor:
-    """A start at least as wide in Doppler as ``data [B, antennas, symbols, n, windows]`` shows.
+    """A start at least as wide in Doppler as ``data [lanes, antennas, symbols, ...]`` shows.
 
     The prior is for pedestrians, and a dozen steps would not lead from there to a car.
     """
-    first, second, axes = data[:, :, 0], data[:, :, 1], [1, 2, 3]
+    first, second, axes = data[:, :, 0], data[:, :, 1], list(range(1, data.shape.rank - 1))
     power = tf.reduce_mean(abs2(first) + abs2(second), axes) / 2
     correlation = tf.abs(tf.reduce_mean(second * tf.math.conj(first), axes))
     correlation += 3 * tf.sqrt(power * noise / first.shape[1:].num_elements())  # standard errors

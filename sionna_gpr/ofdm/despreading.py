@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -35,6 +35,10 @@ class Observations:
 
     def __getitem__(self, index: np.ndarray) -> Observations:
         return Observations(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Observations]) -> Observations:
+        return cls(*(np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(cls)))
 
     @property
     def stream(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from scipy.stats import gamma
 
 from ..gp.kernels import SpectralMixture
-from ..numerics.linalg import abs2
+from ..numerics.linalg import abs2, in_precision
 from .comb import Comb
 
 _FALSE_ALARM = 0.002  # that noise alone gives a peak, as in the test for a direction
@@ -60,12 +60,21 @@ class EchoFinder:
     ) -> tf.Tensor:
         """The significant power of each delay outside a kernel, ``[B, delays]``.
 
-        ``columns [B, modes, n, windows, antennas]`` are in its `basis`, times `rejected`.
+        ``columns [B, ..., n, draws]`` are in its `basis`, times ``rejected [B, ..., n]``. They are
+        about as strong as the noise, so single precision will do.
         """
-        atoms = tf.matmul(basis, self._atoms[None], adjoint_a=True)
-        rows = _as_rows(tf.transpose(columns, [0, 1, 3, 4, 2]))
-        seen = self._profile(abs2(rows @ tf.math.conj(atoms)))
-        looks = self._profile(tf.square(rejected) @ abs2(atoms)) * columns.shape[3:].num_elements()
+        columns, basis = (in_precision(x, tf.float32) for x in (columns, basis))
+        atoms = tf.matmul(basis, tf.constant(self._atoms[None], basis.dtype), adjoint_a=True)
+        rows = _as_rows(tf.linalg.matrix_transpose(columns))
+        seen = tf.cast(self._profile(abs2(rows @ tf.math.conj(atoms))), noise.dtype)
+        free = tf.reduce_sum(
+            tf.reshape(
+                tf.square(rejected), [-1, rows.shape[1] // columns.shape[-1], rows.shape[2]]
+            ),
+            1,
+            keepdims=True,
+        )
+        looks = self._profile(free @ tf.cast(abs2(atoms), noise.dtype)) * columns.shape[-1]
         looks, terms = looks + 1e-300, rows.shape[1] * self._num_streams
         # An echo stands out from the other delays; a misfit at a few subcarriers does not.
         usual = tf.reduce_sum(looks * tf.math.log(seen / looks + 1e-300), axis=1)

@@ -1,4 +1,4 @@
-"""How one transmitter's observations are arranged as the data of a Kronecker process."""
+"""How a transmitter's observations are arranged as the data of a Kronecker process."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import tensorflow as tf
 from ..gp.kernels.points import Points
 from .comb import Comb
 from .sub_bands import SIZES, SubBands
-from .windows import Band, Windows
+from .windows import Band
 
 # The observations in a window of the search: 12 a stream, within these limits. Nominal; time grows
 # with the cube of it. A window that predicts has twice as many.
@@ -18,77 +18,94 @@ _WINDOW = (64, 128)
 
 
 class Layout:
-    """Data are ``[B, num_rx_ant, (pilot symbols,) points of a window, windows]``.
+    """Data are ``[lanes, num_rx_ant, (pilot symbols,) (streams,) points of the band]``.
 
-    The axis of symbols is there if several have the same comb. If the pilots move from symbol to
-    symbol, time is *folded* into the points. If they lie at one instant, they say nothing of
-    Doppler, and one *static* estimate serves the whole slot.
+    Symbols, and streams, have an axis of their own if several have the same comb. Otherwise they
+    are among the points: time is *folded* into them if the pilots move from symbol to symbol.
+    Pilots at one instant say nothing of Doppler, and one *static* estimate serves the whole slot.
+
+    It serves transmitters whose combs are `comb`, moved up by `shifts` subcarriers.
     """
 
     def __init__(
-        self, streams: Points, comb: Comb, num_symbols: int, subcarriers: np.ndarray
+        self,
+        streams: Points,
+        comb: Comb,
+        num_symbols: int,
+        subcarriers: np.ndarray,
+        shifts: np.ndarray,
     ) -> None:
-        self.streams, self.comb, self._subcarriers = streams, comb, subcarriers
-        self._rows, self.sub_bands = comb.by_symbol(), SubBands(comb, subcarriers)
-        first = self._rows[0]
-        self.times = comb.symbol[self._rows[:, 0]]  # along the axis of symbols
+        self.streams, self.comb, self.shifts, self.subcarriers = streams, comb, shifts, subcarriers
+        self._rows, self.sub_bands = comb.by_symbol_and_stream(), SubBands(comb, subcarriers)
+        first = self._rows[0, 0]
+        self.times = comb.symbol[self._rows[:, 0, 0]]  # along the axis of symbols
+        self.stacked = comb.stream[self._rows[0, :, 0]]  # along the axis of streams
         self.folded, self.static = bool(np.ptp(comb.symbol[first])), not np.ptp(comb.symbol)
         self.symbols = np.arange(1 if self.static else num_symbols, dtype=float)  # to predict
         self.noise_gain = float(comb.noise_gain.mean())
 
-        size = int(np.clip(12 * len(set(comb.stream)), *_WINDOW)) * (2 if self.folded else 1)
+        size = int(np.clip(12 * len(set(comb.stream[first])), *_WINDOW)) * (2 if self.folded else 1)
         # The search takes the largest sub-bands for smaller ones, so that its windows are alike.
         self.learning = self._band(SIZES[-2]).for_learning(size)
         self.predicting = self._band(SIZES[-1]).for_prediction(2 * size)
         self.window = first[self.learning.members[0]]  # the observations in the first to learn from
-        self._order = np.argsort(
-            np.concatenate([x for w in self.predicting for x in w.subcarriers])
-        )
-        self.entries = sum(len(w.targets) * len(w.observed) for w in self.predicting) + size**2
+        predicted = np.concatenate([x for w in self.predicting for x in w.subcarriers])
+        self._order = np.unique(predicted, return_index=True)[1]
+        self.entries = sum(len(w.targets[0]) * len(w.observed) for w in self.predicting) + size**2
 
     @property
     def learns_all_streams(self) -> bool:
-        return set(self.comb.stream[self.window]) == set(self.comb.stream)
+        return len(self.stacked) > 1 or set(self.comb.stream[self.window]) == set(self.comb.stream)
 
     def _band(self, largest: int) -> Band:
-        comb, first = self.comb, self._rows[0]
+        comb, first, interleaved = self.comb, self._rows[0, 0], len(self.stacked) == 1
 
-        def points(stream: np.ndarray, symbol: np.ndarray, subcarrier: np.ndarray) -> Points:
-            own = self.streams[stream]
-            coords = {**own.coords, "subcarrier": subcarrier}
-            coords |= self.sub_bands.coords(subcarrier, largest)
+        def points(stream: np.ndarray, symbol: np.ndarray, at: np.ndarray, shift: float) -> Points:
+            own = self.streams[stream] if interleaved else Points({}, 0 * stream)
+            coords = {**own.coords, "subcarrier": at - shift} | self.sub_bands.coords(at, largest)
             return Points(coords | ({"symbol": symbol} if self.folded else {}), own.group)
 
-        def targets_at(chosen: np.ndarray) -> Points:
-            axes = self.symbols if self.folded else [0], range(len(self.streams)), chosen
+        def targets_at(chosen: np.ndarray) -> list[Points]:
+            streams = range(len(self.streams) if interleaved else 1)
+            axes = self.symbols if self.folded else [0], streams, chosen
             symbol, stream, subcarrier = (x.ravel() for x in np.meshgrid(*axes, indexing="ij"))
-            return points(stream, symbol, subcarrier)
+            return [points(stream, symbol, subcarrier, shift) for shift in self.shifts]
 
         period = math.lcm(max(round(comb.spacing), 1), largest if self.sub_bands.sizes else 1)
-        observed = points(comb.stream[first], comb.symbol[first], comb.subcarrier[first])
+        observed = points(comb.stream[first], comb.symbol[first], comb.subcarrier[first], 0)
         gain = comb.noise_gain[first] / self.noise_gain
-        return Band(observed, gain, self._subcarriers, period, targets_at)
+        return Band(observed, gain, self.subcarriers, period, targets_at)
 
-    def data(self, windows: Windows, z: tf.Tensor) -> tf.Tensor:
-        """Of one kind of window, from ``z [B, num_rx_ant, n]``."""
-        index = self._rows[:, np.transpose(windows.members)]
-        return tf.gather(z, index if len(index) > 1 else index[0], axis=2)
+    def _arranged(self, z: tf.Tensor, points: np.ndarray) -> tf.Tensor:
+        own_axes = [size for size in self._rows.shape[:2] if size > 1]
+        return tf.gather(z, self._rows[..., points].reshape(*own_axes, *points.shape), axis=2)
+
+    def whole(self, z: tf.Tensor) -> tf.Tensor:
+        """The data, from ``z [lanes, num_rx_ant, n]``."""
+        return self._arranged(z, np.arange(self._rows.shape[2]))
+
+    def to_learn_from(self, z: tf.Tensor) -> tf.Tensor:
+        """The data of the search, which end in ``[points of a window, windows]``."""
+        return self._arranged(z, np.transpose(self.learning.members))
 
     def total(self, amounts: list[tf.Tensor]) -> tf.Tensor:
         """Over the band, from the amount in one predicting window of each kind; they overlap."""
         pairs = list(zip(self.predicting, amounts, strict=True))
-        covered = sum(len(w.members) * len(w.observed) for w, _ in pairs) / self._rows.shape[1]
+        covered = sum(len(w.members) * len(w.observed) for w, _ in pairs) / self._rows.shape[2]
         return tf.add_n([len(w.members) * amount for w, amount in pairs]) / covered
 
     def assemble(self, pieces: list[tf.Tensor]) -> tf.Tensor:
-        """Join each kind's prediction to ``[B, num_rx_ant, streams, symbols, subcarriers]``."""
+        """Join each kind's ``[lanes, rows, windows or 1, targets]`` along the subcarriers.
+
+        The result is ``[lanes, rows, the targets' symbols and streams, subcarriers]``.
+        """
         flat = []
         for windows, piece in zip(self.predicting, pieces, strict=True):
-            count, width, given = len(windows.members), len(windows.subcarriers[0]), piece.shape[-1]
-            piece = tf.linalg.matrix_transpose(tf.reshape(piece, [-1, width, given]))
-            flat.append(tf.reshape(tf.tile(piece, [1, count // given, 1]), [-1, count * width]))
-        whole = tf.concat(flat, axis=1)
-        if np.any(np.diff(self._order) < 0):
-            whole = tf.gather(whole, self._order, axis=1)
-        shape = [-1, pieces[0].shape[1], len(self.symbols), len(self.streams), len(self._order)]
-        return tf.transpose(tf.reshape(whole, shape), [0, 1, 3, 2, 4])
+            (rows, given, size), count = piece.shape[1:], len(windows.members)
+            width = len(windows.subcarriers[0])
+            piece = tf.transpose(tf.reshape(piece, [-1, given, size // width, width]), [0, 2, 1, 3])
+            piece = tf.tile(piece, [1, 1, count // given, 1])
+            flat.append(tf.reshape(piece, [-1, rows, size // width, count * width]))
+        whole = tf.concat(flat, axis=3)
+        in_order = np.array_equal(self._order, np.arange(whole.shape[3]))
+        return whole if in_order else tf.gather(whole, self._order, axis=3)

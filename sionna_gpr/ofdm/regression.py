@@ -7,18 +7,15 @@ from dataclasses import dataclass
 import tensorflow as tf
 
 from ..gp.kernels.points import Points
-from ..gp.processes.separable import Conditioned
-from ..numerics.linalg import in_precision, psd_eigh, scaled
+from ..numerics.linalg import psd_eigh, scaled
 from ..numerics.scaling import Scale
 from .aliases import DelayPrior
 from .disturbance import Disturbance, QuietDelays, largest_noise_eigenvalue, noise_floor
 from .layout import Layout
 from .learning import JointSearch
 from .slot_kernel import SlotKernel, SlotSettings
+from .smoother import Smoother
 
-# The posterior takes its kernel as known, but learning it fits about this many more degrees of
-# freedom to the noise. Chosen for an error ratio near 1 on links with 1 to 4 antennas at -10 dB.
-_LEARNED_FREEDOM = 3.0
 _QUIET_SPREAD = 0.1  # nominal; wide, since the search refines this first reading of the disturbance
 
 
@@ -35,9 +32,9 @@ class SlotFit:
 
 
 class SlotRegression:
-    """Methods take ``z [B, num_rx_ant, n]`` and ``noise [B, num_rx_ant]``, in double precision.
+    """Methods take ``z [lanes, num_rx_ant, n]`` and ``noise [lanes, num_rx_ant]``.
 
-    The first arrival in `z` is near delay zero.
+    Both are in double precision. The first arrival in `z` is near delay zero.
     """
 
     def __init__(self, rx: Points, layout: Layout, settings: SlotSettings) -> None:
@@ -50,22 +47,22 @@ class SlotRegression:
         kernel, layout, gain = self._kernel, self._layout, self._layout.noise_gain
         scale = Scale.of(z, noise * gain)
         z, noise = (tf.stop_gradient(scale.shrink(x)) for x in (z, noise))
-        data, floor = layout.data(layout.learning, z), noise_floor(noise, tf.ones_like(scale.power))
+        data, floor = layout.to_learn_from(z), noise_floor(noise, tf.ones_like(scale.power))
         disturbance, ceiling = self._quiet.disturbance(z, floor)
         theta = kernel.start(z, data, gain * tf.reduce_mean(disturbance.variances(), axis=1))
-        search = JointSearch(kernel.search, kernel.echoes, data, gain, ceiling)
+        search = JointSearch(kernel, layout, data, ceiling)
         theta, disturbance = search.run(theta, disturbance, self._iterations)
         theta = kernel.search.blur(theta, data, gain * disturbance.level)
         return SlotFit(tf.stop_gradient(theta), disturbance, scale)
 
     def holds_signal(self, fit: SlotFit, residual: tf.Tensor) -> tf.Tensor:
-        """Whether a `residual` of `z` has a direction or a delay too strong for noise, ``[B]``."""
+        """Whether a `residual` of `z` has a direction or a delay too strong for noise."""
         layout, (size, count) = self._layout, residual.shape[1:]
         white = fit.disturbance.whitening() @ fit.scale.shrink(tf.stop_gradient(residual))
         white = scaled(white, tf.constant(layout.comb.noise_gain**-0.5))
         values, _ = psd_eigh(tf.matmul(white, white, adjoint_b=True) / count)
         edge = largest_noise_eigenvalue(size, tf.constant(count, tf.float64))
-        echo = self._kernel.echoes.has_peak(layout.data(layout.learning, white))
+        echo = self._kernel.echoes.has_peak(layout.to_learn_from(white))
         return (tf.reduce_max(values, axis=1) > edge) | echo
 
     def condition(self, fit: SlotFit, noise: tf.Tensor, prior: DelayPrior) -> Smoother:
@@ -74,27 +71,7 @@ class SlotRegression:
         stated = tf.reduce_mean(fit.scale.shrink(noise), axis=1)
         level = stated + tf.stop_gradient(fit.disturbance.level - stated)
         whitening = fit.disturbance.whitening_to_level()
-        kinds = self._kernel.condition(fit.theta, prior, whitening, self._layout.noise_gain * level)
-        return Smoother(self._layout, fit.scale, kinds)
-
-
-@dataclass(frozen=True, eq=False)
-class Smoother:
-    """Results are ``[B, num_rx_ant, streams, symbols, subcarriers]``, as precise as `dtype`."""
-
-    layout: Layout
-    scale: Scale
-    kinds: list[Conditioned]  # one for each kind of window
-
-    def mean(self, z: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-        layout, z = self.layout, self.scale.shrink(z)
-        kinds = zip(self.kinds, layout.predicting, strict=True)
-        means = (kind.mean(layout.data(windows, z)) for kind, windows in kinds)
-        return layout.assemble([in_precision(self.scale.restore(x), dtype) for x in means])
-
-    def variance(self, dtype: tf.DType) -> tf.Tensor:
-        freedom = self.layout.total([kind.degrees_of_freedom() for kind in self.kinds])
-        optimism = 1 + _LEARNED_FREEDOM / (tf.stop_gradient(freedom) + _LEARNED_FREEDOM)
-        scale = Scale(self.scale.power * optimism)
-        variances = (scale.restore(kind.variance())[..., None] for kind in self.kinds)
-        return self.layout.assemble([tf.cast(x, dtype) for x in variances])
+        factors = self._kernel.condition(
+            fit.theta, prior, whitening, self._layout.noise_gain * level
+        )
+        return Smoother(self._layout, fit.scale, *factors)

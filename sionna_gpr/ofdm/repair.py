@@ -18,7 +18,10 @@ _OUTLIER = 5.0
 
 
 class LocalRepair:
-    """Methods take a ``residual [B, num_rx_ant, n]`` of the observations on `comb`."""
+    """Methods take a ``residual [lanes, num_rx_ant, n]`` of the observations on `comb`.
+
+    Lanes take turns among the rows of `subcarriers`, which are where to interpolate.
+    """
 
     def __init__(self, comb: Comb, num_streams: int, subcarriers: np.ndarray) -> None:
         self._rows = rows = comb.by_symbol()
@@ -26,15 +29,15 @@ class LocalRepair:
         self._noise_gain, reach = comb.noise_gain[rows[0]], len(set(stream))
         around = np.arange(len(place))[:, None] + np.arange(-reach, reach + 1)
         self._neighbours = np.clip(around, 0, len(place) - 1)
-        self._ends = np.zeros((num_streams, 1, len(subcarriers), 2), int)
+        self._ends = np.zeros((2, len(subcarriers), num_streams, subcarriers.shape[1]), int)
         self._shares = np.zeros(self._ends.shape)
         for s in set(stream):
             own = np.flatnonzero(stream == s)
             at = np.interp(subcarriers, place[own], range(len(own)))
-            self._ends[s] = own[np.c_[np.floor(at), np.ceil(at)].astype(int)]
-            self._shares[s] = np.c_[1 - at % 1, at % 1]
+            self._ends[:, :, s] = own[np.array([np.floor(at), np.ceil(at)], int)]
+            self._shares[:, :, s] = 1 - at % 1, at % 1
 
-    def _outliers(self, residual: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def outliers(self, residual: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The part of each column of `_rows` that is local channel, and its power."""
 
         def local(power: tf.Tensor) -> tf.Tensor:
@@ -54,9 +57,13 @@ class LocalRepair:
     def rest(self, residual: tf.Tensor) -> tf.Tensor:
         """What is left for another kernel to explain."""
         column = np.argsort(self._rows.ravel()) % self._rows.shape[1]
-        return residual - tf.gather(self._outliers(residual)[0], column, axis=2)
+        return residual - tf.gather(self.outliers(residual)[0], column, axis=2)
 
-    def correction(self, residual: tf.Tensor) -> list[tf.Tensor]:
-        """What to add to the channel and to its variance, ``[B, ..., streams, 1, subcarriers]``."""
-        ends = (tf.gather(x, self._ends, axis=2) for x in self._outliers(residual))
-        return [tf.reduce_sum(scaled(x, tf.constant(self._shares)), axis=-1) for x in ends]
+    def interpolated(self, x: tf.Tensor) -> tf.Tensor:
+        """Either of the `outliers` over the band, ``[lanes, ..., 1, streams, subcarriers]``."""
+        (_, members, *size), (rows, n) = self._ends.shape, x.shape[1:]
+        x = tf.transpose(tf.reshape(x, [-1, members, rows, n]), [0, 2, 1, 3])
+        ends = self._ends + n * np.arange(members)[:, None, None]
+        x = tf.gather(tf.reshape(x, [-1, rows, members * n]), ends, axis=2)
+        x = tf.reduce_sum(scaled(x, tf.constant(self._shares)), axis=2)
+        return tf.reshape(tf.transpose(x, [0, 2, 1, 3, 4]), [-1, rows, 1, *size])

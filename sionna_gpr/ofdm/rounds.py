@@ -1,16 +1,17 @@
-"""One round of one transmitter: learn a kernel, estimate with it, and decide what comes next."""
+"""One round of alike transmitters: learn kernels, estimate with them, decide what comes next."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from ..numerics.batching import where
 from ..numerics.scaling import Scale
 from .aliases import DelayPrior
 from .timing import Timing
-from .transmitter import Transmitter
+from .transmitter import Transmitters
 
 # A kernel is learned again if cancellation changed its observations by more than this share of
 # the disturbance and, unless they are scrambled, this share of their power. Both are nominal.
@@ -18,87 +19,120 @@ _RELEARN_NOISE, _RELEARN_SIGNAL = 0.25, 0.02
 
 
 class Progress(NamedTuple):
-    """A transmitter's estimate so far, and what its next round should do in each slot."""
+    """The estimates so far, and what the next round should do. All but `sent` have lanes first."""
 
+    sent: tf.Tensor  # the tiles that the pilots deliver through `h`
     h: tf.Tensor
     variance: tf.Tensor
     timing: Timing
-    left: tf.Tensor  # [B, num_rx_ant, n], what `h` leaves of the observations
+    left: tf.Tensor  # [lanes, num_rx_ant, n], what `h` leaves of the observations
     noise_covariance: tf.Tensor
-    relearn: tf.Tensor  # [B]: replace the estimate
-    extend: tf.Tensor  # [B]: add to it
+    relearn: tf.Tensor  # replace the estimate
+    extend: tf.Tensor  # add to it
 
     @classmethod
-    def nothing(cls, tx: Transmitter, y: tf.Tensor) -> Progress:
-        slots, (size, streams, *_) = tf.shape(y)[0], tx.shape
-        h, everywhere = tf.zeros([slots, *tx.shape], y.dtype), tf.ones([slots], tf.bool)
-        timing = Timing(*[tf.zeros([slots, streams], tf.float64)] * 3)
-        left, covariance = (
-            tf.zeros([slots, size, n], tf.complex128) for n in (len(tx.comb.stream), size)
+    def nothing(cls, tx: Transmitters, y: tf.Tensor) -> Progress:
+        slots, (size, _, streams, _) = tf.shape(y)[0], tx.shape
+        lanes, tiles = slots * tx.count, tx.reception.seen.elements.shape
+        h, variance = (tf.zeros([lanes, *tx.shape], t) for t in (y.dtype, y.dtype.real_dtype))
+        timing = Timing(*[tf.zeros([lanes, streams], tf.float64)] * 3)
+        sent, left, covariance = (
+            tf.zeros(shape, tf.complex128)
+            for shape in (
+                [slots, size, *tiles],
+                [lanes, size, len(tx.comb.stream)],
+                [lanes, size, size],
+            )
         )
-        return cls(h, tf.math.real(h), timing, left, covariance, everywhere, ~everywhere)
+        everywhere = tf.ones([lanes], tf.bool)
+        return cls(sent, h, variance, timing, left, covariance, everywhere, ~everywhere)
 
-    def retimed(
-        self,
-        tx: Transmitter,
-        residual: tf.Tensor,
-        noise: tf.Tensor,
-        pilots: tf.Tensor,
-        delays: tf.Tensor,
-    ) -> Progress:
-        z = tx.observe(residual, self.h, pilots, tx.weights(pilots, delays))
-        pairs = zip(tx.find_timing(z, noise), self.timing, strict=True)
-        return self._replace(timing=Timing(*(where(self.relearn, *pair) for pair in pairs)))
+    def by_slot(self, count: int) -> Progress:
+        """With lanes split into slots and their `count` transmitters."""
+        rest = tf.nest.map_structure(lambda x: tf.reshape(x, [-1, count, *x.shape[1:]]), self[1:])
+        return Progress(self.sent, *rest)
+
+    def by_lane(self) -> Progress:
+        rest = tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *x.shape[2:]]), self[1:])
+        return Progress(self.sent, *rest)
+
+
+class Given(NamedTuple):
+    """What alike transmitters bring to each round."""
+
+    tx: Transmitters
+    codes: tf.Tensor  # of their observations
+    noise: tf.Tensor  # [lanes, num_rx_ant]
+
+    def retimed(self, state: Progress, residual: tf.Tensor, delays: tf.Tensor) -> Progress:
+        reception = self.tx.reception
+        z = reception.observe(residual, reception.weights(self.codes, delays), state.sent)
+        pairs = zip(self.tx.find_timing(z, self.noise), state.timing, strict=True)
+        return state._replace(timing=Timing(*(where(state.relearn, *pair) for pair in pairs)))
+
+
+class Estimate(NamedTuple):
+    """What a round's kernels give."""
+
+    modes: tf.Tensor
+    sent: tf.Tensor  # the tiles that the pilots deliver through them
 
 
 class Round:
     """`residual` is what all transmitters' estimates leave of the pilots."""
 
     def __init__(
-        self,
-        tx: Transmitter,
-        state: Progress,
-        residual: tf.Tensor,
-        noise: tf.Tensor,
-        pilots: tf.Tensor,
-        delays: tf.Tensor,
+        self, given: Given, state: Progress, residual: tf.Tensor, delays: tf.Tensor
     ) -> None:
-        self.tx, self._state, self._pilots = tx, state, pilots
-        self._weights = tx.advanced(tx.weights(pilots, delays), state.timing)
-        self._response = tf.cast(tx.response(state.timing), state.h.dtype)
-        self._kept = where(state.relearn, 0.0, state.h)  # from earlier kernels
-        self._z = self._observe(residual, state.h)
-        self._fit = tx.regression.learn(self._z, noise)
+        (tx, codes, noise), offset = given, state.timing.offset
+        self.tx, self._state, self._own_code, reception = tx, state, codes[:, 0], tx.reception
+        self._weights = reception.advanced(reception.weights(codes, delays), offset)
+        self._response, self._active = tx.response(state.timing), state.relearn | state.extend
+        replaced = reception.of_lanes(state.relearn, state.sent)
+        self._kept = state.sent - replaced  # from earlier kernels
+        self._z = reception.observe(residual, self._weights, replaced)
+        self._fit = fit = tx.regression.learn(self._z, noise)
 
-        power, offset = self._fit.scale.power, state.timing.offset
+        earlier = Scale.of(reception.despread(self._kept, self._weights), None).power
         prior = DelayPrior(
             earliest=tx.limits[0] - tf.reduce_max(offset, axis=1),
             latest=tx.limits[1] - tf.reduce_min(offset, axis=1),
-            share=tf.math.divide_no_nan(power, power + Scale.of(self._kept, None).power),
+            share=tf.math.divide_no_nan(fit.scale.power, fit.scale.power + earlier),
         )
-        self._smoother = tx.regression.condition(self._fit, noise, prior)
+        self._smoother = tx.regression.condition(fit, noise, prior)
+        shape = [tf.shape(offset)[0], *self._smoother.shape]
+        self.start = Estimate(tf.zeros(shape, self._z.dtype), replaced)
 
-    def _observe(self, residual: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
-        return self.tx.observe(residual, h - self._kept, self._pilots, self._weights)
-
-    def estimate(self, residual: tf.Tensor, h: tf.Tensor) -> tf.Tensor:
-        """A better channel than `h`, which left `residual`."""
-        mean = self._smoother.mean(self._observe(residual, h), h.dtype.real_dtype)
-        return where(
-            self._state.relearn | self._state.extend, self._kept + mean * self._response, h
+    def improve(
+        self, residual: tf.Tensor, old: Estimate, turn: tf.Tensor
+    ) -> tuple[tf.Tensor, Estimate]:
+        """A better estimate than `old`, for the members whose `turn` it is, and its residual."""
+        reception, smoother = self.tx.reception, self._smoother
+        due = tf.reshape(
+            tf.reshape(self._active, [-1, self.tx.count]) & (turn == reception.turn), [-1]
         )
+        modes = (
+            smoother.modes(reception.observe(residual, self._weights, old.sent)) * self._response
+        )
+        sent = reception.tiles(smoother.channel(modes, reception.symbols)) * self._own_code
+        change = reception.of_lanes(due, sent - old.sent)
+        new = Estimate(where(due, modes, old.modes), old.sent + change)
+        return residual - reception.total(change), new
 
-    def progress(self, residual: tf.Tensor, h: tf.Tensor) -> Progress:
-        tx, old, fit = self.tx, self._state, self._fit
-        active = old.relearn | old.extend
-        variance = where(old.relearn, 0.0, old.variance)
-        variance += where(active, self._smoother.variance(variance.dtype), 0.0)
-        left = where(active, tx.despread(residual, self._weights), old.left)
+    def progress(self, residual: tf.Tensor, estimate: Estimate) -> Progress:
+        tx, old, fit, active = self.tx, self._state, self._fit, self._active
+        h = self._smoother.channel(tf.cast(estimate.modes, old.h.dtype), np.arange(tx.shape[1]))
+        h = where(old.relearn, h, h + old.h)
+        variance = tf.cast(self._smoother.variance(active), old.variance.dtype)
+        variance = where(old.relearn, variance, variance + old.variance)
+        z = tx.reception.observe(residual, self._weights, estimate.sent)
+        left = where(active, z - tx.reception.despread(estimate.sent, self._weights), old.left)
         covariance = where(active, fit.noise_covariance(), old.noise_covariance)
 
-        change = Scale.of(fit.scale.shrink(self._observe(residual, h) - self._z), None).power
+        change = Scale.of(fit.scale.shrink(z - self._z), None).power
         noise = tf.reduce_mean(fit.disturbance.floor, axis=1) * tx.layout.noise_gain
-        limit = tf.maximum(_RELEARN_NOISE * noise, 0 if tx.scrambled else _RELEARN_SIGNAL)
+        limit = tf.maximum(_RELEARN_NOISE * noise, 0 if tx.reception.scrambled else _RELEARN_SIGNAL)
         relearn = old.relearn & (change > limit)
         extend = active & ~relearn & tx.regression.holds_signal(fit, tx.repair.rest(left))
-        return Progress(h, variance, old.timing, left, covariance, relearn, extend)
+        sent = self._kept + estimate.sent
+        return Progress(sent, h, variance, old.timing, left, covariance, relearn, extend)

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ..arrays import Geometry
-from ..numerics.batching import loop, map_chunks
+from ..numerics.batching import loop, map_chunks, where_needed
 from ..numerics.linalg import abs2, as_complex, in_precision
 from ..pilots.placement import PlacementWarning
 from .despreading import despread
 from .grid import PilotGrid
-from .rounds import Progress, Round
+from .rounds import Estimate, Given, Progress, Round
 from .slot_kernel import SlotSettings
-from .transmitter import Slot, transmitters
+from .transmitter import Slot, group
 
 _CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bounds memory
+_XLA_SLOTS = 4  # that take a round together under XLA; chosen by timing
 # The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
 # round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
 _ALONE, _BY_CODE, _BY_SCRAMBLING = (3, 1), (3, 3), (6, 10)
@@ -45,8 +48,10 @@ class SlotEstimator:
         self.elements = np.flatnonzero(senders)
         shared = _BY_SCRAMBLING if self._seen.scrambled.any() else _BY_CODE
         self._rounds, self._sweeps = shared if senders.max() > 1 else _ALONE
-        self._transmitters = transmitters(Slot(grid, self.elements, rx, settings), self._seen, tx)
-        self._modelled = np.concatenate([tx.streams for tx in self._transmitters])
+        owner = self._seen.stream // grid.pilots.shape[1]
+        members = [self._seen[owner == index] for index in np.unique(owner)]
+        self._groups = group(Slot(grid, self.elements, rx, settings), members, tx)
+        self._modelled = np.concatenate([tx.streams.ravel() for tx in self._groups])
         unknown = np.setdiff1d(range(len(grid.by_stream)), self._modelled)
         if len(unknown):
             pairs = [divmod(int(s), grid.pilots.shape[1]) for s in unknown]
@@ -69,82 +74,102 @@ class SlotEstimator:
         """
         pilots = tf.reshape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
         entries = self._num_rx_ant * self._grid.pilots.size
-        entries += sum(tx.layout.entries for tx in self._transmitters)
+        entries += sum(tx.count * tx.layout.entries for tx in self._groups)
+        codes = [tx.reception.seen.codes(pilots) for tx in self._groups]
         return map_chunks(
-            lambda y, no: self._estimate_chunk(y, no, pilots),
+            lambda y, no: self._estimate_chunk(y, no, codes),
             [y, no],
             (y.dtype, no.dtype, y.dtype),
             max(_CHUNK_ENTRIES // entries, 1),
         )
 
-    def _estimate_chunk(self, y: tf.Tensor, no: tf.Tensor, pilots: tf.Tensor) -> tuple:
+    def _estimate_chunk(self, y: tf.Tensor, no: tf.Tensor, codes: list[tf.Tensor]) -> tuple:
         # In single precision, rounding would hide from the search whatever lies 35 dB down.
         residual, noise = (in_precision(x, tf.float64) for x in (y, no))
-        residual, states = loop(
-            lambda _, states: tf.reduce_any([s.relearn | s.extend for s in states]),
-            lambda residual, states: self._round(residual, states, noise, pilots),
-            (residual, [Progress.nothing(tx, y) for tx in self._transmitters]),
-            self._rounds,
+
+        def unfinished(states: list[Progress]) -> tf.Tensor:
+            return tf.reduce_any(tf.concat([s.relearn | s.extend for s in states], 1), axis=1)
+
+        def next_round(*before: Any) -> tuple:
+            run = partial(self._round, codes)
+            return where_needed(unfinished(before[1]), run, (*before, noise), before, _XLA_SLOTS)
+
+        start = residual, [Progress.nothing(tx, y).by_slot(tx.count) for tx in self._groups]
+        _, states = loop(lambda _, s: tf.reduce_any(unfinished(s)), next_round, start, self._rounds)
+        covariance = sum(
+            tf.reduce_sum(s.noise_covariance, axis=1) * len(tx.comb.stream)
+            for tx, s in zip(self._groups, states, strict=True)
         )
+        states = [state.by_lane() for state in states]
         if self._seen.scrambled.any():
-            states = self._crowded(states, pilots)
-        parts = list(zip(self._transmitters, states, strict=True))
+            states = self._crowded(states, codes)
+        parts = zip(self._groups, states, strict=True)
         results = [tx.finish(s.h, s.variance, s.timing, s.left) for tx, s in parts]
-        h_hat, err_var = (tf.concat(x, axis=2) for x in zip(*results, strict=True))
-        if len(self._modelled) < len(self._grid.by_stream):
-            h_hat, err_var = self._with_unknown_streams(h_hat, err_var)
-        covariance = sum(s.noise_covariance * len(tx.comb.stream) for tx, s in parts)
+        h_hat, err_var = self._in_order(*(tf.concat(x, 2) for x in zip(*results, strict=True)))
         shape = [-1, self._num_rx_ant, *self._grid.pilots.shape]
         covariance = tf.cast(covariance / len(self._seen.stream), y.dtype)
         return tf.reshape(h_hat, shape), tf.reshape(err_var, shape), covariance
 
-    def _crowded(self, states: list[Progress], pilots: tf.Tensor) -> list[Progress]:
-        parts = list(zip(self._transmitters, states, strict=True))
-        each = [tx.uncertainty(state.variance, pilots) for tx, state in parts]
-        total, states = tf.add_n(each), []
-        for (tx, state), own in zip(parts, each, strict=True):
-            noise = tf.math.real(tf.linalg.diag_part(state.noise_covariance)) + 1e-300
-            variance = tx.crowded(state.variance, total - own, noise)
-            states.append(state._replace(variance=variance) if tx.scrambled else state)
+    def _crowded(self, states: list[Progress], codes: list[tf.Tensor]) -> list[Progress]:
+        parts = []
+        for tx, state, code in zip(self._groups, states, codes, strict=True):
+            own = tx.reception.tiles(tf.gather(state.variance, tx.reception.symbols, axis=2))
+            parts.append((tx.reception, state, own, own * abs2(code[:, 0])))
+        total, states = tf.add_n([reception.total(sent) for reception, *_, sent in parts]), []
+        for reception, state, own, sent in parts:
+            if reception.scrambled:
+                noise = tf.math.real(tf.linalg.diag_part(state.noise_covariance)) + 1e-300
+                added = tf.cast(reception.crowding(own, sent, total, noise), state.variance.dtype)
+                state = state._replace(variance=state.variance + added[..., None, None, None])
+            states.append(state)
         return states
 
-    def _with_unknown_streams(self, h_hat: tf.Tensor, err_var: tf.Tensor) -> list[tf.Tensor]:
-        power = tf.reduce_mean(abs2(h_hat) + err_var, axis=[1, 2, 3, 4], keepdims=True)
-        power = tf.stop_gradient(power) * tf.ones_like(err_var[:, :, :1])
-        source = np.full(len(self._grid.by_stream), len(self._modelled))
+    def _in_order(self, h_hat: tf.Tensor, err_var: tf.Tensor) -> list[tf.Tensor]:
+        """All streams of the grid, from the modelled ones."""
+        results, count = [h_hat, err_var], len(self._grid.by_stream)
+        if len(self._modelled) < count:
+            power = tf.reduce_mean(abs2(h_hat) + err_var, axis=[1, 2, 3, 4], keepdims=True)
+            power = tf.stop_gradient(power) * tf.ones_like(err_var[:, :, :1])
+            unknown = as_complex(_TOKEN * tf.sqrt(power)), power
+            results = [tf.concat(parts, axis=2) for parts in zip(results, unknown, strict=True)]
+        if np.array_equal(self._modelled, range(count)):
+            return results
+        source = np.full(count, len(self._modelled))
         source[self._modelled] = range(len(self._modelled))
-        return [
-            tf.gather(tf.concat(parts, axis=2), source, axis=2)
-            for parts in ([h_hat, as_complex(_TOKEN * tf.sqrt(power))], [err_var, power])
-        ]
+        return [tf.gather(x, source, axis=2) for x in results]
 
     def _delays(self, states: list[Progress]) -> tf.Tensor:
         """Each stream's mean delay in cycles per subcarrier, ``[B, streams]``."""
-        parts = zip(self._transmitters, states, strict=True)
-        delays = tf.concat([state.timing.mean / tx.comb.spacing for tx, state in parts], axis=1)
-        return delays @ np.eye(len(self._grid.by_stream))[self._modelled]
-
-    def _round(
-        self, residual: tf.Tensor, states: list[Progress], noise: tf.Tensor, pilots: tf.Tensor
-    ) -> tuple[tf.Tensor, list[Progress]]:
-        """The new residual of the pilots, and each transmitter's progress."""
-        parts = list(zip(self._transmitters, states, strict=True))
-        delays = self._delays(states)
-        states = [state.retimed(tx, residual, noise, pilots, delays) for tx, state in parts]
-        delays = self._delays(states)
-        kernels = [
-            Round(tx, state, residual, noise, pilots, delays)
-            for tx, state in zip(self._transmitters, states, strict=True)
+        delays = [
+            tf.reshape(state.timing.mean, [-1, tx.streams.size]) / tx.comb.spacing
+            for tx, state in zip(self._groups, states, strict=True)
         ]
+        return tf.concat(delays, axis=1) @ np.eye(len(self._grid.by_stream))[self._modelled]
 
-        def sweep(residual: tf.Tensor, channels: list[tf.Tensor]) -> tuple:
-            # One transmitter after another (Gauss-Seidel), which converges for any number of them.
-            updated = []
-            for kernel, h in zip(kernels, channels, strict=True):
-                updated.append(kernel.estimate(residual, h))
-                residual -= kernel.tx.received(updated[-1] - h, pilots)
-            return residual, updated
+    def _round(self, codes: list[tf.Tensor], inputs: tuple) -> tuple[tf.Tensor, list[Progress]]:
+        """The new residual of the pilots and each group's progress, from the old and the noise."""
+        residual, states, noise = inputs
+        parts = [
+            (Given(tx, code, tf.repeat(noise, tx.count, axis=0)), state.by_lane())
+            for tx, code, state in zip(self._groups, codes, states, strict=True)
+        ]
+        delays = self._delays([state for _, state in parts])
+        parts = [(given, given.retimed(state, residual, delays)) for given, state in parts]
+        delays = self._delays([state for _, state in parts])
+        kernels = [Round(given, state, residual, delays) for given, state in parts]
+        turns = 1 + int(max(tx.reception.turn.max() for tx in self._groups))
 
-        start = residual, [state.h for state in states]
-        residual, channels = loop(lambda *_: True, sweep, start, self._sweeps)
-        return residual, [k.progress(residual, h) for k, h in zip(kernels, channels, strict=True)]
+        def sweep(step: tf.Tensor, residual: tf.Tensor, old: list[Estimate]) -> tuple:
+            # One group after another (Gauss-Seidel), which converges for any number of them.
+            new = []
+            for kernel, estimate in zip(kernels, old, strict=True):
+                residual, estimate = kernel.improve(residual, estimate, step % turns)
+                new.append(estimate)
+            return step + 1, residual, new
+
+        start, count = (tf.constant(0), residual, [k.start for k in kernels]), self._sweeps * turns
+        _, residual, estimates = (
+            loop(lambda *_: True, sweep, start, count) if count > 1 else sweep(*start)
+        )
+        pairs = zip(kernels, estimates, strict=True)
+        return residual, [k.progress(residual, x).by_slot(k.tx.count) for k, x in pairs]

@@ -1,6 +1,6 @@
-"""The kernel of one transmitter: receive array x Doppler x (sub-bands, delay, transmit array).
+"""The kernel of one transmitter: receive array x Doppler x transmit array x (sub-bands, delay).
 
-The last three share a factor, because each stream has its own comb of subcarriers.
+Doppler and the transmit array join the last factor where symbols or streams have their own combs.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from .delay_doppler import (
 )
 from .echoes import EchoFinder
 from .layout import Layout
-from .windows import Windows
+from .smoother import BandFactor, BandSystem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,38 +49,46 @@ class SlotKernel:
         self._doppler = doppler = doppler_kernel(comb.times(), settings.doppler)
         delay = delay_kernel(comb.subcarrier[layout.window], comb.spacing, settings.delay_order)
         self._aliases = Aliases(delay, comb.spacing)
-        self.search = self._process(layout.learning, doppler, delay)
+        windows, outer = layout.learning, self._outer_factors(doppler)
+        band = Factor.on(self._band_kernel(doppler, delay), windows.observed, windows.observed)
+        factors = [*outer, band.with_noise(windows.noise_gain)]
+        self.search = SeparableProcess(factors, LOG_ALPHA, KNOWN_NOISE)
+
         lobes = doppler.resized(2, limit=1.0) if len(layout.times) == 2 else doppler
-        self._posteriors = [
-            self._process(w, lobes, self._aliases.kernel) for w in layout.predicting
-        ]
+        self._outer = self._outer_factors(lobes)
+        self._band = BandFactor(self._band_kernel(lobes, self._aliases.kernel), layout)
         # How many rows of theta each part has.
         self._rows = {
             "head": 2 + len(self._rx.kernel.variables),
             "doppler": len(doppler.variables) * (len(layout.times) > 1),
+            "streams": len(outer[-1].kernel.variables) * (len(layout.stacked) > 1),
             "breaks": len(layout.sub_bands.sizes),
             "delay": len(delay.variables),
             "rest": -1,
         }
-        first_row = sum(self._rows[part] for part in ("head", "doppler", "breaks"))
+        first_row = sum(self._rows[part] for part in ("head", "doppler", "streams", "breaks"))
         self.echoes = EchoFinder(comb, layout.window, delay, first_row)
 
-    def _process(self, windows: Windows, doppler: Kernel, delay: Kernel) -> SeparableProcess:
+    def _outer_factors(self, doppler: Kernel) -> list[Factor]:
         layout, factors = self._layout, [self._rx]
         if len(layout.times) > 1:
             factors.append(Factor.on(doppler, *map(_on_symbols, (layout.times, layout.symbols))))
+        if len(layout.stacked) > 1:
+            streams = layout.streams
+            factors.append(Factor.on(_stream_kernels(layout)[0], streams[layout.stacked], streams))
+        return factors
+
+    def _band_kernel(self, doppler: Kernel, delay: Kernel) -> Kernel:
+        layout = self._layout
         breaks = [Breaks(tuple(layout.sub_bands.sizes))] * bool(layout.sub_bands.sizes)
-        joint = Product(*breaks, delay, *[doppler] * layout.folded, *_stream_kernels(layout))
-        factor = Factor.on(joint, windows.observed, windows.targets)
-        if not np.allclose(windows.noise_gain, 1):
-            factor = factor.whitened(windows.noise_gain[None] ** -0.5)
-        return SeparableProcess([*factors, factor], LOG_ALPHA, KNOWN_NOISE)
+        streams = _stream_kernels(layout) if len(layout.stacked) == 1 else []
+        return Product(*breaks, delay, *[doppler] * layout.folded, *streams)
 
     def _split(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
         return dict(zip(self._rows, tf.split(theta, list(self._rows.values())), strict=True))
 
     def start(self, z: tf.Tensor, data: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        """Theta, from all observations `z`, the `data` of the search and their ``noise [B]``."""
+        """Theta, from all observations `z`, the `data` of the search and ``noise [lanes]``."""
         layout, rows = self._layout, self._split(self.search.start(data, noise, 1, 0))
         if len(layout.times) > 1:
             gap = layout.times[1] - layout.times[0]
@@ -91,17 +99,17 @@ class SlotKernel:
 
     def condition(
         self, theta: tf.Tensor, prior: DelayPrior, whitening: tf.Tensor, noise: tf.Tensor
-    ) -> list[Conditioned]:
-        """The posterior of each kind of window; `whitening` leaves white ``noise [B]``."""
+    ) -> tuple[Conditioned, BandSystem]:
+        """The outer factors and the band's; `whitening` leaves white ``noise [lanes]``."""
         rows, times = self._split(theta), self._layout.times
         if len(times) == 2:
             rows["doppler"] = flattened(self._doppler, rows["doppler"], times[1] - times[0])
         rows["delay"] = self._aliases.unfold(rows["delay"], prior)
-        theta, rx = tf.stop_gradient(tf.concat([*rows.values()], 0)), self._rx.whitened(whitening)
-        return [
-            replace(process, factors=[rx, *process.factors[1:]]).condition(theta, noise)
-            for process in self._posteriors
-        ]
+        parts = [*rows.values()]
+        outer, band = (tf.stop_gradient(tf.concat(x, axis=0)) for x in (parts[:3], parts[3:]))
+        factors = [self._rx.whitened(whitening), *self._outer[1:]]
+        process = replace(self.search, factors=factors)
+        return process.condition(outer, noise), self._band.system(band)
 
 
 def _on_symbols(symbols: np.ndarray) -> Points:

@@ -19,9 +19,21 @@ class Windows:
 
     observed: Points
     noise_gain: np.ndarray
-    targets: Points
+    targets: list[Points]  # of each transmitter
     members: list[np.ndarray] = field(default_factory=list)  # into all observed points
     subcarriers: list[np.ndarray] = field(default_factory=list)  # that each one predicts
+
+    def observed_shape(self) -> bytes:
+        """Equal for kinds that differ only in their targets."""
+        return _shape(self.observed, self.noise_gain)
+
+
+def _shape(observed: Points, noise_gain: np.ndarray, *targets: Points) -> bytes:
+    """What a shift of all points leaves unchanged."""
+    every = observed, *targets
+    parts = [p.coords[axis] - x[0] for axis, x in observed.coords.items() for p in every]
+    parts += [observed.group, np.log(noise_gain)]
+    return (np.round(np.concatenate(parts), 4) + 0.0).tobytes()
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +44,7 @@ class Band:
     noise_gain: np.ndarray  # [n]
     subcarriers: np.ndarray  # the coordinate of each subcarrier to predict
     period: int
-    targets_at: Callable[[np.ndarray], Points]
+    targets_at: Callable[[np.ndarray], list[Points]]
 
     def _whole_periods(self, size: int) -> int:
         """The subcarriers that hold about `size` points."""
@@ -76,7 +88,8 @@ class Band:
             middle = self.subcarriers[min(start + hop // 2, count - 1)]
             centre = np.searchsorted(self.observed.coords["subcarrier"], middle)
             first = int(np.clip(centre - size // 2, 0, total - size))
-            spans.append((first, first + size, np.arange(start, min(start + hop, count))))
+            # The last one repeats the last subcarrier, so that all have as many targets.
+            spans.append((first, first + size, np.minimum(start + np.arange(hop), count - 1)))
         return self._grouped(spans)
 
     def _grouped(self, spans: list[tuple[int, int, np.ndarray]]) -> list[Windows]:
@@ -85,9 +98,7 @@ class Band:
             members = np.arange(first, stop)
             points, gain = self.observed[members], self.noise_gain[members]
             targets = self.targets_at(self.subcarriers[predicted])
-            layout = [np.r_[x, targets.coords[axis]] - x[0] for axis, x in points.coords.items()]
-            layout += [points.group, np.log(gain)]
-            key = (np.round(np.concatenate(layout), 4) + 0.0).tobytes()
+            key = _shape(points, gain, *targets)
             if key not in kinds:
                 kinds[key] = Windows(points, gain, targets)
             kinds[key].members.append(members)

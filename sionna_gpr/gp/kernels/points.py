@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,9 +51,19 @@ class Pairs:
 
     @classmethod
     def between(cls, rows: Points, cols: Points) -> Pairs:
-        shape = len(rows), len(cols)
-        lag = {axis: (x[:, None] - cols.coords[axis]).ravel() for axis, x in rows.coords.items()}
-        groups = np.stack(np.meshgrid(rows.group, cols.group, indexing="ij"), -1).reshape(-1, 2)
+        pairs = cls.among([(rows, cols)])
+        return replace(pairs, index=pairs.index[0])
+
+    @classmethod
+    def among(cls, sets: Sequence[tuple[Points, Points]]) -> Pairs:
+        """Of several equally large ``(rows, cols)``, which are the first axis of `index`."""
+        shape = len(sets), *map(len, sets[0])
+        lag = {
+            axis: np.ravel([rows.coords[axis][:, None] - cols.coords[axis] for rows, cols in sets])
+            for axis in sets[0][0].coords
+        }
+        groups = [np.meshgrid(rows.group, cols.group, indexing="ij") for rows, cols in sets]
+        groups = np.moveaxis(groups, 1, -1).reshape(-1, 2)
         key = np.zeros(len(groups), np.int64)
         for column in (*lag.values(), *groups.T):
             values, code = np.unique(np.round(column, _DECIMALS), return_inverse=True)
@@ -69,7 +79,7 @@ class Pairs:
     def select(self, rows: tf.Tensor | None, cols: tf.Tensor) -> Pairs:
         """Keep some rows (None: all) and columns, which may be known only at run time."""
         index = self.index if rows is None else tf.gather(self.index, rows)
-        return replace(self, index=tf.gather(index, cols, axis=1))
+        return replace(self, index=tf.gather(index, cols, axis=-1))
 
     def lags(self, axes: tuple[str, ...]) -> np.ndarray:
         """The lags along `axes`, ``[L, len(axes)]``."""
@@ -93,6 +103,14 @@ class Pairs:
         """Lay a value per lag ``[L, lanes]`` out as matrices ``[lanes, ..., n, m]``."""
         entries = tf.transpose(tf.gather(table, tf.reshape(self.index, [-1])))
         return tf.reshape(entries, [-1, *self.index.shape])
+
+    def expand_in_turn(self, table: tf.Tensor, count: int) -> tf.Tensor:
+        """`expand`, where lane ``l`` takes only part ``l % count`` of the sets of `among`."""
+        index = np.reshape(self.index, [count, -1]) * count + np.arange(count)[:, None]
+        rows = tf.transpose(tf.reshape(table, [len(self), -1, count]), [0, 2, 1])
+        entries = tf.gather(tf.reshape(rows, [len(self) * count, -1]), index.ravel())
+        sets, *size = self.index.shape
+        return tf.reshape(tf.transpose(entries), [-1, sets // count, *size])
 
     def collect(self, matrices: tf.Tensor) -> tf.Tensor:
         """Sum matrices over the pairs of each lag: the adjoint of `expand`."""

@@ -35,11 +35,6 @@ class Conditioned:
     def mean(self, z: tf.Tensor) -> tf.Tensor:
         return self.solver.mean(self.projections, self.solver.rotate(z))
 
-    def degrees_of_freedom(self) -> tf.Tensor:
-        """The trace of the smoother, for one replica, ``[lanes]``."""
-        gains = self.solver.signal * self.solver.precision
-        return tf.reduce_sum(gains, axis=list(range(1, gains.shape.rank)))
-
     def variance(self) -> tf.Tensor:
         return self.solver.variance(self.projections, self.priors)
 

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ...numerics.batching import repeat
-from ...numerics.linalg import psd_eigh, scaled
+from ...numerics.linalg import psd_eigh
 from ..kernels import Kernel
 from ..kernels.kernel import Pullback
 from ..kernels.points import Pairs, Points
@@ -42,8 +42,8 @@ class Factor:
     cross: Pairs  # targets x observed
     targets: Points
     mirror: np.ndarray | None = None
-    whitening: tf.Tensor | None = None  # [lanes or 1, n, n], or its diagonal; makes the noise white
-
+    whitening: tf.Tensor | None = None  # [lanes, n, n]; makes the noise white
+    noise_gain: np.ndarray | None = None  # [..., n], of each point, if the noise is uncorrelated
     sharing: int = 1  # how many starts have one theta for this factor, which they learn together
 
     @classmethod
@@ -64,6 +64,9 @@ class Factor:
     def whitened(self, whitening: tf.Tensor) -> Factor:
         return replace(self, whitening=whitening, mirror=None)
 
+    def with_noise(self, gain: np.ndarray) -> Factor:
+        return self if np.allclose(gain, 1) else replace(self, noise_gain=gain, mirror=None)
+
     def tied(self, theta: tf.Tensor) -> tf.Tensor:
         """`theta` with the starts that share this factor all set to the first of them."""
         return tf.tile(self._distinct(theta), [1, self.sharing])
@@ -79,19 +82,17 @@ class Factor:
         if self.mirror is not None:
             return self._real_eigensystem(table, pullback)
         gram = self.observed.expand(table)
-        if self.whitening is None:
-            values, basis = psd_eigh(gram)
-        elif len(self.whitening.shape) == 3:
+        if self.whitening is not None:
             values, basis = psd_eigh(
                 tf.matmul(self.whitening @ gram, self.whitening, adjoint_b=True)
             )
             basis = tf.matmul(self.whitening, basis, adjoint_a=True)
+        elif self.noise_gain is not None:
+            unit = self.noise_gain[..., None] ** -0.5
+            values, basis = psd_eigh(gram * (unit * unit.swapaxes(-1, -2)))
+            basis *= unit
         else:
-            whitening = tf.cast(self.whitening, theta.dtype)[..., None]
-            values, basis = psd_eigh(
-                scaled(gram, whitening * tf.linalg.matrix_transpose(whitening))
-            )
-            basis = scaled(basis, whitening)
+            values, basis = psd_eigh(gram)
 
         def to_theta(w: tf.Tensor) -> tf.Tensor:
             return pullback(self.observed.collect(tf.matmul(basis @ w, basis, adjoint_b=True)))
@@ -110,7 +111,9 @@ class Factor:
             w = tf.matmul(vectors @ tf.math.real(w), vectors, transpose_b=True)
             return pullback(tf.complex(direct.collect(w), -mirrored.collect(w)))
 
-        return Eigensystem(values, tf.complex(half, tf.gather(half, self.mirror, axis=1)), to_theta)
+        return Eigensystem(
+            values, tf.complex(half, tf.gather(half, self.mirror, axis=-2)), to_theta
+        )
 
     def cross_gram(self, theta: tf.Tensor) -> tf.Tensor:
         """Covariance of the targets with the observed points, ``[lanes, m, n]``."""

@@ -102,5 +102,13 @@ def mode_products(matrices: Sequence[tf.Tensor], x: tf.Tensor, adjoint: bool = F
     return tf.reshape(x, [-1, *sizes, replicas])
 
 
+def along(matrix: tf.Tensor, x: tf.Tensor, axis: int) -> tf.Tensor:
+    """Multiply only ``x [lanes, n_0, n_1, ...]``'s axis `axis` by ``matrix [lanes, m, n_axis]``."""
+    sizes = x.shape[1:].as_list()
+    x = tf.reshape(x, [-1, math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :])])
+    sizes[axis] = matrix.shape[1]
+    return tf.reshape(matrix[:, None] @ x, [-1, *sizes])
+
+
 def _total(x: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(x, axis=list(range(1, x.shape.rank)))
