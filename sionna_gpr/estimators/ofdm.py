@@ -36,7 +36,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     tx_array : the same, optional
         Give it if each stream is one antenna. Leave it out for layers or beams.
     delay_order, num_iterations : int
-        Clusters of the delay profile, and steps of the search.
+        Clusters of the delay profile, and the most steps of the search; at low SNR it takes half.
     doppler_spread : float
         A typical rms Doppler spread in Hz. It is only a weak prior, but with one pilot symbol
         it alone sets how `err_var` grows away from that symbol.

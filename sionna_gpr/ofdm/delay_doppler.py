@@ -6,6 +6,8 @@ Steps, bounds and priors are nominal, and the priors weak. They were checked on 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import tensorflow as tf
 
@@ -45,7 +47,7 @@ def delay_kernel(subcarriers: np.ndarray, comb: float, order: int) -> SpectralMi
         diffuse_v=wide,
         aperture=aperture,
     )
-    return SpectralMixture("delay", [axis], order, _LOGIT, start_wide=True)
+    return SpectralMixture("delay", [axis], order, replace(_LOGIT, step=1.5), start_wide=True)
 
 
 def overflow_kernel(comb: float) -> Kernel:

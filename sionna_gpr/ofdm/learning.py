@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 import tensorflow as tf
 
-from ..gp.optimizer import Search, ascend, iterate
-from ..gp.processes.multistart import RATES, annealed
+from ..gp.optimizer import Search, ascend
+from ..gp.processes.multistart import annealed
 from ..gp.processes.separable import JITTER
 from ..gp.solvers.kronecker import KroneckerSolver, mode_products
+from ..numerics.batching import loop, where
 from ..numerics.linalg import as_complex, scaled
 from .disturbance import Disturbance, upper_bound
 from .layout import Layout
 from .slot_kernel import SlotKernel
 
+# The higher the stated SNR of an observation, the further a search has to go. It takes half of its
+# steps up to the first of these, and all from the second. With the first and the last step's size,
+# they were tuned on 40 random links, for the NMSE that 12 smaller steps give at any SNR.
+_EASY_DB, _HARD_DB = 10.0, 50.0
+_RATES = (1.2, 0.35)
 # Where the kernel leaves no coordinate free, the disturbance halves in each step: this many
 # imagined samples have half its last level. Nominal; a single real sample outweighs them.
 _PRIOR_SAMPLES = 0.3
@@ -44,14 +53,28 @@ class JointSearch:
     def run(
         self, theta: tf.Tensor, disturbance: Disturbance, num_iterations: int
     ) -> tuple[tf.Tensor, Disturbance]:
-        start = Search.at(theta), disturbance
-        search, disturbance = iterate(self._step, start, range(num_iterations), num_iterations)
+        """Each lane takes its own number of steps, up to `num_iterations`."""
+        noise = self.noise_gain * tf.reduce_mean(disturbance.floor, axis=1)
+        snr_db = tf.math.log(noise) * (-10 / np.log(10))
+        rise = tf.clip_by_value((snr_db - _EASY_DB) / (_HARD_DB - _EASY_DB), 0, 1)
+        steps = tf.maximum(tf.round(num_iterations * (1 + rise) / 2), 1)
+
+        def step(done: tf.Tensor, *before: Any) -> tuple:
+            search, disturbance = self._step(*before, done / tf.maximum(steps - 1, 1))
+            theta = tf.where(done < steps, search.theta, before[0].theta)
+            kept = (where(done < steps, *pair) for pair in zip(disturbance, before[1], strict=True))
+            return done + 1, search._replace(theta=theta), Disturbance(*kept)
+
+        start = tf.zeros([], theta.dtype), Search.at(theta), disturbance
+        _, search, disturbance = loop(
+            lambda done, *_: tf.reduce_any(done < steps), step, start, num_iterations
+        )
         return search.theta, tf.nest.map_structure(tf.stop_gradient, disturbance)
 
     def _step(
-        self, state: tuple[Search, Disturbance], progress: tf.Tensor
+        self, search: Search, disturbance: Disturbance, progress: tf.Tensor
     ) -> tuple[Search, Disturbance]:
-        (search, disturbance), gain = state, self.noise_gain
+        gain = self.noise_gain
         (rx, rx_theta), *others = self.process.split(search.theta)
         systems, alpha = [f.eigensystem(part) for f, part in others], tf.exp(search.theta[0])
         rotated = mode_products([x.basis for x in systems], self._by_antenna, adjoint=True)
@@ -68,17 +91,19 @@ class JointSearch:
         rotated = tf.matmul(antennas.basis, rotated, adjoint_a=True, transpose_b=True)
         solver = KroneckerSolver([antennas, *systems], alpha, gain * assumed.level + JITTER)
         gradient = tf.concat(solver.gradients(tf.reshape(rotated, [-1, *self.data.shape[1:]])), 0)
-        rate = RATES[0] + (RATES[1] - RATES[0]) * progress
+        rate = _RATES[0] + (_RATES[1] - _RATES[0]) * progress
         search = ascend(search, gradient, self.process.variables, rate)
+        due = (_RELOCATION[0] < progress) & (progress < _RELOCATION[1])
 
         def relocated() -> Search:
             power = self.echoes.unexplained(columns, rejected, systems[-1].basis, disturbance.level)
-            theta, moved = self.echoes.relocate(search.theta, power * (gain / alpha)[:, None])
+            theta, moved = self.echoes.relocate(
+                search.theta, power * where(due, gain / alpha, 0.0)[:, None]
+            )
             moments = (tf.where(moved, tf.zeros_like(x), x) for x in search[1:])
             return Search(self.process.variables.clip(theta), *moments)
 
-        due = (_RELOCATION[0] < progress) & (progress < _RELOCATION[1])
-        return tf.cond(due, relocated, lambda: search), disturbance
+        return tf.cond(tf.reduce_any(due), relocated, lambda: search), disturbance
 
     def _outside_kernel(
         self, columns: tf.Tensor, rejected: tf.Tensor, snr: tf.Tensor, last: Disturbance

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import tensorflow as tf
 
 from ..gp.kernels.points import Points
+from ..numerics.batching import where_needed
 from ..numerics.linalg import psd_eigh, scaled
 from ..numerics.scaling import Scale
 from .aliases import DelayPrior
@@ -42,17 +43,27 @@ class SlotRegression:
         self._kernel = SlotKernel(rx, layout, settings)
         self._quiet = QuietDelays(layout.comb, _QUIET_SPREAD)
 
-    def learn(self, z: tf.Tensor, noise: tf.Tensor) -> SlotFit:
-        """The kernel and the disturbance, which is at least `noise`."""
+    def learn(self, z: tf.Tensor, noise: tf.Tensor, needed: tf.Tensor) -> SlotFit:
+        """The kernel and the disturbance, which is at least `noise`.
+
+        Lanes where they are not `needed` keep the first guess.
+        """
         kernel, layout, gain = self._kernel, self._layout, self._layout.noise_gain
         scale = Scale.of(z, noise * gain)
         z, noise = (tf.stop_gradient(scale.shrink(x)) for x in (z, noise))
         data, floor = layout.to_learn_from(z), noise_floor(noise, tf.ones_like(scale.power))
         disturbance, ceiling = self._quiet.disturbance(z, floor)
         theta = kernel.start(z, data, gain * tf.reduce_mean(disturbance.variances(), axis=1))
-        search = JointSearch(kernel, layout, data, ceiling)
-        theta, disturbance = search.run(theta, disturbance, self._iterations)
-        theta = kernel.search.blur(theta, data, gain * disturbance.level)
+
+        def search(lanes: tuple) -> tuple[tf.Tensor, Disturbance]:
+            data, ceiling, theta, disturbance = lanes
+            search = JointSearch(kernel, layout, data, ceiling)
+            theta, disturbance = search.run(tf.transpose(theta), disturbance, self._iterations)
+            return tf.transpose(theta), disturbance
+
+        guess = tf.transpose(theta), disturbance
+        theta, disturbance = where_needed(needed, search, (data, ceiling, *guess), guess)
+        theta = kernel.search.blur(tf.transpose(theta), data, gain * disturbance.level)
         return SlotFit(tf.stop_gradient(theta), disturbance, scale)
 
     def holds_signal(self, fit: SlotFit, residual: tf.Tensor) -> tf.Tensor:

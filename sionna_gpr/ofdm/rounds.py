@@ -91,7 +91,7 @@ class Round:
         replaced = reception.of_lanes(state.relearn, state.sent)
         self._kept = state.sent - replaced  # from earlier kernels
         self._z = reception.observe(residual, self._weights, replaced)
-        self._fit = fit = tx.regression.learn(self._z, noise)
+        self._fit = fit = tx.regression.learn(self._z, noise, self._active)
 
         earlier = Scale.of(reception.despread(self._kept, self._weights), None).power
         prior = DelayPrior(

@@ -23,7 +23,7 @@ _CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bound
 _XLA_SLOTS = 4  # that take a round together under XLA; chosen by timing
 # The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
 # round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
-_ALONE, _BY_CODE, _BY_SCRAMBLING = (3, 1), (3, 3), (6, 10)
+_ALONE, _BY_CODE, _BY_SCRAMBLING = (3, 1), (3, 2), (6, 10)
 # Sionna's LMMSE equaliser returns NaN for a stream whose estimate is exactly zero. A stream of
 # which nothing is known gets this share of its standard deviation instead.
 _TOKEN = 1e-3

@@ -17,7 +17,7 @@ def adjoint(x):
 
 
 def hard_matrices(rng, n, dtype):
-    """Full, of rank one, with a kernel's decaying and doubled eigenvalues, the identity and zero."""
+    """Full, of rank one, with a kernel's decaying eigenvalues, with those twice, I and 0."""
     x, lag = noise(rng, 2, n, n), np.subtract.outer(range(n), range(n))
     x[1, :, 1:] = 0
     kernel = np.exp(1j * rng.normal() * lag - (0.1 * rng.random() * lag) ** 2)

@@ -11,7 +11,7 @@ import tensorflow as tf
 from ...numerics.linalg import abs2, as_complex, in_precision
 from ..kernels import Moments
 from ..solvers.factor import Factor
-from ..solvers.kronecker import KroneckerSolver, unfold
+from ..solvers.kronecker import KroneckerSolver, scatter
 from ..variables import Variable, Variables
 
 JITTER = 2e-8  # the paper adds 1e-8 to the real-augmented covariance, which is half of C
@@ -86,10 +86,9 @@ class SeparableProcess:
         head = tf.stack([tf.math.log(alpha), tf.zeros_like(alpha) + self.log_noise.mean])
         rows = [tf.tile(head, [1, num_starts])]
         for k, factor in enumerate(self.factors):
-            pairs, samples = factor.observed, unfold(z, k)
-            n, draws = samples.shape[1:]
+            pairs, n = factor.observed, z.shape[1 + k]
             counts = pairs.collect(tf.ones([1, n, n], power.dtype))
-            sums = pairs.collect(tf.matmul(samples, samples, adjoint_b=True)) / draws
+            sums = pairs.collect(scatter(z, k)) * (n / z.shape[1:].num_elements())
             sums -= as_complex(counts * pairs.coincide()[:, None] * (power - alpha))
             sums = tf.tile(sums / as_complex(alpha), [1, num_starts])
             counts = tf.broadcast_to(counts, tf.shape(sums))

@@ -54,7 +54,7 @@ class KroneckerSolver:
         for k, system in enumerate(self.systems):
             # W contracted with all other factors: one small matrix carries this factor's share.
             others = math.prod(self._values[:k] + self._values[k + 1 :], start=self.alpha)
-            w = tf.matmul(unfold(scaled(q, others[..., None]), k), unfold(q, k), adjoint_b=True)
+            w = scatter(scaled(q, tf.sqrt(others)[..., None]), k)
             trace = tf.reduce_sum(
                 diagonal * others, [a + 1 for a in range(len(self.systems)) if a != k]
             )
@@ -76,13 +76,18 @@ class KroneckerSolver:
         return tf.nn.relu(prior - mode_products([abs2(p) for p in projections], weights)[..., 0])
 
 
-def unfold(x: tf.Tensor, axis: int) -> tf.Tensor:
-    """``[lanes, n_1, n_2, ...]`` as ``[lanes, n_axis, everything else]``."""
+def scatter(x: tf.Tensor, axis: int) -> tf.Tensor:
+    """The sum of ``v v^H`` over all vectors ``v`` along `axis` of ``[lanes, n_0, n_1, ...]``."""
     sizes = x.shape[1:].as_list()
-    before, after = math.prod(sizes[:axis]), math.prod(sizes[axis + 1 :])
-    if before > 1:
-        x = tf.transpose(tf.reshape(x, [-1, before, sizes[axis], after]), [0, 2, 1, 3])
-    return tf.reshape(x, [-1, sizes[axis], before * after])
+    before, n, after = math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :])
+    # Moving an axis costs about as much as the product, so it is the last resort.
+    if after == 1:
+        x = tf.reshape(x, [-1, before, n])
+        return tf.matmul(x, tf.math.conj(x), transpose_a=True)
+    x = tf.reshape(x, [-1, before, n, after])
+    if before > 1 and after < 4 * n:
+        x = tf.reshape(tf.transpose(x, [0, 2, 1, 3]), [-1, 1, n, before * after])
+    return tf.reduce_sum(tf.matmul(x, x, adjoint_b=True), axis=1)
 
 
 def mode_products(matrices: Sequence[tf.Tensor], x: tf.Tensor, adjoint: bool = False) -> tf.Tensor:
