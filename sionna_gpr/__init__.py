@@ -1,11 +1,13 @@
 """Gaussian-process MIMO channel estimation from few pilots, for Sionna.
 
-Names load on first use, so that the command line answers without starting TensorFlow.
+Names load on first use, so that the command line answers without starting the framework.
 """
 
 from typing import TYPE_CHECKING
 
 from . import _loading
+from .numerics.framework import libraries as _libraries
+from .numerics.registry import announce_layers as _announce_layers
 
 __version__ = "0.3.0"
 
@@ -39,8 +41,8 @@ __all__ = [
     "select_antennas",
 ]
 
-_loading.require_sionna_1()
-_loading.announce_layers_to_keras()
+_libraries()  # which refuses a wrong mix of packages
+_announce_layers()
 __getattr__, __dir__ = _loading.lazy_names(
     __name__,
     {

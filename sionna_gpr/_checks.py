@@ -1,4 +1,4 @@
-"""Checks of users' arguments that need no TensorFlow."""
+"""Checks of users' arguments that need no framework."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ def whole_number(name: str, value: object, lowest: int = 1, highest: int | None 
     span = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
     message = f"`{name}` must be a whole number {span}, but is {value!r}."
     if getattr(value, "shape", None) == () and hasattr(value, "numpy"):  # as Sionna's num_ant
-        value = value.numpy()
+        value = value.item() if hasattr(value, "item") else value.numpy()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(message)
     if int(value) < lowest or (highest is not None and int(value) > highest):

@@ -12,6 +12,7 @@ from sionna.phy.channel.tr38901 import PanelArray
 from ._checks import whole_number
 from ._limits import MAX_ANTENNAS
 from .gp.kernels.points import Points
+from .numerics import xp
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def antenna_indices(active: Any, num_ant: int, name: str = "active", rank: int =
     """`active` as an integer array of `rank` axes, whose rows are distinct antennas."""
     layout = "a list" if rank == 1 else "a [num_blocks, num_active] table"
     try:
-        indices = np.asarray(active)
+        indices = xp.to_numpy(active)
     except ValueError as error:
         raise ValueError(f"`{name}` must be {layout}, but its rows differ in length.") from error
     if indices.ndim != rank or indices.size == 0:

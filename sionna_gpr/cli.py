@@ -105,11 +105,11 @@ def antennas(
     num_active: Annotated[int, typer.Argument(help="How many antennas send pilots.")],
 ) -> None:
     """Print which antennas should send pilots, counting from 1, column by column."""
-    from ._quiet import import_tensorflow_quietly
     from .files.offline import array_shape
+    from .numerics.framework import start_quietly
 
     shape = array_shape(tx, "The array")
-    import_tensorflow_quietly()
+    start_quietly()
     from .pilots.placement import select_antennas
 
     active = select_antennas(shape, num_active)

@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("TF_RUN_EAGER_OP_AS_FUNCTION", "0")  # less overhead for each eager op
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -11,6 +12,14 @@ from hypothesis import settings
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _guard_torch():
+    from frameworks import ON_TORCH, guard_torch
+
+    if ON_TORCH:
+        guard_torch()
 
 
 @pytest.fixture
@@ -28,8 +37,8 @@ def _seed_sionna():
 @pytest.fixture
 def untraced():
     """For a layer that is called once or twice, running eagerly is quicker than tracing."""
-    import tensorflow as tf
+    from sionna_gpr.numerics import xp
 
-    tf.config.run_functions_eagerly(True)
+    xp.run_eagerly(True)
     yield
-    tf.config.run_functions_eagerly(False)
+    xp.run_eagerly(False)

@@ -21,7 +21,7 @@ def kronecker(users=1, streams=2, fft_size=44, symbols=(2, 11)):
 
 def channels(grid, tx=PAIR, rx=BS, slots=6, model="B", spread=300e-9, direction="uplink"):
     ends = (tx, rx) if direction == "uplink" else (rx, tx)
-    cdl = CDL(model, spread, CARRIER, *ends, direction, min_speed=5.0)
+    cdl = CDL(model, spread, CARRIER, *ends, direction, min_speed=5.0, max_speed=5.0)
     generate = GenerateOFDMChannel(cdl, grid, normalize_channel=True)
     return np.concatenate([generate(slots) for _ in range(grid.num_tx)], axis=3)
 

@@ -1,3 +1,4 @@
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -35,12 +36,12 @@ def cli(monkeypatch, tmp_path, capsys):
     ("arguments", "status"),
     [(["--help"], 0), (["list"], 0), (["run", "bad.toml", "--out", "x"], 1), (["plot", "."], 1)],
 )
-def test_help_and_mistakes_load_no_tensorflow(arguments, status, tmp_path):
+def test_help_and_mistakes_load_no_framework(arguments, status, tmp_path):
     (tmp_path / "bad.toml").write_text("estimators = [{name = 'gp'}]")
     result = python("-X", "importtime", "-m", "sionna_gpr", *arguments, cwd=tmp_path)
     assert result.returncode == status
     assert "sionna_gpr.cli" in result.stderr
-    assert "tensorflow\n" not in result.stderr
+    assert not re.search(r"\| +(tensorflow|torch)\n", result.stderr)
     assert "Traceback" not in result.stderr
 
 

@@ -47,6 +47,7 @@ def test_every_scenario_key_and_name_is_documented():
 
 
 @pytest.mark.slow
+@pytest.mark.either
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p, "(?:python|toml)")], ids=lambda p: p.name
 )

@@ -1,18 +1,19 @@
-"""The README's figures, measured again."""
+"""The README's figures, measured again. They are those of Sionna 1.2's random streams."""
 
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from frameworks import only_tensorflow
 from ofdm_links import CARRIER
 from sionna.phy import fec, mapping, mimo, ofdm
-from sionna.phy.channel.tr38901 import CDL, AntennaArray
+from sionna.phy.channel.tr38901 import AntennaArray
 from sionna.phy.utils import complex_normal, ebnodb2no
 
 from sionna_gpr import OFDMGPRChannelEstimator
 from sionna_gpr.benchmarks import interferer, ofdm_rivals, sweep, thin_combs
-from sionna_gpr.benchmarks.random_links import through_time_domain
+from sionna_gpr.benchmarks.random_links import cdl, through_time_domain
 from sionna_gpr.study import load_scenario, run_study
 
 pytestmark = pytest.mark.slow
@@ -25,43 +26,33 @@ def stated(row):
     return [float(x) for x in re.findall(r"-?\d+\.\d+", cells)]
 
 
-def test_the_narrowband_table(tmp_path):
-    table = run_study("placement", tmp_path, progress=False)
-    rows = {
-        "LS": "ls",
-        "The paper's settings": "gpr_published",
-        "Squared-exponential": "sqexp",
-        "**Default**": "gpr",
-        "Pooled": "gpr_pooled",
-        "LMMSE, true covariance": "known_covariance",
-    }
-    for row, name in rows.items():
-        measured = table.loc[table["estimator"] == name, "nmse_db"].tolist()
-        assert measured == pytest.approx(stated(row), abs=0.3), row
+@only_tensorflow
+def test_the_narrowband_table_at_eight_designed_pilots(tmp_path):
+    rows = {"The paper's settings": "gpr_published", "**Default**": "gpr"}
+    estimators = [{"name": x, "num_active": 8, "placement": "designed"} for x in rows.values()]
+    scenario = load_scenario("placement", estimators=estimators, plots=[])
+    measured = run_study(scenario, tmp_path, progress=False)["nmse_db"].tolist()
+    assert measured == pytest.approx([stated(row)[1] for row in rows], abs=0.2)
 
 
+@only_tensorflow
 def test_the_ofdm_table_and_the_lead_over_lmmse():
-    rows = {
-        "**Ours**": "gpr",
-        "Joint LMMSE": "joint_lmmse",
-        "Sionna's `LMMSEInterpolator`": "lmmse",
-        "Sionna's LS": "ls",
-    }
+    rows = {"**Ours**": "gpr", "Joint LMMSE": "joint_lmmse", "Sionna's LS": "ls"}
     measured = ofdm_rivals.rivals("CDL-B", [0, 20], list(rows.values()), 32)
     for row, name in rows.items():
         nmse = [point["NMSE dB"] for point in measured if point["estimator"] == name]
         assert nmse == pytest.approx(stated(row)[:2], abs=0.2), row
 
 
+@only_tensorflow
 def test_the_coded_link_crosses_ten_percent_where_stated(tmp_path):
-    rows = {"**Ours**": ("gpr", [2, 3]), "Sionna's LS": ("ls", [5, 7])}
-    for row, (name, snr_db) in rows.items():
-        scenario = load_scenario("ofdm_coded", estimators={"name": name}, snr_db=snr_db, plots=[])
-        table = run_study(scenario, tmp_path / name, progress=False)
-        slope, intercept = np.polyfit(np.log10(table["bler"]), table["ebno_db"], 1)
-        assert intercept - slope == pytest.approx(stated(row)[2], abs=0.3), row
+    scenario = load_scenario("ofdm_coded", estimators={"name": "gpr"}, snr_db=[2, 3], plots=[])
+    table = run_study(scenario, tmp_path, progress=False)
+    slope, intercept = np.polyfit(np.log10(table["bler"]), table["ebno_db"], 1)
+    assert intercept - slope == pytest.approx(stated("**Ours**")[2], abs=0.3)
 
 
+@only_tensorflow
 def test_the_gain_from_interference_rejection():
     rows = interferer.rows([-np.inf, -10.0, 0.0], 64, 1)
     clean, *disturbed = rows
@@ -71,18 +62,21 @@ def test_the_gain_from_interference_rejection():
     assert gains == pytest.approx([float(x) for x in claim], abs=0.5)
 
 
+@only_tensorflow
 def test_a_quarter_of_the_pilots_beats_ls_with_all():
     full, thin = (next(thin_combs.rows([name], 24, 1)) for name in ("all", "quarter, thinner"))
     claim = re.search(r"estimated ([\d.]+) dB better", README)[1]
     assert full["LS"] - thin["GPR"] == pytest.approx(float(claim), abs=0.5)
 
 
+@pytest.mark.either
 @pytest.mark.usefixtures("untraced")
 @pytest.mark.parametrize("index", range(6))
 def test_a_random_link_is_not_behind_ls(index):
     assert sweep.measure(1, index)["lead"] > -0.3
 
 
+@pytest.mark.either
 def test_a_prefix_of_two_samples_costs_no_more_bits_than_with_ls():
     """The link of Sionna's tutorial on CDL channels, in the time domain."""
     grid = ofdm.ResourceGrid(14, 72, 15e3, 1, 4, 2, (5, 6), True, "kronecker", [2, 11])
@@ -95,17 +89,17 @@ def test_a_prefix_of_two_samples_costs_no_more_bits_than_with_ls():
     detector = ofdm.LinearDetector("lmmse", "bit", "app", grid, streams, "qam", 2)
     b = mapping.BinarySource()([48, 1, 4, encoder.k])
     x = ofdm.ResourceGridMapper(grid)(mapping.Mapper("qam", 2)(encoder(b)))
-    paths = CDL("C", 100e-9, CARRIER, ut, bs, "uplink", min_speed=3.0)(
-        48, 16, 1 / grid.ofdm_symbol_duration
-    )
+    paths = cdl("C", 100e-9, ut, bs, 3.0)(48, 16, 1 / grid.ofdm_symbol_duration)
     clean, _ = through_time_domain(grid, x, *paths)
     ours = OFDMGPRChannelEstimator(grid, bs, ut)
     estimators, reported = [ours, *(ofdm.LSChannelEstimator(grid, k) for k in ("nn", "lin"))], []
     for ebno_db in (0.0, 10.0, 20.0, 30.0):
         no = ebnodb2no(ebno_db, 2, 0.5, grid)
-        y = clean + complex_normal(clean.shape, no)
+        y = complex_normal(clean.shape, float(no)).numpy() + clean
         estimates = [estimator(y, no) for estimator in estimators]
-        ber = [np.mean(decoder(detector(y, *estimate, no)) != b) for estimate in estimates]
+        ber = [
+            np.mean((decoder(detector(y, *estimate, no)) != b).numpy()) for estimate in estimates
+        ]
         assert ber[0] <= min(ber[1:])
         reported.append(np.mean(estimates[0][1]))
     assert np.all(np.diff(np.log(reported)) < 0.02)

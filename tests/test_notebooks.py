@@ -2,6 +2,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from frameworks import ON_TORCH
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
@@ -17,6 +18,8 @@ def test_the_notebooks_were_found():
 def test_a_notebook_runs_and_shows_a_figure(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    if ON_TORCH and "tensorflow" in path.read_text("utf-8"):
+        pytest.skip("it shows a TensorFlow model")
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -2,13 +2,11 @@
 
 import ast
 import json
-import os
 from collections import Counter
 from pathlib import Path
 
 import pytest
 from api_surface import surface
-from helpers import python
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -37,18 +35,8 @@ def test_imports_point_one_way(layer):
         LAYERS[LAYERS.index(layer) + 1 :]
     )
     assert {name[1] for name in names if name[0] == "sionna"} <= (
-        set() if layer in ("numerics", "gp", "narrowband") else {"phy"}
+        set() if layer in ("gp", "narrowband") else {"phy"}
     )
-    assert layer not in LAYERS[: LAYERS.index("estimators")] or "keras" not in {
-        name[0] for name in names
-    }
-
-
-def test_importing_beside_sionna_2_names_the_version_needed(tmp_path):
-    (tmp_path / "sionna.py").write_text('__version__ = "2.0.1"')
-    result = python("-c", "import sionna_gpr", env={**os.environ, "PYTHONPATH": str(tmp_path)})
-    assert "Sionna 2.0.1 is installed" in result.stderr
-    assert "sionna>=1.2,<2" in result.stderr
 
 
 def test_every_folder_has_its_place_in_that_order():
@@ -57,7 +45,9 @@ def test_every_folder_has_its_place_in_that_order():
 
 
 def test_modules_share_a_name_only_for_one_idea():
-    names = Counter(path.stem for path in ROOT.glob("sionna_gpr/**/[!_]*.py"))
+    names = Counter(
+        path.stem for path in ROOT.glob("sionna_gpr/**/[!_]*.py") if path.parent.name != "on_torch"
+    )
     assert [name for name, count in names.items() if count > 1] == ["landscape"]  # and its plot
 
 

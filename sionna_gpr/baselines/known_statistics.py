@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.nr import PUSCHLSChannelEstimator, PUSCHPilotPattern
-from sionna.phy.ofdm import LMMSEInterpolator, LSChannelEstimator, ResourceGrid
+from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
 
 from ..estimators.inputs import per_block
 from ..gp.solvers.factor import Eigensystem
 from ..gp.solvers.kronecker import KroneckerSolver
+from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import in_precision
 from ..ofdm.comb import Comb
 from ..ofdm.despreading import Observations, despread
@@ -40,41 +41,48 @@ class Covariances(NamedTuple):
         return cls(*(np.mean(x, axis=0) for x in zip(*moments, strict=True)))
 
 
-def least_squares(grid: ResourceGrid, **interpolation: Any) -> LSChannelEstimator:
-    """Sionna's LS estimator; on a PUSCH grid, the one that knows its cover codes."""
+def _dmrs(grid: ResourceGrid) -> tuple[int, ...]:
+    """Its length, additional positions and CDM groups without data; empty outside PUSCH."""
     pattern, sent = grid.pilot_pattern, PilotGrid.of(grid).by_stream != 0
     if not isinstance(pattern, PUSCHPilotPattern):
         if sent.sum(axis=0).max() > 1:
             warnings.warn(
                 "Streams share resource elements, and Sionna's LS cannot part them outside PUSCH. "
                 "Pass an estimator that can.",
-                stacklevel=2,
+                stacklevel=3,
             )
-        return LSChannelEstimator(grid, **interpolation, precision=grid.precision)
-    # The DMRS configuration, read back from the pattern (TS 38.211, 6.4.1.1.3).
-    mask = np.array(pattern.mask[0, 0], bool)
+        return ()
+    # Read back from the pattern (TS 38.211, 6.4.1.1.3).
+    mask = xp.to_numpy(pattern.mask[0, 0]) != 0
     symbols = np.flatnonzero(mask.any(axis=1))
     length = 1 + int(np.any(np.diff(symbols) == 1))
     groups = int(mask[symbols[0], :12].sum() // sent[0, symbols[0], :12].sum())
-    return PUSCHLSChannelEstimator(
-        grid, length, len(symbols) // length - 1, groups, **interpolation, precision=grid.precision
-    )
+    return length, len(symbols) // length - 1, groups
+
+
+def least_squares(grid: ResourceGrid, **interpolation: Any) -> LSChannelEstimator:
+    """Sionna's LS estimator; on a PUSCH grid, the one that knows its cover codes."""
+    dmrs, settings = _dmrs(grid), {"precision": grid.precision, **phy.placed_like(grid)}
+    kind = PUSCHLSChannelEstimator if dmrs else LSChannelEstimator
+    return kind(grid, *dmrs, **interpolation, **settings)
 
 
 def sequential_lmmse(
     grid: ResourceGrid, covariances: Covariances, order: str = _ORDER
 ) -> Callable[..., Any]:
-    """Sionna's ``LMMSEInterpolator``, which filters one axis after another."""
-    matrices = (tf.constant(x, grid.cdtype) for x in covariances)
-    interpolator = LMMSEInterpolator(grid.pilot_pattern, *matrices, order)
-    sent = PilotGrid.of(grid).by_stream != 0
-    if sent.sum(axis=0).max() == 1:
-        return LSChannelEstimator(grid, interpolator=interpolator, precision=grid.precision)
-    # Despreading repeats one value over a cover code, and the interpolator counts every copy.
-    estimator = least_squares(grid, interpolator=interpolator)
-    symbols = np.flatnonzero(sent.any(axis=(0, 2)))
-    copies = 4 if np.any(np.diff(symbols) == 1) else 2
-    return lambda y, no: estimator(y, copies * no)
+    """Sionna's own LMMSE estimator, which filters one axis after another."""
+    shared = np.count_nonzero(PilotGrid.of(grid).by_stream, axis=0).max() > 1
+    dmrs, matrices = (
+        _dmrs(grid) if shared else (),
+        [xp.asarray(x, grid.cdtype) for x in covariances],
+    )
+    estimator = phy.lmmse_estimator(grid, dmrs, matrices, order)
+    return partial(_of_copies, estimator, 2 * dmrs[0]) if dmrs else estimator
+
+
+def _of_copies(estimator: Callable[..., Any], copies: int, y: Tensor, no: Any) -> Any:
+    """Despreading repeats one value over a cover code, and Sionna's filters count every copy."""
+    return estimator(y, copies * no)
 
 
 class JointLMMSE:
@@ -92,15 +100,16 @@ class JointLMMSE:
             for s in range(len(grid.by_stream))
         ]
 
-    def __call__(self, y: tf.Tensor, no: Any) -> tuple[tf.Tensor, ...]:
-        y = tf.cast(y, self._dtype)
-        no = tf.reshape(tf.reduce_mean(per_block(no, y, 2, "y"), axis=-1), [-1])
-        pilots, lanes = self._grid.current_pilots(tf.complex128), tf.reshape(y, [-1, *y.shape[2:]])
+    @xp.entry_point
+    def __call__(self, y: Tensor, no: Any) -> tuple[Tensor, ...]:
+        y = xp.astype(y, self._dtype)
+        no = xp.reshape(xp.mean(per_block(no, y, 2, "y"), axis=-1), [-1])
+        pilots, lanes = self._grid.current_pilots(xp.complex128), xp.reshape(y, [-1, *y.shape[2:]])
         results = zip(
             *(stream.estimate(lanes, no, pilots) for stream in self._streams), strict=True
         )
         shape = [-1, *y.shape[1:3], *self._grid.pilots.shape]
-        return tuple(tf.reshape(tf.stack(x, axis=2), shape) for x in results)
+        return tuple(xp.reshape(xp.stack(x, axis=2), shape) for x in results)
 
 
 class _Stream:
@@ -140,15 +149,15 @@ class _Stream:
             basis = unit[:, None] * vectors + 0j
             self._factors.append((np.maximum(values, 0), basis, cross @ basis, prior.real))
 
-    def estimate(self, y: tf.Tensor, no: tf.Tensor, pilots: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        seen, real = self._seen, y.dtype.real_dtype
+    def estimate(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
+        seen, real = self._seen, xp.real_dtype(y.dtype)
         weights = in_precision(seen.weights(seen.codes(pilots)), real)
-        z = tf.reduce_sum(self._grid.gather(y, seen.elements) * weights, axis=-1)
+        z = xp.sum(self._grid.gather(y, seen.elements) * weights, axis=-1)
         values, bases, projections, priors = (
-            [in_precision(tf.constant(x[None]), real) for x in column]
+            [in_precision(xp.asarray(x[None]), real) for x in column]
             for column in zip(*self._factors, strict=True)
         )
-        solver = KroneckerSolver([*map(Eigensystem, values, bases)], tf.ones_like(no), no + 1e-9)
-        mean = solver.mean(projections, solver.rotate(tf.gather(z, self._index, axis=2)[..., None]))
+        solver = KroneckerSolver([*map(Eigensystem, values, bases)], xp.ones_like(no), no + 1e-9)
+        mean = solver.mean(projections, solver.rotate(xp.take(z, self._index, axis=2)[..., None]))
         shape = [-1, y.shape[1], *self._grid.pilots.shape[2:]]
-        return tf.reshape(mean, shape), tf.reshape(solver.variance(projections, priors), shape)
+        return xp.reshape(mean, shape), xp.reshape(solver.variance(projections, priors), shape)

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import keras
 import numpy as np
-import tensorflow as tf
 
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
 from ..gp.solvers.factor import Eigensystem
 from ..gp.solvers.kronecker import KroneckerSolver
+from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2, in_precision
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class LSEstimator(NarrowbandEstimator):
     """Least squares: `z` where sounded; zero elsewhere, with the block's power as the error."""
 
@@ -25,12 +24,12 @@ class LSEstimator(NarrowbandEstimator):
         super().__init__(rx_array, tx_array, active, **kwargs)
         self._remember()
 
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         selection = np.eye(self._tx.num_ant)[self._active]
         no = no[:, None, None]
-        power = tf.nn.relu(tf.reduce_mean(abs2(z), axis=[1, 2], keepdims=True) - no)
+        power = xp.relu(xp.mean(abs2(z), axis=[1, 2], keepdims=True) - no)
         sounded = np.tile(selection.any(axis=0), (self._rx.num_ant, 1))
-        return z @ tf.constant(selection, z.dtype), tf.where(sounded, no, power)
+        return z @ xp.asarray(selection, z.dtype), xp.where(sounded, no, power)
 
 
 class _FixedPrior(NarrowbandEstimator):
@@ -40,23 +39,23 @@ class _FixedPrior(NarrowbandEstimator):
         """Each factor is a covariance, and the indices of its observed entries."""
         self._spectra = tuple(_Spectrum(*factor) for factor in factors)
 
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        def constants(name: str) -> list[tf.Tensor]:
-            return [tf.constant(getattr(spectrum, name)[None]) for spectrum in self._spectra]
+    def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+        def constants(name: str) -> list[Tensor]:
+            return [xp.asarray(getattr(spectrum, name)[None]) for spectrum in self._spectra]
 
         systems = map(Eigensystem, constants("values"), constants("basis"))
         floor = 1e-12 * np.prod([spectrum.values.max() for spectrum in self._spectra])
-        no = tf.cast(no, tf.float64) + floor
-        solver = KroneckerSolver(list(systems), tf.ones_like(no), no)
+        no = xp.astype(no, xp.float64) + floor
+        solver = KroneckerSolver(list(systems), xp.ones_like(no), no)
         sizes = [len(spectrum.values) for spectrum in self._spectra]
-        rotated = solver.rotate(tf.reshape(in_precision(z, tf.float64), [-1, *sizes, 1]))
+        rotated = solver.rotate(xp.reshape(in_precision(z, xp.float64), [-1, *sizes, 1]))
         projections = constants("projection")
         results = (
             solver.mean(projections, rotated),
             solver.variance(projections, constants("prior")),
         )
         shape = [-1, self._rx.num_ant, self._tx.num_ant]
-        return tuple(tf.reshape(in_precision(x, self.rdtype), shape) for x in results)
+        return tuple(xp.reshape(in_precision(x, self.rdtype), shape) for x in results)
 
 
 class _Spectrum:
@@ -68,7 +67,7 @@ class _Spectrum:
         self.prior = covariance.diagonal().real
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class IsotropicLMMSEEstimator(_FixedPrior):
     """LMMSE for a unit-power channel with scattering from all directions, at both ends.
 
@@ -89,7 +88,7 @@ def _isotropic(geometry: Geometry) -> np.ndarray:
     return np.sinc(distance) * np.equal.outer(geometry.polarization, geometry.polarization)
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class KnownCovarianceEstimator(_FixedPrior):
     """LMMSE with the true covariance: the best that any linear estimator can do.
 
@@ -108,7 +107,7 @@ class KnownCovarianceEstimator(_FixedPrior):
         super().__init__(rx_array, tx_array, active, **kwargs)
         if isinstance(covariance, dict):  # from a saved layer
             covariance = np.array(covariance["real"]) + 1j * np.array(covariance["imag"])
-        covariance, size = np.asarray(covariance), self._rx.num_ant * self._tx.num_ant
+        covariance, size = xp.to_numpy(covariance), self._rx.num_ant * self._tx.num_ant
         if covariance.shape != (size, size):
             raise ValueError(
                 f"`covariance` must have shape [{size}, {size}], num_rx_ant * num_tx_ant each way, "

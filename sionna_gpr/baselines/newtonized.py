@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
-import tensorflow as tf
 from scipy.stats import gamma
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike
 from ..gp.kernels.rays import Aperture
 from ..gp.processes.paths import ATOMS, PathProcess, Paths, superpose
-from ..numerics.batching import loop, where
+from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2, as_complex, psd_inverse
 from .sparse import FewTermEstimator
 
@@ -27,14 +25,14 @@ _NOISE_FLOOR = 1e-7  # of the signal's power; a weaker residual is rounding erro
 class _Fit(NamedTuple):
     """The best gains for some directions, and the slope and curvature of the cost there."""
 
-    mu: tf.Tensor  # [B, K, 4]
-    channel: tf.Tensor  # [B, num_rx_ant, num_tx_ant]
-    cost: tf.Tensor  # [B]
-    descent: tf.Tensor  # [B, 4 K, 1]
-    curvature: tf.Tensor  # [B, 4 K, 4 K]
+    mu: Tensor  # [B, K, 4]
+    channel: Tensor  # [B, num_rx_ant, num_tx_ant]
+    cost: Tensor  # [B]
+    descent: Tensor  # [B, 4 K, 1]
+    curvature: Tensor  # [B, 4 K, 4 K]
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class NOMPEstimator(FewTermEstimator):
     """Off-grid paths, found one by one and refined together. It chooses their number itself.
 
@@ -83,100 +81,97 @@ class NOMPEstimator(FewTermEstimator):
         self._max_paths = min(settings["max_paths"], most)
         self._threshold = detection_threshold(spreads, groups, settings["false_alarm_rate"])
 
-    def _recover(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        z, no = z @ tf.constant(self._places, z.dtype), no + _NOISE_FLOOR
-        fixed_z, fixed_no = tf.stop_gradient(z), tf.stop_gradient(no)
+    def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        z, no = z @ xp.asarray(self._places, z.dtype), no + _NOISE_FLOOR
+        fixed_z, fixed_no = xp.stop_gradient(z), xp.stop_gradient(no)
 
-        def add_path(
-            k: tf.Tensor, going: tf.Tensor, mu: tf.Tensor, live: tf.Tensor, residual: tf.Tensor
-        ) -> tuple:
+        def add_path(k: Tensor, going: Tensor, mu: Tensor, live: Tensor, residual: Tensor) -> tuple:
             peak, energy = self._strongest(residual)
-            going &= energy > self._threshold * fixed_no
-            place = going[:, None] & tf.equal(tf.range(self._max_paths), k)
-            mu, live = tf.where(place[..., None], peak[:, None], mu), live | place
+            going = going & (energy > self._threshold * fixed_no)
+            place = going[:, None] & xp.equal(xp.arange(self._max_paths), k)
+            mu, live = xp.where(place[..., None], peak[:, None], mu), live | place
             fit = self._refined(mu, live, fixed_z, fixed_no)
-            return k + 1, going, where(going, fit.mu, mu), live, fixed_z - fit.channel
+            return k + 1, going, xp.where_lanes(going, fit.mu, mu), live, fixed_z - fit.channel
 
-        going = tf.ones_like(no, tf.bool)
-        mu = tf.zeros([tf.shape(z)[0], self._max_paths, 4], no.dtype)
-        start = tf.constant(0), going, mu, tf.zeros_like(mu[..., 0], tf.bool), fixed_z
-        _, _, mu, live, _ = loop(
-            lambda _, going, *__: tf.reduce_any(going), add_path, start, self._max_paths
+        going = xp.ones_like(no, xp.boolean)
+        mu = xp.zeros([xp.shape(z)[0], self._max_paths, 4], no.dtype)
+        start = xp.asarray(0), going, mu, xp.zeros_like(mu[..., 0], xp.boolean), fixed_z
+        _, _, mu, live, _ = xp.loop(
+            lambda _, going, *__: xp.any(going), add_path, start, self._max_paths
         )
-        count = tf.reduce_sum(tf.cast(live, no.dtype), axis=1)
-        return self._fit(tf.stop_gradient(mu), live, z, no).channel, self._freedom * count
+        count = xp.sum(xp.astype(live, no.dtype), axis=1)
+        return self._fit(xp.stop_gradient(mu), live, z, no).channel, self._freedom * count
 
-    def _strongest(self, residual: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _strongest(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The grid's ``mu [B, 4]`` that would take the most energy from `residual`, and that."""
         process, active = self._process, self._active
-        arrivals, departures = (tf.constant(x, self.rdtype) for x in self._grids)
-        rx = tf.math.conj(process.rx.steering(arrivals)) * (process.rx_mask[:, None] + 0j)
-        tx = process.tx_mask / np.sqrt(np.maximum(self._sizes, 1))[:, None]
-        tx = tf.gather(process.tx.steering(departures) * (tx[:, None] + 0j), active, axis=2)
-        match = tf.matmul(rx @ tf.gather(residual, active, axis=2)[:, None], tx, adjoint_b=True)
+        arrivals, departures = (xp.asarray(x, self.rdtype) for x in self._grids)
+        masks = process.rx_mask, process.tx_mask / np.sqrt(np.maximum(self._sizes, 1))[:, None]
+        rx, tx = (xp.asarray(mask[:, None], self.cdtype) for mask in masks)
+        rx = xp.conj(process.rx.steering(arrivals)) * rx
+        tx = xp.take(process.tx.steering(departures) * tx, active, axis=2)
+        match = xp.matmul(rx @ xp.take(residual, active, axis=2)[:, None], tx, adjoint_b=True)
         count = departures.shape[0]
-        energy = tf.reduce_sum(abs2(match), axis=1) * (1 - 1e-4 * np.arange(count) / count)
-        energy = tf.reshape(energy, [-1, arrivals.shape[0] * count])
-        peak = tf.argmax(energy, axis=1, output_type=tf.int32)
-        mu = tf.concat([tf.gather(arrivals, peak // count), tf.gather(departures, peak % count)], 1)
-        return mu, tf.reduce_max(energy, axis=1)
+        energy = xp.sum(abs2(match), axis=1) * (1 - 1e-4 * xp.arange(count, self.rdtype) / count)
+        energy = xp.reshape(energy, [-1, arrivals.shape[0] * count])
+        peak = xp.argmax(energy, axis=1)
+        mu = xp.concat([xp.take(arrivals, peak // count), xp.take(departures, peak % count)], 1)
+        return mu, xp.max(energy, axis=1)
 
-    def _refined(self, mu: tf.Tensor, live: tf.Tensor, z: tf.Tensor, no: tf.Tensor) -> _Fit:
+    def _refined(self, mu: Tensor, live: Tensor, z: Tensor, no: Tensor) -> _Fit:
         """Levenberg-Marquardt steps on all directions; one that raises the cost is taken back."""
 
-        def step(fit: _Fit, damping: tf.Tensor) -> tuple[_Fit, tf.Tensor]:
-            diagonal = tf.linalg.diag_part(fit.curvature)
-            floor = _RIDGE * (tf.reduce_max(diagonal, axis=1, keepdims=True) + 1)
-            damped = tf.linalg.set_diag(fit.curvature, diagonal * (1 + damping[:, None]) + floor)
+        def step(fit: _Fit, damping: Tensor) -> tuple[_Fit, Tensor]:
+            diagonal = xp.diagonal(fit.curvature)
+            floor = _RIDGE * (xp.max(diagonal, axis=1, keepdims=True) + 1)
+            damped = xp.with_diagonal(fit.curvature, diagonal * (1 + damping[:, None]) + floor)
             move = psd_inverse(damped) @ fit.descent
-            move = tf.clip_by_value(tf.reshape(move, tf.shape(mu)), -_LONGEST_STEP, _LONGEST_STEP)
-            trial = self._fit(fit.mu + move * self._process.resolution, live, z, no)
+            move = xp.clip(xp.reshape(move, xp.shape(mu)), -_LONGEST_STEP, _LONGEST_STEP)
+            trial = self._fit(self._process.moved(fit.mu, move), live, z, no)
             better = trial.cost < fit.cost
-            fit = _Fit(*(where(better, new, old) for new, old in zip(trial, fit, strict=True)))
-            return fit, tf.where(better, damping / _DAMPING_FACTOR, damping * _DAMPING_FACTOR)
+            fit = _Fit(
+                *(xp.where_lanes(better, new, old) for new, old in zip(trial, fit, strict=True))
+            )
+            return fit, xp.where(better, damping / _DAMPING_FACTOR, damping * _DAMPING_FACTOR)
 
-        start = self._fit(mu, live, z, no), tf.zeros_like(no) + _FIRST_DAMPING
-        return loop(lambda *_: True, step, start, self._steps)[0]
+        start = self._fit(mu, live, z, no), xp.zeros_like(no) + _FIRST_DAMPING
+        return xp.loop(lambda *_: True, step, start, self._steps)[0]
 
-    def _fit(self, mu: tf.Tensor, live: tf.Tensor, z: tf.Tensor, no: tf.Tensor) -> _Fit:
+    def _fit(self, mu: Tensor, live: Tensor, z: Tensor, no: Tensor) -> _Fit:
         """Variable projection: the gains are solved for, and the curvature allows for that."""
         count, groups = self._max_paths, len(self._sizes)
-        gain = tf.ones([tf.shape(z)[0], groups], no.dtype)
+        gain = xp.ones([xp.shape(z)[0], groups], no.dtype)
         rx, tx = self._process.atoms(
-            Paths(mu, tf.cast(live, no.dtype), tf.ones_like(mu), gain, no, no)
+            Paths(mu, xp.astype(live, no.dtype), xp.ones_like(mu), gain, no, no)
         )
         waves, slopes = np.split(
             np.argsort(np.arange(count * ATOMS) % ATOMS > 0, kind="stable"), [count]
         )
         (a, b), (da, db) = (
-            [tf.gather(x, rows, axis=2) for x in (rx, tx)] for rows in (waves, slopes)
+            [xp.take(x, rows, axis=2) for x in (rx, tx)] for rows in (waves, slopes)
         )
-        sounded = self._sounded + 0j
+        sounded = xp.asarray(self._sounded, z.dtype)
 
-        def gram(
-            rx: tf.Tensor, tx: tf.Tensor, other_rx: tf.Tensor, other_tx: tf.Tensor
-        ) -> tf.Tensor:
-            of_tx = tf.matmul(tf.math.conj(tx) * sounded, other_tx, transpose_b=True)
-            return tf.matmul(tf.math.conj(rx), other_rx, transpose_b=True) * of_tx
+        def gram(rx: Tensor, tx: Tensor, other_rx: Tensor, other_tx: Tensor) -> Tensor:
+            of_tx = xp.matmul(xp.conj(tx) * sounded, other_tx, transpose_b=True)
+            return xp.matmul(xp.conj(rx), other_rx, transpose_b=True) * of_tx
 
-        def match(rx: tf.Tensor, tx: tf.Tensor, data: tf.Tensor) -> tf.Tensor:
-            return tf.reduce_sum(
-                (tf.math.conj(rx) @ data[:, None]) * tf.math.conj(tx), -1, keepdims=True
-            )
+        def match(rx: Tensor, tx: Tensor, data: Tensor) -> Tensor:
+            return xp.sum((xp.conj(rx) @ data[:, None]) * xp.conj(tx), -1, keepdims=True)
 
         # The ridge is a prior that no path is far stronger than the channel.
         ridge = (no + _RIDGE * self._sizes.max())[:, None, None, None]
-        inverse = psd_inverse(gram(a, b, a, b) + as_complex(ridge * np.eye(count)))
+        inverse = psd_inverse(gram(a, b, a, b) + as_complex(ridge * xp.eye(count, ridge.dtype)))
         gains = inverse @ match(a, b, z)
         channel = superpose(a * gains, b)
         residual = (z - channel) * sounded
-        cost = tf.reduce_sum(abs2(residual), [1, 2]) + tf.reduce_sum(ridge * abs2(gains), [1, 2, 3])
+        cost = xp.sum(abs2(residual), [1, 2]) + xp.sum(ridge * abs2(gains), [1, 2, 3])
 
-        da *= 1j * tf.repeat(gains, ATOMS - 1, axis=2)
+        da = da * (1j * xp.repeat(gains, ATOMS - 1, axis=2))
         cross = gram(a, b, da, db)
-        curvature = gram(da, db, da, db) - tf.matmul(cross, inverse @ cross, adjoint_a=True)
+        curvature = gram(da, db, da, db) - xp.matmul(cross, inverse @ cross, adjoint_a=True)
         descent, curvature = (
-            tf.reduce_sum(tf.math.real(x), axis=1) for x in (match(da, db, residual), curvature)
+            xp.sum(xp.real(x), axis=1) for x in (match(da, db, residual), curvature)
         )
         return _Fit(mu, channel, cost, descent, curvature)
 

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-import keras
-
 from .._checks import one_of, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.single import RegressionEstimator, array_process
 from ..gp.kernels import Kernel, Matern, SquaredExponential
 from ..gp.processes.multistart import Multistart
 from ..narrowband.block import BlockRegression
+from ..numerics import phy
 
 _KERNELS = {"sqexp": SquaredExponential, "matern": Matern}
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class RadialGPREstimator(RegressionEstimator):
     """`GPRChannelEstimator.published`, with a distance-based `kernel`: "sqexp" or "matern" (3/2).
 

@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import keras
 import numpy as np
-import tensorflow as tf
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
-from ..numerics.batching import map_chunks
+from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2, as_complex, psd_inverse, scaled
 from ..numerics.scaling import Scale
 
@@ -37,24 +35,24 @@ class FewTermEstimator(NarrowbandEstimator):
 
     _num_candidates: int  # of those terms
 
-    def _recover(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """The whole channel, and its number of complex degrees of freedom."""
         raise NotImplementedError
 
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         chunk = max(_CHUNK_ENTRIES // self._num_candidates, 1)
-        return map_chunks(self._estimate_chunk, [z, no], (self.cdtype, self.rdtype), chunk)
+        return xp.map_chunks(self._estimate_chunk, [z, no], (self.cdtype, self.rdtype), chunk)
 
-    def _estimate_chunk(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _estimate_chunk(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         scale = Scale.of(z, None)
         h_hat, count = self._recover(scale.shrink(z), scale.shrink(no))
         h_hat = scale.restore(h_hat)
         # These methods have no posterior. This is Stein's estimate of the error where sounded,
         # as if the atoms had been fixed in advance, and never less than the noise they hold.
-        fitted = no * count / z.shape[1:].num_elements()
-        residual = tf.reduce_mean(abs2(z - tf.gather(h_hat, self._active, axis=2)), axis=[1, 2])
-        error = tf.maximum(residual - no + 2 * fitted, fitted)
-        return h_hat, error[:, None, None] * tf.ones(h_hat.shape[1:], error.dtype)
+        fitted = no * count / math.prod(z.shape[1:])
+        residual = xp.mean(abs2(z - xp.take(h_hat, self._active, axis=2)), axis=[1, 2])
+        error = xp.maximum(residual - no + 2 * fitted, fitted)
+        return h_hat, error[:, None, None] * xp.ones(h_hat.shape[1:], error.dtype)
 
 
 class _SparseEstimator(FewTermEstimator):
@@ -68,17 +66,17 @@ class _SparseEstimator(FewTermEstimator):
         self._tx_atoms = tx / np.linalg.norm(tx[self._active], axis=0)
         self._num_candidates = rx.shape[1] * tx.shape[1]
 
-    def _atoms(self) -> list[tf.Tensor]:
+    def _atoms(self) -> list[Tensor]:
         """Receive atoms, transmit atoms where sounded, and whole transmit atoms."""
         atoms = self._rx_atoms, self._tx_atoms[self._active], self._tx_atoms
-        return [tf.constant(x, self.cdtype) for x in atoms]
+        return [xp.asarray(x, self.cdtype) for x in atoms]
 
-    def _correlate(self, residual: tf.Tensor) -> tf.Tensor:
+    def _correlate(self, residual: Tensor) -> Tensor:
         rx, sounded, _ = self._atoms()
-        return tf.matmul(rx, residual, adjoint_a=True) @ tf.math.conj(sounded)
+        return xp.matmul(rx, residual, adjoint_a=True) @ xp.conj(sounded)
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class OMPEstimator(_SparseEstimator):
     """Orthogonal matching pursuit of `num_paths` atoms; the paper takes 7."""
 
@@ -98,31 +96,29 @@ class OMPEstimator(_SparseEstimator):
         self._num_paths = min(whole_number("num_paths", num_paths), observations)
         self._remember(num_paths=num_paths, oversampling=oversampling)
 
-    def _recover(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        rx, sounded, tx = (tf.transpose(x) for x in self._atoms())
+    def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        rx, sounded, tx = (xp.matrix_transpose(x) for x in self._atoms())
         size = rx.shape[0] * tx.shape[0]
         # A slight tilt towards broadside, so that rounding does not choose among aliases.
-        tilt = 1 - 1e-4 * np.tile(np.arange(tx.shape[0]), rx.shape[0]) / tx.shape[0]
+        tilt = 1 - 1e-4 * xp.tile(xp.arange(tx.shape[0], self.rdtype), rx.shape[:1]) / tx.shape[0]
         residual, picks = z, []
         for count in range(1, self._num_paths + 1):
-            match = tf.reshape(abs2(self._correlate(residual)), [-1, size])
-            picks.append(tf.argmax(match * tilt, axis=1, output_type=tf.int32))
-            support = tf.stack(picks, axis=1)
-            left, right = tf.gather(rx, support // tx.shape[0]), support % tx.shape[0]
-            seen = tf.gather(sounded, right)  # [B, count, num_active]
-            gram = tf.math.conj(
-                tf.matmul(left, left, adjoint_b=True) * tf.matmul(seen, seen, adjoint_b=True)
+            match = xp.reshape(abs2(self._correlate(residual)), [-1, size])
+            picks.append(xp.argmax(match * tilt, axis=1))
+            support = xp.stack(picks, axis=1)
+            left, right = xp.take(rx, support // tx.shape[0]), support % tx.shape[0]
+            seen = xp.take(sounded, right)  # [B, count, num_active]
+            gram = xp.conj(
+                xp.matmul(left, left, adjoint_b=True) * xp.matmul(seen, seen, adjoint_b=True)
             )
-            projected = tf.reduce_sum(
-                (tf.math.conj(left) @ z) * tf.math.conj(seen), -1, keepdims=True
-            )
-            left *= psd_inverse(gram + 1e-5 * tf.eye(count, dtype=z.dtype)) @ projected
-            residual = z - tf.matmul(left, seen, transpose_a=True)
-        h_hat = tf.matmul(left, tf.gather(tx, right), transpose_a=True)
-        return h_hat, tf.constant(self._num_paths, self.rdtype)
+            projected = xp.sum((xp.conj(left) @ z) * xp.conj(seen), -1, keepdims=True)
+            left = left * (psd_inverse(gram + 1e-5 * xp.eye(count, z.dtype)) @ projected)
+            residual = z - xp.matmul(left, seen, transpose_a=True)
+        h_hat = xp.matmul(left, xp.take(tx, right), transpose_a=True)
+        return h_hat, xp.asarray(self._num_paths, self.rdtype)
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class AMPEstimator(_SparseEstimator):
     """Approximate message passing, soft-thresholded at `threshold` times the residual's rms.
 
@@ -150,23 +146,21 @@ class AMPEstimator(_SparseEstimator):
             threshold=threshold, oversampling=oversampling, num_iterations=num_iterations
         )
 
-    def _recover(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         rx, sounded, tx = self._atoms()
         norm = np.linalg.norm(self._rx_atoms, 2) * np.linalg.norm(self._tx_atoms[self._active], 2)
-        damping, observations = min(1.0, 1.5 / norm**2), z.shape[1:].num_elements()
+        damping, observations = min(1.0, 1.5 / norm**2), math.prod(z.shape[1:])
 
-        def step(x: tf.Tensor, residual: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        def step(x: Tensor, residual: Tensor, _: Tensor) -> tuple[Tensor, ...]:
             pseudo = x + self._correlate(residual)
-            level = self._threshold**2 * tf.reduce_mean(abs2(residual), [1, 2], keepdims=True)
-            ratio = tf.sqrt(level / (abs2(pseudo) + 1e-30))
-            x += damping * (scaled(pseudo, tf.nn.relu(1 - ratio)) - x)
+            level = self._threshold**2 * xp.mean(abs2(residual), [1, 2], keepdims=True)
+            ratio = xp.sqrt(level / (abs2(pseudo) + 1e-30))
+            x = x + damping * (scaled(pseudo, xp.relu(1 - ratio)) - x)
             # The divergence of complex soft thresholding, for the Onsager term.
-            count = tf.reduce_sum(tf.where(ratio < 1, 1 - ratio / 2, tf.zeros_like(ratio)), [1, 2])
-            onsager = as_complex(tf.minimum(count / observations, 0.9))[:, None, None]
-            return x, z - tf.matmul(rx @ x, sounded, transpose_b=True) + onsager * residual, count
+            count = xp.sum(xp.where(ratio < 1, 1 - ratio / 2, xp.zeros_like(ratio)), [1, 2])
+            onsager = as_complex(xp.minimum(count / observations, 0.9))[:, None, None]
+            return x, z - xp.matmul(rx @ x, sounded, transpose_b=True) + onsager * residual, count
 
-        start = tf.zeros_like(self._correlate(z)), z, tf.zeros_like(abs2(z[:, 0, 0]))
-        x, _, count = tf.while_loop(
-            lambda *_: True, step, start, maximum_iterations=self._num_iterations
-        )
-        return tf.matmul(rx @ x, tx, transpose_b=True), count
+        start = xp.zeros_like(self._correlate(z)), z, xp.zeros_like(abs2(z[:, 0, 0]))
+        x, _, count = xp.loop(lambda *_: True, step, start, self._num_iterations)
+        return xp.matmul(rx @ x, tx, transpose_b=True), count

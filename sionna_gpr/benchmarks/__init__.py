@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from importlib import import_module
 
 from .._errors import StudyError, nearest
-from .._quiet import import_tensorflow_quietly
+from ..numerics.framework import start_quietly
 
 # Each part's module has a docstring that states its method, and a function `tables(settings)`.
 PARTS = {
@@ -15,6 +15,8 @@ PARTS = {
     "arrays": "any_array",
     "tracker": "turn",
     "ofdm": "ofdm_rivals",
+    "orders": "lmmse_orders",
+    "slots": "slot_speed",
     "step": "pusch_step",
     "links": "sweep",
     "interference": "interferer",
@@ -32,7 +34,7 @@ class Settings:
 def run_benchmarks(parts: list[str], settings: Settings) -> None:
     for part in set(parts) - set(PARTS):
         raise StudyError(f"There is no benchmark '{part}'. {nearest(part, PARTS)}")
-    import_tensorflow_quietly()
+    start_quietly()
     for part in parts:
         module = import_module(f"{__name__}.{PARTS[part]}")
         print(f"\n{module.__doc__}\n", flush=True)

@@ -18,9 +18,10 @@ from sionna.phy.channel.tr38901 import AntennaArray
 from ..arrays import Geometry
 from ..estimators.single import GPRChannelEstimator
 from ..link import CDLChannel
+from ..numerics import xp
 from ..pilots.placement import select_antennas
 from . import Settings
-from .tools import error_db
+from .tools import error_db, error_ratio
 
 # Rows, columns and polarisations, of the receiver and the transmitter.
 _LINKS = [
@@ -56,7 +57,7 @@ def _channels(rx: AntennaArray, tx: AntennaArray, blocks: int) -> dict[str, np.n
         return draw(sides[0])[:, :, None] * draw(sides[1])[:, None]
 
     h = {"Rayleigh": _normal(blocks, sides[0].num_ant, sides[1].num_ant)}
-    h |= {f"CDL-{x}": np.asarray(CDLChannel(x, rx, tx)(blocks)) for x in "BCD"}
+    h |= {f"CDL-{x}": xp.to_numpy(CDLChannel(x, rx, tx)(blocks)) for x in "BCD"}
     return h | {
         "miscalibrated": h["CDL-C"] * outer(miscalibration),
         "ray and Rayleigh": (outer(steep) + h["Rayleigh"]) / np.sqrt(2),
@@ -78,10 +79,10 @@ def _rows(rx: AntennaArray, tx: AntennaArray, entries: int) -> Iterator[dict]:
         columns = active if count == num_tx else np.setdiff1d(range(num_tx), active)
         for (name, h), no in product(channels.items(), _NOISES):
             z = h[..., active] + np.sqrt(no) * _normal(len(h), num_rx, count)
-            h_hat, err_var = (x.numpy()[..., columns] for x in estimator(z, no))
+            h_hat, err_var = (xp.to_numpy(x)[..., columns] for x in estimator(z, no))
             h = h[..., columns]
             lead = (error_db(z, h) if count == num_tx else 0) - error_db(h_hat, h)
-            points.append((lead, name, np.mean(np.abs(h_hat - h) ** 2) / np.mean(err_var)))
+            points.append((lead, name, error_ratio(h_hat, err_var, h)))
         leads, names, ratios = zip(*points, strict=True)
         yield {
             "antennas": f"{num_rx} x {num_tx}",

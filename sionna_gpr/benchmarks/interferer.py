@@ -10,14 +10,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 from sionna.phy import channel, mapping, mimo, nr, ofdm
-from sionna.phy.channel.tr38901 import CDL
 
 from ..baselines.known_statistics import least_squares
 from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..estimators.rejection import InterferenceRejection
 from ..link.seeding import seeded
+from ..numerics import Tensor
 from . import Settings
-from .random_links import CARRIER, panel
+from .random_links import cdl, panel
 from .tools import error_db
 
 _NO = 0.01
@@ -29,9 +29,9 @@ def rows(levels_db: Sequence[float], num_slots: int, seed: int) -> Iterator[dict
     config.dmrs.additional_position = 1
     grid = nr.PUSCHTransmitter(config).resource_grid
 
-    def through(model: str) -> np.ndarray:
-        cdl = CDL(model, 300e-9, CARRIER, panel(1, "omni"), bs, "uplink", min_speed=3.0)
-        return np.array(channel.GenerateOFDMChannel(cdl, grid, normalize_channel=True)(num_slots))
+    def through(model: str) -> Tensor:
+        paths = cdl(model, 300e-9, panel(1, "omni"), bs, 3.0)
+        return channel.GenerateOFDMChannel(paths, grid, normalize_channel=True)(num_slots)
 
     with seeded(seed):
         data = mapping.QAMSource(2)([num_slots, 1, 1, grid.num_data_symbols])
@@ -51,9 +51,7 @@ def rows(levels_db: Sequence[float], num_slots: int, seed: int) -> Iterator[dict
             h_hat, err_var = estimator(y, _NO)
             row[f"{name} NMSE"] = error_db(h_hat, h)
             for kind, equalizer in equalizers.items():
-                row[f"{name}, {kind}"] = -error_db(
-                    equalizer(y, h_hat, err_var, _NO)[0], data.numpy()
-                )
+                row[f"{name}, {kind}"] = -error_db(equalizer(y, h_hat, err_var, _NO)[0], data)
         yield row
 
 

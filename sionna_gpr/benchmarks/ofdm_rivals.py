@@ -7,50 +7,46 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import tensorflow as tf
-from sionna.phy import config
-from sionna.phy.channel import ApplyOFDMChannel, GenerateOFDMChannel
-from sionna.phy.channel.tr38901 import CDL, Antenna, AntennaArray
-from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid, ResourceGridMapper
+from sionna.phy.ofdm import ResourceGrid
 
 from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..link import OFDMLink
 from ..link.seeding import seeded
 from ..link.urban import RandomDrops
+from ..numerics import xp
 from ..numerics.linalg import abs2
 from . import Settings
-from .tools import in_new_process, timed
+from .random_links import CARRIER, cdl, panel
+from .tools import timed
 
-_CARRIER, _BATCH = 3.5e9, 16
+_BATCH = 16
 _CHANNELS = ("CDL-B", "CDL-D", "CDL-B, 30 m/s", "UMi, 4 users")
 
 
-def _arrays() -> tuple[AntennaArray, AntennaArray]:
-    return AntennaArray(2, 4, "dual", "cross", "38.901", _CARRIER), AntennaArray(
-        1, 2, "dual", "cross", "38.901", _CARRIER
-    )
+def kronecker(users: int, streams: int) -> ResourceGrid:
+    return ResourceGrid(14, 76, 30e3, users, streams, 6, (5, 6), True, "kronecker", [2, 11])
 
 
 def rivals(
     channel: str, snrs_db: Sequence[int], names: Sequence[str], num_slots: int, seed: int = 1
 ) -> list[dict]:
     """Each estimator on the same slots and noise. CDL has 300 ns and, unless stated, 10 m/s."""
-    bs, ut = _arrays()
+    bs, ut = panel(16, "38.901"), panel(4, "38.901")
     users = 4 if channel.startswith("UMi") else 1
-    grid = ResourceGrid(14, 76, 30e3, users, 4 // users, 6, (5, 6), True, "kronecker", [2, 11])
-    phone = Antenna("single", "V", "omni", _CARRIER)
+    grid = kronecker(users, 4 // users)
+    phone = panel(1, "omni")
     speed = 30.0 if "30" in channel else 10.0
     model = (
-        RandomDrops("umi", (phone, bs), _CARRIER, "uplink", num_users=users, speed=3.0)
+        RandomDrops("umi", (phone, bs), CARRIER, "uplink", num_users=users, speed=3.0)
         if users > 1
-        else CDL(channel[4], 300e-9, _CARRIER, ut, bs, "uplink", min_speed=speed)
+        else cdl(channel[4], 300e-9, ut, bs, speed)
     )
     ours = OFDMGPRChannelEstimator(grid, bs, None if users > 1 else ut)
     links = {name: OFDMLink(grid, model, ours if name == "gpr" else name) for name in names}
-    graphs = {name: tf.function(link.estimator) for name, link in links.items()}
+    graphs = {name: xp.traced(link.estimator) for name, link in links.items()}
     rows = []
     for snr_db in snrs_db:
-        no = tf.constant(10 ** (-snr_db / 10))
+        no = xp.asarray(10 ** (-snr_db / 10), xp.float32)
         with seeded(1 + seed):
             slots = [links[names[0]]._send(_BATCH, no)[1:] for _ in range(num_slots // _BATCH)]
         for name, graph in graphs.items():
@@ -59,39 +55,19 @@ def rivals(
             if name == "lmmse" and snr_db > 20:
                 continue  # it is the slowest by far, and the joint one is more accurate
             runs = [timed(partial(graph, y, no), 0) for y, _ in slots]
-            error = np.mean([abs2(run[0][0] - h) for run, (_, h) in zip(runs, slots, strict=True)])
+            pairs = zip(runs, slots, strict=True)
+            error = np.mean([xp.to_numpy(abs2(run[0][0] - h)) for run, (_, h) in pairs])
             rows.append(
                 {
                     "channel": channel,
                     "SNR dB": snr_db,
                     "estimator": name,
                     "NMSE dB": 10 * np.log10(error),
-                    "err/var": error / np.mean([run[0][1] for run in runs]),
+                    "err/var": error / np.mean([xp.to_numpy(run[0][1]) for run in runs]),
                     "ms/slot": 1e3 * np.mean([run[1] for run in runs]) / _BATCH,
                 }
             )
     return rows
-
-
-def _wide(num_prb: int) -> dict:
-    config.seed, (bs, ut) = 1, _arrays()
-    grid = ResourceGrid(
-        14, 12 * num_prb, 30e3, 1, 4, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11]
-    )
-    h = GenerateOFDMChannel(
-        CDL("B", 300e-9, _CARRIER, ut, bs, "uplink", min_speed=10.0), grid, True
-    )(1)
-    x = ResourceGridMapper(grid)(tf.zeros([1, 1, 4, grid.num_data_symbols], tf.complex64))
-    y = ApplyOFDMChannel()(x, h, 0.1)
-    (h_hat, _), first, seconds = timed(partial(OFDMGPRChannelEstimator(grid, bs, ut), y, 0.1))
-    errors = [np.mean(abs2(x - h)) for x in (h_hat, LSChannelEstimator(grid, "lin")(y, 0.1)[0])]
-    nmse_db = dict(zip(("NMSE dB at 10 dB", "LS"), 10 * np.log10(errors), strict=True))
-    return {
-        "resource blocks": num_prb,
-        "ms/slot": 1e3 * seconds,
-        "first result s": first,
-        **nmse_db,
-    }
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
@@ -105,5 +81,3 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
             column, ["channel", "SNR dB"], "estimator", sort=False
         )
         yield table.add_prefix(f"{column}: ").reset_index()
-    widths = [2] if settings.quick else [34, 273]
-    yield pd.DataFrame([in_new_process(_wide, num_prb) for num_prb in widths])

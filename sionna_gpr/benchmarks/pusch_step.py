@@ -7,17 +7,18 @@ of type 2 on 4 symbols; CDL-B has type 1 on 2. Each row has its own process."""
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 import pandas as pd
-import tensorflow as tf
-from sionna.phy import channel, config, nr
-from sionna.phy.channel.tr38901 import CDL
+from sionna.phy import channel, config, nr, ofdm
 
 from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..link.urban import RandomDrops
+from ..numerics import Tensor, xp
 from . import Settings
-from .random_links import CARRIER, panel
+from .random_links import CARRIER, cdl, panel
+from .rate import least_ms, with_share_of_rate
 from .tools import in_new_process, timed
 
 _USERS, _BATCH, _NO = 4, 16, 0.1
@@ -37,14 +38,20 @@ def pusch(users: int, layers: int, blocks: int, doubled: bool = False) -> nr.PUS
     return nr.PUSCHTransmitter(configs)
 
 
-def _step(model: str, ours: bool, xla: bool, blocks: int, seed: int) -> dict:
+def unguarded(users: int, blocks: int) -> ofdm.ResourceGrid:
+    """As wide as that, with Kronecker pilots on the same symbols, and one stream a user."""
+    pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
+    return ofdm.ResourceGrid(14, 12 * blocks, 30e3, users, **pilots)
+
+
+def _step(model: str, ours: bool, mode: str, blocks: int, seed: int) -> dict:
     config.seed, arrays = seed, (panel(1, "omni"), panel(16, "38.901"))
     transmitter = pusch(_USERS, 1, blocks, doubled=model == "UMi")
     grid, apply = transmitter.resource_grid, channel.ApplyOFDMChannel()
     if model == "UMi":
         draws, paths = 1, RandomDrops("umi", arrays, CARRIER, "uplink", num_users=_USERS, speed=3.0)
     else:
-        draws, paths = _USERS, CDL("B", 300e-9, CARRIER, *arrays, "uplink", min_speed=10.0)
+        draws, paths = _USERS, cdl("B", 300e-9, *arrays, 10.0)
     generate = channel.GenerateOFDMChannel(paths, grid, normalize_channel=True)
 
     def build() -> nr.PUSCHReceiver:
@@ -54,28 +61,30 @@ def _step(model: str, ours: bool, xla: bool, blocks: int, seed: int) -> dict:
 
     receiver, building, _ = timed(build, 0)
 
-    @tf.function(jit_compile=xla)
-    def step(no: tf.Tensor) -> tf.Tensor:
+    def step(no: Tensor) -> Tensor:
         x, b = transmitter(_BATCH)
-        h = tf.concat(tf.split(generate(draws * _BATCH), draws), axis=3)
-        return tf.reduce_any(receiver(apply(x, h, no), no) != b, axis=-1)
+        h = xp.concat(xp.split(generate(draws * _BATCH), draws), axis=3)
+        return xp.any(receiver(apply(x, h, no), no) != b, axis=-1)
 
-    lost, first, seconds = timed(lambda: step(tf.constant(_NO)).numpy())
+    graph, no = xp.MODES[mode](step), xp.asarray(_NO, xp.float32)
+    lost, first, seconds = timed(lambda: xp.to_numpy(graph(no)))
+    usual = mode == next(iter(xp.MODES))
     return {
         "ms/slot": 1e3 * seconds / _BATCH,
         "first result s": building + first,
         "BLER": lost.mean(),
+        "count": partial(least_ms, partial(step, no), _BATCH) if usual else None,
     }
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    rows, cases = [], list(product(("UMi", "CDL-B"), (False, True)))
-    for model, xla in cases[2:3] if settings.quick else cases:
+    rows, cases = [], list(product(("CDL-B", "UMi"), xp.MODES))
+    for model, mode in cases[: 1 if settings.quick else None]:
         ls, ours = (
-            in_new_process(_step, model, x, xla, 1 if settings.quick else 16, settings.seed)
+            in_new_process(_step, model, x, mode, 1 if settings.quick else 16, settings.seed)
             for x in (False, True)
         )
-        case = {"channel": model, "mode": "XLA" if xla else "graph"}
+        case = {"channel": model, "mode": mode}
         ratios = {f"{name} / LS": ours[name] / ls[name] for name in ("ms/slot", "first result s")}
         rows += [case | {"estimator": "LS"} | ls, case | {"estimator": "ours"} | ours | ratios]
-    yield pd.DataFrame(rows)
+    yield with_share_of_rate(pd.DataFrame(rows), "ms/slot", ["channel", "estimator"])

@@ -12,6 +12,7 @@ from sionna.phy import SPEED_OF_LIGHT, channel, mapping, nr, ofdm
 from sionna.phy.channel import tr38901
 
 from ..link.seeding import seeded
+from ..numerics import phy, xp
 
 CARRIER = 3.5e9
 _MODELS = (*(f"{kind}-{x}" for kind in ("CDL", "TDL") for x in "ABCDE"), *("UMi", "UMa") * 2)
@@ -42,6 +43,20 @@ def panel(num_ant: int, pattern: str) -> tr38901.AntennaArray:
     return tr38901.AntennaArray(*_PANELS[num_ant], *kind, pattern, CARRIER)
 
 
+def cdl(
+    model: str,
+    delay_spread: float,
+    terminal: tr38901.PanelArray,
+    bs: tr38901.PanelArray,
+    speed: float,
+    direction: str = "uplink",
+) -> tr38901.CDL:
+    speeds = {"min_speed": speed, "max_speed": speed}  # Sionna 2 would draw them from 0 to `speed`
+    return tr38901.CDL(
+        model, delay_spread, CARRIER, terminal, bs, direction, **speeds, **phy.SPECIFICATION
+    )
+
+
 def through_time_domain(
     grid: ofdm.ResourceGrid, x: np.ndarray, a: np.ndarray, tau: np.ndarray
 ) -> list[np.ndarray]:
@@ -50,9 +65,10 @@ def through_time_domain(
     The paths `a` are those of 16 symbols. Taps between them are interpolated, which is far quicker.
     """
     first, last = channel.time_lag_discrete_time_channel(grid.bandwidth)
+    a, tau = xp.asarray(a), xp.asarray(tau)
     taps = channel.cir_to_time_channel(grid.bandwidth, a, tau, first, last, normalize=True)
     length = grid.fft_size + grid.cyclic_prefix_length
-    taps_at = CubicSpline(length * np.arange(16), taps, axis=-2)
+    taps_at = CubicSpline(length * np.arange(16), xp.to_numpy(taps), axis=-2)
     air = channel.ApplyTimeChannel(grid.num_time_samples, last - first + 1)
     samples = np.arange(grid.num_time_samples + last - first)
     sent = ofdm.OFDMModulator(grid.cyclic_prefix_length)(x)
@@ -60,7 +76,7 @@ def through_time_domain(
     y = ofdm.OFDMDemodulator(grid.fft_size, first, grid.cyclic_prefix_length)(y)
     turns = np.outer(range(first, last + 1), np.arange(grid.fft_size) - grid.fft_size // 2)
     middle = taps_at(length * np.arange(1, 15) - grid.fft_size / 2)
-    return [np.array(y), middle @ np.exp(-2j * np.pi * turns / grid.fft_size)]
+    return [xp.to_numpy(y), middle @ np.exp(-2j * np.pi * turns / grid.fft_size)]
 
 
 class RandomLink:
@@ -123,19 +139,20 @@ class RandomLink:
         terminal, (family, _, letter) = panel(streams, "omni"), self.model.partition("-")
         if not letter:
             urban = getattr(tr38901, family)
-            model = urban(CARRIER, "low", terminal, self.rx_array, "uplink", False, False)
+            model = urban(
+                CARRIER, "low", terminal, self.rx_array, "uplink", False, False, **phy.SPECIFICATION
+            )
             speed = {"min_ut_velocity": self.speed, "max_ut_velocity": self.speed}
             drop = channel.gen_single_sector_topology(slots, users, family.lower(), **speed)
             model.set_topology(*drop)
-            return [np.array(x) for x in model(slots, 16, rate)]
-        common = letter, self.delay_spread, CARRIER
+            return [*map(xp.to_numpy, model(slots, 16, rate))]
         if family == "CDL":
-            model = tr38901.CDL(*common, terminal, self.rx_array, "uplink", min_speed=self.speed)
+            model = cdl(letter, self.delay_spread, terminal, self.rx_array, self.speed)
         else:
             sizes = {"num_rx_ant": self.num_ant, "num_tx_ant": streams}
-            model = tr38901.TDL(*common, min_speed=self.speed, **sizes)
+            model = tr38901.TDL(letter, self.delay_spread, CARRIER, min_speed=self.speed, **sizes)
         a, tau = zip(*(model(slots, 16, rate) for _ in range(users)), strict=True)
-        return [np.concatenate(a, axis=3), np.concatenate(tau, axis=2)]
+        return [xp.to_numpy(xp.concat(a, axis=3)), xp.to_numpy(xp.concat(tau, axis=2))]
 
     def _response(self, grid: ofdm.ResourceGrid, *shape: int) -> np.ndarray:
         """Frequency responses of `shape` (slots, users, streams), at unit power over the slots."""
@@ -166,7 +183,7 @@ class RandomLink:
         grid, ls, pilots = self._kronecker() if kronecker else self._pusch()
         slots = int(np.clip(12_000 // (self.num_ant * size * grid.fft_size), 2, 32))
         data = mapping.QAMSource(2)([slots, self.users, self.streams, grid.num_data_symbols])
-        x = np.array(ofdm.ResourceGridMapper(grid)(data))
+        x = xp.to_numpy(ofdm.ResourceGridMapper(grid)(data))
         if self.fault == "time domain":
             paths = self._paths(grid, slots, self.users, self.streams)
             y, h = through_time_domain(grid, x, *paths)
@@ -186,7 +203,7 @@ class RandomLink:
         }.get(self.fault, no)
 
         options = {}
-        if np.ptp(np.flatnonzero(np.any(grid.pilot_pattern.mask, axis=(0, 1, 3)))) < 2:
+        if np.ptp(np.flatnonzero(xp.to_numpy(grid.pilot_pattern.mask).any(axis=(0, 1, 3)))) < 2:
             # Pilots at one instant cannot show Doppler, so the layer is told the speed.
             options["doppler_spread"] = max(0.5 * self.speed * CARRIER / SPEED_OF_LIGHT, 0.1)
         description = {

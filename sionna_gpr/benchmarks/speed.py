@@ -7,24 +7,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import tensorflow as tf
 from sionna.phy import config
 
 from ..arrays import Geometry
+from ..baselines import NOMPEstimator
 from ..estimators.pooled import PooledGPRChannelEstimator
 from ..estimators.single import GPRChannelEstimator
+from ..estimators.tracker import GPRChannelTracker
 from ..gp.solvers.reference import DenseReference
 from ..link import CDLChannel
+from ..numerics import xp
 from ..pilots.placement import hopping_schedule, select_antennas
 from ..pilots.training import SubsetSounding
 from . import Settings
+from .rate import least_ms, with_share_of_rate
 from .tools import in_new_process, nmse_db, planar, timed
 
 _BATCH, _PILOTS, _DENSE_BLOCKS = 256, 8, 4
+_LINKS = 8  # of the tracker, which is timed on its first block
+_RICH, _USUAL = "default, omni at 20 dB", next(iter(xp.MODES))
 
 
 def _row(seconds: float, blocks: int, **more: Any) -> dict:
@@ -37,7 +43,7 @@ def _dense(h: np.ndarray) -> dict:
         Geometry.of(planar()).positions,
     )
     config.seed = 2
-    z, no = (x.numpy() for x in SubsetSounding(planar(), _PILOTS)(h, active, 1.0))
+    z, no = (xp.to_numpy(x) for x in SubsetSounding(planar(), _PILOTS)(h, active, 1.0))
     model, power = (
         DenseReference(positions, positions, active),
         np.mean(np.abs(z) ** 2, axis=(1, 2)),
@@ -51,52 +57,61 @@ def _dense(h: np.ndarray) -> dict:
     return _row(seconds, len(h))
 
 
-def _layer(h: np.ndarray, name: str, xla: bool = False, snr: float = 1.0) -> dict:
+def _estimator(name: str) -> Any:
     array = planar()
+    if name == "pooled":
+        return PooledGPRChannelEstimator(array, array, hopping_schedule(array, _PILOTS, 64))
+    if name == "tracker":
+        return GPRChannelTracker(array, array, _PILOTS)
+    if name == "published":
+        active = select_antennas(array, _PILOTS, method="equispaced")
+        return GPRChannelEstimator.published(array, array, active)
+    if name == "NOMP":
+        return NOMPEstimator(array, array, select_antennas(array, _PILOTS))
+    paths = name != "GB-SMCF alone"
+    return GPRChannelEstimator(array, array, select_antennas(array, _PILOTS), paths=paths)
 
-    def build() -> Any:
-        if name == "pooled":
-            return PooledGPRChannelEstimator(array, array, hopping_schedule(array, _PILOTS, 64))
-        if name == "published":
-            active = select_antennas(array, _PILOTS, method="equispaced")
-            return GPRChannelEstimator.published(array, array, active)
-        active = select_antennas(array, _PILOTS)
-        return GPRChannelEstimator(array, array, active, paths=name == "default")
 
-    estimator, building, _ = timed(build, 0)
-    config.seed = 2
-    h = h.reshape(-1, *estimator.active.shape[:-1], *h.shape[1:])
-    z, no = SubsetSounding(array, _PILOTS)(h, estimator.active, 1 / snr)
-    graph = tf.function(estimator, jit_compile=xla)
-    (h_hat, _), first, seconds = timed(partial(graph, z, no))
-    columns = {"NMSE dB": nmse_db(h, h_hat), "first result s": building + first}
-    if name != "pooled":
+def _layer(h: np.ndarray, name: str, mode: str) -> dict:
+    estimator, building, _ = timed(partial(_estimator, name), 0)
+    if name == "tracker":
+        h, state = h[:_LINKS], [estimator.initial_state(_LINKS)]
+        active = state[0].active
+    else:
+        h, state = h.reshape(-1, *estimator.active.shape[:-1], *h.shape[1:]), []
+        active = estimator.active
+    config.seed, blocks = 2, h.size // 256
+    z, no = SubsetSounding(planar(), _PILOTS)(h, active, 0.01 if name == _RICH else 1.0)
+    graph = xp.MODES[mode](estimator)
+    (h_hat, *_), first, seconds = timed(partial(graph, z, no, *state))
+    columns: dict[str, Any] = {"NMSE dB": nmse_db(h, h_hat), "first result s": building + first}
+    if name == "default":
         columns["one block ms"] = 1e3 * timed(partial(graph, z[:1], no))[2]
-    return _row(seconds, h.size // 256, **columns)
+    if mode == _USUAL:
+        columns["count"] = partial(least_ms, partial(estimator, z, no, *state), blocks)
+    return _row(seconds, blocks, **columns)
 
 
 def _draw() -> dict:
-    channel = CDLChannel("A", planar(), planar())
-    _, first, seconds = timed(tf.function(lambda: channel.call(_BATCH)))
-    return _row(seconds, _BATCH, **{"first result s": first})
+    draw = partial(CDLChannel("A", planar(), planar()).call, _BATCH)
+    _, first, seconds = timed(xp.traced(lambda: draw()))
+    more = {"first result s": first, "count": partial(least_ms, draw, _BATCH)}
+    return _row(seconds, _BATCH, **more)
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     config.seed, batches = settings.seed, 1 if settings.quick else _BATCH // 64
     channels = (CDLChannel("A", planar(4, x), planar(4, x)) for x in ("38.901", "omni"))
-    h, rich = (np.concatenate([channel(64) for _ in range(batches)]) for channel in channels)
-    jobs: dict[str, tuple] = {
-        "our dense reference": (_dense, h[: 1 if settings.quick else _DENSE_BLOCKS]),
-        "default, graph": (_layer, h, "default"),
-        "default, XLA": (_layer, h, "default", True),
-        "default, omni at 20 dB, graph": (_layer, rich, "default", False, 100.0),
-        "GB-SMCF alone, graph": (_layer, h, "separable"),
-        "published, graph": (_layer, h, "published"),
-        "published, XLA": (_layer, h, "published", True),
-        "pooled over 64, graph": (_layer, h, "pooled"),
-        "Sionna's CDL-A draw": (_draw,),
+    h, rich = (xp.to_numpy(xp.concat([x(64) for _ in range(batches)], 0)) for x in channels)
+    names = "GB-SMCF alone", "default", _RICH, "published", "pooled", "tracker", "NOMP"
+    jobs: dict[tuple[str, str], tuple] = {
+        (name, mode): (_layer, rich if name == _RICH else h, name, mode)
+        for name, mode in product(names, xp.MODES)
     }
-    names = list(jobs)[: 2 if settings.quick else None]
-    table = pd.DataFrame([{"": name, **in_new_process(*jobs[name])} for name in names])
-    table.insert(2, "dense / this", (table["ms/block"][0] / table["ms/block"]).round().astype(int))
-    yield table
+    jobs["Sionna's CDL-A draw", _USUAL] = (_draw,)
+    jobs["our dense reference", "NumPy"] = _dense, h[:_DENSE_BLOCKS]
+    rows = [
+        {"estimator": name, "mode": mode, **in_new_process(*jobs[name, mode])}
+        for name, mode in list(jobs)[: 1 if settings.quick else None]
+    ]
+    yield with_share_of_rate(pd.DataFrame(rows), "ms/block", ["estimator"])

@@ -10,15 +10,14 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-import numpy as np
 import pandas as pd
-import tensorflow as tf
 
-from .._quiet import import_tensorflow_quietly
 from ..estimators.ofdm import OFDMGPRChannelEstimator
+from ..numerics import xp
+from ..numerics.framework import start_quietly
 from . import Settings
 from .random_links import RandomLink
-from .tools import error_db
+from .tools import error_db, error_ratio
 
 _NUM_LINKS, _NUM_WORST = 200, 8
 _MAX_WORKERS = 8  # each takes about 2 GB
@@ -27,14 +26,14 @@ _MAX_WORKERS = 8  # each takes about 2 GB
 def measure(seed: int, index: int) -> dict:
     slots = RandomLink(seed, index).draw()
     layer = OFDMGPRChannelEstimator(slots.grid, slots.rx_array, **slots.options)
-    h_hat, err_var = map(np.array, layer(slots.y, slots.no))
+    h_hat, err_var = layer(slots.y, slots.no)
     ours, ls = error_db(h_hat, slots.h), error_db(slots.ls(slots.y, 1.0)[0], slots.h)
-    ratio = np.mean(np.abs(h_hat - slots.h) ** 2) / err_var.mean()
+    ratio = error_ratio(h_hat, err_var, slots.h)
     return {**slots.description, "NMSE dB": ours, "lead": ls - ours, "err/var": ratio}
 
 
 def _in_worker(seed: int, index: int) -> dict:
-    tf.config.run_functions_eagerly(True)  # each layer is called once, so tracing would not pay
+    xp.run_eagerly(True)  # each layer is called once, so tracing would not pay
     return measure(seed, index)
 
 
@@ -52,7 +51,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     count = 1 if settings.quick else _NUM_LINKS
     workers = min(os.cpu_count() or 1, _MAX_WORKERS, count)
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context, import_tensorflow_quietly) as pool:
+    with ProcessPoolExecutor(workers, context, start_quietly) as pool:
         links = pd.DataFrame(pool.map(partial(_in_worker, settings.seed), range(count)))
     groups = [*links.groupby("fault"), ("all", links)]
     yield pd.DataFrame({"fault": fault, **_summary(part)} for fault, part in groups)

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import tensorflow as tf
 from sionna.phy import channel, ofdm
-from sionna.phy.channel.tr38901 import CDL, AntennaArray
+from sionna.phy.channel.tr38901 import AntennaArray
 
 from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..link.seeding import seeded
+from ..numerics import xp
 from ..pilots.placement import select_antennas
 from ..pilots.subset_pattern import SubsetPilotPattern
 from . import Settings
-from .random_links import CARRIER, panel
-from .tools import error_db
+from .random_links import CARRIER, cdl, panel
+from .tools import error_db, error_ratio
 
 _STREAMS = 16
 _CHANNELS = {"CDL-C, 100 ns": ("C", 100e-9), "CDL-B, 300 ns": ("B", 300e-9)}
@@ -40,7 +40,7 @@ def rows(patterns: Sequence[str], num_slots: int, seed: int) -> Iterator[dict]:
     grid = ofdm.ResourceGrid(2, 384, 30e3, 1, _STREAMS)
     with seeded(seed):
         channels = {
-            name: channel.GenerateOFDMChannel(CDL(*model, CARRIER, rx, tx, "downlink"), grid, True)(
+            name: channel.GenerateOFDMChannel(cdl(*model, rx, tx, 0.0, "downlink"), grid, True)(
                 num_slots
             )
             for name, model in _CHANNELS.items()
@@ -54,7 +54,7 @@ def rows(patterns: Sequence[str], num_slots: int, seed: int) -> Iterator[dict]:
             spacing=spacing,
             tx_array=tx if designed else None,
         )
-        silence = tf.zeros([num_slots, 1, _STREAMS, grid.num_data_symbols], grid.cdtype)
+        silence = xp.zeros([num_slots, 1, _STREAMS, grid.num_data_symbols], grid.cdtype)
         x = ofdm.ResourceGridMapper(grid)(silence)
         layer = OFDMGPRChannelEstimator(grid, rx, tx, doppler_spread=1.0)
         ls: Any = count == _STREAMS and ofdm.LSChannelEstimator(grid, "lin")
@@ -63,14 +63,14 @@ def rows(patterns: Sequence[str], num_slots: int, seed: int) -> Iterator[dict]:
                 no = _STREAMS * 10 ** (-snr_db / 10)
                 with seeded(seed, 1):
                     y = channel.ApplyOFDMChannel()(x, h, no)
-                h_hat, err_var = map(np.array, layer(y, no))
+                h_hat, err_var = layer(y, no)
                 yield {
                     "channel": name,
                     "SNR dB": snr_db,
                     "pilots": pattern,
-                    "GPR": error_db(h_hat, h.numpy()),
-                    "err/var": np.mean(np.abs(h_hat - h) ** 2) / err_var.mean(),
-                    "LS": error_db(ls(y, no)[0], h.numpy()) if ls else np.nan,
+                    "GPR": error_db(h_hat, h),
+                    "err/var": error_ratio(h_hat, err_var, h),
+                    "LS": error_db(ls(y, no)[0], h) if ls else np.nan,
                 }
 
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.channel.tr38901 import AntennaArray
 
-from .._quiet import import_tensorflow_quietly
 from ..link import nmse
+from ..numerics import Tensor, xp
+from ..numerics.framework import start_quietly
 
 
 def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[Any, float, float]:
@@ -28,7 +28,7 @@ def timed(function: Callable[[], Any], repeats: int = 5) -> tuple[Any, float, fl
 
 
 def peak_gb() -> float:
-    """This process's peak resident memory, TensorFlow included. Only Linux reports it."""
+    """This process's peak resident memory, the libraries included. Only Linux reports it."""
     try:
         status = Path("/proc/self/status").read_text()
     except OSError:
@@ -39,23 +39,33 @@ def peak_gb() -> float:
 def in_new_process(function: Callable[..., dict], *arguments: Any) -> dict:
     """The function's columns and its peak memory, undisturbed by earlier measurements."""
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, import_tensorflow_quietly) as pool:
+    with ProcessPoolExecutor(1, context, start_quietly) as pool:
         return pool.submit(_with_memory, function, arguments).result()
 
 
 def _with_memory(function: Callable[..., dict], arguments: tuple) -> dict:
-    return {**function(*arguments), "peak GB": peak_gb()}
+    columns = function(*arguments) | {"peak GB": peak_gb()}
+    # Counting a row's arithmetic runs it eagerly, which must not be taken for its own memory.
+    count: Any = columns.pop("count", None)
+    return columns | ({"least ms": count()} if count else {})
 
 
 def planar(side: int = 4, pattern: str = "38.901") -> AntennaArray:
     return AntennaArray(side, side, "single", "V", pattern, 28e9)
 
 
-def nmse_db(h: tf.Tensor, h_hat: tf.Tensor) -> float:
-    return float(10 * np.log10(np.mean(nmse(h, h_hat))))
+def nmse_db(h: Tensor, h_hat: Tensor) -> float:
+    return float(10 * np.log10(xp.to_numpy(nmse(h, h_hat)).mean()))
 
 
 def error_db(estimate: Any, truth: Any) -> float:
     """The squared error over the power, each summed over everything."""
-    error = np.mean(np.abs(np.asarray(estimate) - truth) ** 2)
+    estimate, truth = xp.to_numpy(estimate), xp.to_numpy(truth)
+    error = np.mean(np.abs(estimate - truth) ** 2)
     return float(10 * np.log10(error / np.mean(np.abs(truth) ** 2)))
+
+
+def error_ratio(estimate: Any, err_var: Any, truth: Any) -> float:
+    """The measured over the reported squared error."""
+    estimate, err_var, truth = map(xp.to_numpy, (estimate, err_var, truth))
+    return float(np.mean(np.abs(estimate - truth) ** 2) / err_var.mean())

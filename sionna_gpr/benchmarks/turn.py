@@ -1,7 +1,8 @@
 """Tracker: CDL-A at 0 dB, 4 links. After 96 blocks both arrays turn by 40 degrees.
 
 Entries are the NMSE in dB and, in brackets, its distance from LMMSE with the true covariance
-on the same pilots. Columns count blocks from the start, and from the turn."""
+on the same pilots. Columns count blocks from the start, and from the turn. The tracker has
+`paths=False`, so that its first blocks show how fast the shared kernel alone takes over."""
 
 from __future__ import annotations
 
@@ -15,6 +16,7 @@ from sionna.phy import config
 from ..baselines import KnownCovarianceEstimator
 from ..estimators.tracker import GPRChannelTracker
 from ..link import CDLChannel
+from ..numerics import xp
 from ..pilots.training import SubsetSounding
 from . import Settings
 from .tools import nmse_db, planar
@@ -30,8 +32,8 @@ def _phase(
     channel = CDLChannel(
         "A", planar(4, pattern), planar(4, pattern), rx_turn_deg=turn_deg, tx_turn_deg=turn_deg
     )
-    others = np.concatenate([channel(256) for _ in range(batches)]).reshape(-1, 256)
-    h = np.stack([channel(_BLOCKS) for _ in range(links)], axis=1)
+    others = np.concatenate([xp.to_numpy(channel(256)) for _ in range(batches)]).reshape(-1, 256)
+    h = np.stack([xp.to_numpy(channel(_BLOCKS)) for _ in range(links)], axis=1)
     return h, others.T @ others.conj() / len(others)
 
 
@@ -47,13 +49,13 @@ def _row(phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker
             active = state.active
             z, no = sounding(block, active, 1.0)
             h_hat, _, state = tracker(z, no, state)
-            log.append((active, z, h_hat))
+            log.append([*map(xp.to_numpy, (active, z, h_hat))])
         active, z, h_hat = map(np.array, zip(*log, strict=True))
         bound = np.zeros_like(h)
         for subset in np.unique(active.reshape(-1, tracker.num_active), axis=0):
             where = (active == subset).all(axis=-1)
             best = KnownCovarianceEstimator(planar(), planar(), subset, covariance=covariance)
-            bound[where] = best(z[where], no)[0]
+            bound[where] = xp.to_numpy(best(z[where], no)[0])
         for first, stop in _WINDOWS:
             ours, limit = (nmse_db(h[first:stop], x[first:stop]) for x in (h_hat, bound))
             row[f"{name} {first + 1}-{stop}"] = f"{ours:.1f} ({ours - limit:+.1f})"
@@ -66,7 +68,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     patterns, rows = ("38.901", "omni")[:count], []
     links = {pattern: [_phase(pattern, turn, *sizes) for turn in (0, 40)] for pattern in patterns}
     for num_active, adaptive in product((4, 8)[:count][::-1], (False, True)[:count]):
-        tracker = GPRChannelTracker(planar(), planar(), num_active, adaptive=adaptive)
+        tracker = GPRChannelTracker(planar(), planar(), num_active, adaptive=adaptive, paths=False)
         choice = {"pilots": num_active, "antennas": "adaptive" if adaptive else "hopping"}
         rows += [
             {"elements": pattern, **choice, **_row(phases, tracker)}

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import tensorflow as tf
 from sionna.phy import SPEED_OF_LIGHT, channel, mimo, nr, ofdm
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.utils import complex_normal, ebnodb2no
@@ -21,6 +20,7 @@ from sionna.phy.utils import complex_normal, ebnodb2no
 from ..baselines.known_statistics import Covariances, JointLMMSE, least_squares
 from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..link.seeding import seeded
+from ..numerics import Tensor, xp
 from . import Settings
 
 _CARRIER, _ANTENNAS, _BATCH = 2.14e9, 4, 16
@@ -59,10 +59,10 @@ class _Link:
             for model, spread, doppler in _USERS
         ]
 
-    def channels(self) -> tuple[tf.Tensor, np.ndarray]:
+    def channels(self) -> tuple[Tensor, np.ndarray]:
         """Each antenna's channel, and each layer's."""
-        h = tf.concat([generate(_BATCH) for generate in self._users], axis=3)
-        layers = np.einsum("brauptf,pl->braultf", h, self.config.precoding_matrix)
+        h = xp.concat([generate(_BATCH) for generate in self._users], axis=3)
+        layers = np.einsum("brauptf,pl->braultf", xp.to_numpy(h), self.config.precoding_matrix)
         return h, layers.astype(np.complex64)
 
     def batch(self) -> tuple:
@@ -71,7 +71,7 @@ class _Link:
         y = channel.ApplyOFDMChannel()(x, h)
         return b, y, complex_normal(y.shape), layers
 
-    def receiver(self, detector: str) -> Callable[..., tf.Tensor]:
+    def receiver(self, detector: str) -> Callable[..., Tensor]:
         """Maps ``(y, no, h_hat, err_var)`` to bits, after 20 iterations of the decoder."""
         streams = mimo.StreamManagement(np.ones((1, 2), int), 1)
         common = self.grid, streams, "qam", int(self.config.tb.num_bits_per_symbol)
@@ -79,24 +79,24 @@ class _Link:
             detect = ofdm.KBestDetector("bit", 2, 64, *common)
         else:
             detect = ofdm.LinearDetector("lmmse", "bit", "maxlog", *common)
-        estimate: list[tf.Tensor] = []
+        estimate: list[Tensor] = []
         # A receiver shares its transmitter's CRC, which cannot serve two graphs.
         receiver = nr.PUSCHReceiver(nr.PUSCHTransmitter(self._configs), lambda *_: estimate, detect)
 
-        def receive(y: tf.Tensor, no: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor) -> tf.Tensor:
+        def receive(y: Tensor, no: Tensor, h_hat: Tensor, err_var: Tensor) -> Tensor:
             estimate[:] = h_hat, err_var
             return receiver(y, no)
 
-        return tf.function(receive)
+        return xp.traced(receive)
 
     def bler(self, batches: list, estimator: Any, receiver: Any, ebno_db: float) -> float:
         tb, lost = self.config.tb, []
-        no = ebnodb2no(ebno_db, tb.num_bits_per_symbol, tb.target_coderate, self.grid)
+        no = ebnodb2no(ebno_db, int(tb.num_bits_per_symbol), float(tb.target_coderate), self.grid)
         for b, clean, noise, h in batches:
             y = clean + float(no) ** 0.5 * noise
-            h_hat, err_var = estimator(y, no) if estimator else (tf.constant(h), 0.0)
-            b_hat = receiver(y, no, h_hat, tf.broadcast_to(err_var, h.shape))
-            lost.append(np.any(b != b_hat, axis=-1).mean())
+            h_hat, err_var = estimator(y, no) if estimator else (xp.asarray(h), 0 * no)
+            b_hat = receiver(y, no, h_hat, xp.broadcast_to(err_var, h.shape))
+            lost.append(xp.to_numpy(b != b_hat).any(axis=-1).mean())
         return float(np.mean(lost))
 
 

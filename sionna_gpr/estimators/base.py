@@ -1,4 +1,4 @@
-"""What all estimator layers share: precision, compilation and saving."""
+"""What all estimator layers share: precision, input and saving."""
 
 from __future__ import annotations
 
@@ -6,27 +6,21 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, is_dataclass
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
-import keras
 import numpy as np
-import tensorflow as tf
-from sionna.phy import config, dtypes
+from sionna.phy import config
 
 from .._checks import one_of
 from ..arrays import ArrayLike, Geometry, antenna_indices
-from .inputs import Blocks, as_tensor, check_observations, per_block
-
-_Function = TypeVar("_Function")
+from ..numerics import Tensor, phy, xp
+from .inputs import Blocks, check_observations, per_block
 
 _FEWEST_TO_LEARN_NOISE = 64  # observations; nominal, since a dozen paths fit fewer exactly
 
-# AutoGraph has nothing to convert here, and trying would take seconds.
-plain_python: Callable[[_Function], _Function] = tf.autograph.experimental.do_not_convert
 
-
-class EstimatorLayer(keras.layers.Layer):
-    """A Keras layer with Sionna's `precision`, which saves the arguments that built it."""
+class EstimatorLayer(phy.Layer):
+    """A layer with Sionna's `precision`, which saves the arguments that built it."""
 
     _format_version = 1  # of what it saves; it reads all earlier ones too
     # Arguments that format 1 lacks, as they were then. A layer that has them so still saves as 1.
@@ -34,13 +28,11 @@ class EstimatorLayer(keras.layers.Layer):
 
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
         precision = config.precision if precision is None else precision
-        types = dtypes[one_of("precision", precision, "single", "double")]["tf"]
+        one_of("precision", precision, "single", "double")
         if "dtype" in kwargs:
             raise ValueError("Choose the type with `precision`, 'single' or 'double', not `dtype`.")
-        super().__init__(dtype=types["rdtype"].name, autocast=False, **kwargs)
-        self.precision, self.rdtype, self.cdtype = precision, types["rdtype"], types["cdtype"]
+        super().__init__(precision, **kwargs)
         self._memory = _Memory()
-        self.built = True
 
     def _remember(self, **arguments: Any) -> None:
         """Set the arguments that rebuild this layer."""
@@ -72,40 +64,12 @@ class EstimatorLayer(keras.layers.Layer):
             )
         return cls(**(cls._as_in_format_1 if version == 1 else {}) | arguments)
 
-    @plain_python
-    def __call__(self, z: Any, no: Any = None, **kwargs: Any) -> Any:
-        # Keras refuses a positional number, and would round a NumPy array to single precision.
-        def prepared(x: Any) -> Any:
-            return x if x is None or isinstance(x, keras.KerasTensor) else as_tensor(x)
-
-        return super().__call__(prepared(z), no=no if type(no) is float else prepared(no), **kwargs)
-
-    def _output_spec(self, shape: tuple[int | None, ...]) -> tuple[Any, Any]:
-        h_hat, err_var = (keras.KerasTensor(shape, t.name) for t in (self.cdtype, self.rdtype))
-        return h_hat, err_var
-
-    def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call `function` as a graph, traced once for all batch sizes, even in eager mode."""
-        if not tf.executing_eagerly() or tf.config.functions_run_eagerly():
-            return function(*arguments)
-        given = tuple(x for x in arguments if x is not None)
-        key = (function.__name__, *((tuple(x.shape[1:]), x.dtype) for x in given))
-        if key not in self._memory.graphs:
-            signature = tf.nest.map_structure(
-                lambda x: tf.TensorSpec([None, *x.shape[1:]], x.dtype), given
-            )
-            missing = [None] * (len(arguments) - len(given))  # only trailing ones can be
-            graph = tf.function(lambda *xs: function(*xs, *missing), autograph=False)
-            self._memory.graphs[key] = graph.get_concrete_function(*signature)
-        return self._memory.graphs[key](*given)
-
 
 class _Memory:
-    """Plain state, out of sight of Keras's and TensorFlow's attribute tracking."""
+    """Plain state, out of sight of the framework's attribute tracking."""
 
     def __init__(self) -> None:
         self.arguments: dict[str, Any] = {}
-        self.graphs: dict[tuple, Any] = {}
 
 
 def _plain(value: Any) -> Any:
@@ -114,6 +78,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | tuple):
         return np.asarray(value).tolist()
     return value
+
+
+def _mostly(flags: np.ndarray) -> bool:
+    return bool(2 * flags.sum() > len(flags))
 
 
 def _warn_about_noise(cause: str) -> None:
@@ -155,18 +123,18 @@ class NarrowbandEstimator(EstimatorLayer):
         return {"num_rx_ant": self._rx.num_ant, "num_active": self._active.shape[-1]}
 
     def _blocks(self, z: Any, no: Any) -> Blocks:
-        z = as_tensor(z)
+        z = xp.asarray(z)
         check_observations("z", z, self._axes)
-        z = tf.cast(z, self.cdtype)
+        z = xp.astype(z, self.cdtype)
         if no is not None or not self._learns_noise:
             no = per_block(no, z, 2, "z")
         return Blocks.of(z, no, list(self._axes.values())[-2:])
 
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         """`h_hat`, `err_var` and anything else, from checked input with one batch axis."""
         raise NotImplementedError
 
-    def _doubtful_noise(self, fit: Any) -> tf.Tensor:
+    def _doubtful_noise(self, fit: Any) -> Tensor:
         """Where the noise that `fit` learned cannot be told from scattering."""
         raise NotImplementedError
 
@@ -176,13 +144,11 @@ class NarrowbandEstimator(EstimatorLayer):
             size = math.prod(self._axes.values())
             if size < _FEWEST_TO_LEARN_NOISE:
                 _warn_about_noise(f"{size} observations are too few to")
-            elif tf.executing_eagerly() and 2 * np.sum(doubt := self._doubtful_noise(fit)) > len(
-                doubt
-            ):
+            elif xp.is_eager() and _mostly(xp.to_numpy(self._doubtful_noise(fit))):
                 _warn_about_noise("these observations show too little structure to")
         return fit
 
-    def call(self, z: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
+    def call(self, z: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
         blocks = self._blocks(z, no)
         h_hat, err_var = self._run(self._estimate, blocks)[:2]
         return blocks.restore(h_hat), blocks.restore(err_var)

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import tensorflow as tf
+
+from ..numerics import Tensor, xp
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,27 +24,27 @@ class Clusters(NamedTuple):
     block has fewer clusters than places, the last ones are all zero.
     """
 
-    power: tf.Tensor
-    rx_azimuth_deg: tf.Tensor
-    rx_elevation_deg: tf.Tensor
-    rx_azimuth_spread_deg: tf.Tensor
-    rx_elevation_spread_deg: tf.Tensor
-    tx_azimuth_deg: tf.Tensor
-    tx_elevation_deg: tf.Tensor
-    tx_azimuth_spread_deg: tf.Tensor
-    tx_elevation_spread_deg: tf.Tensor
+    power: Tensor
+    rx_azimuth_deg: Tensor
+    rx_elevation_deg: Tensor
+    rx_azimuth_spread_deg: Tensor
+    rx_elevation_spread_deg: Tensor
+    tx_azimuth_deg: Tensor
+    tx_elevation_deg: Tensor
+    tx_azimuth_spread_deg: Tensor
+    tx_elevation_spread_deg: Tensor
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row per cluster, indexed by the leading axes and then the cluster's rank."""
         import pandas as pd
 
-        names = [*(f"axis_{k}" for k in range(self.power.shape.rank - 1)), "cluster"]
+        names = [*(f"axis_{k}" for k in range(self.power.ndim - 1)), "cluster"]
         index = pd.MultiIndex.from_product([range(n) for n in self.power.shape], names=names)
-        columns = {name: np.ravel(x) for name, x in self._asdict().items()}
+        columns = {name: xp.to_numpy(x).ravel() for name, x in self._asdict().items()}
         return pd.DataFrame(columns, index=index if len(names) > 1 else index.get_level_values(0))
 
 
-def read_clusters(named: Mapping[str, tf.Tensor]) -> Clusters:
+def read_clusters(named: Mapping[str, Tensor]) -> Clusters:
     """The clusters of the more probable model, from hyperparameters ``[B, ...]``."""
     of_kernel = _kernel_clusters(named)
     if "path_power" not in named:
@@ -52,47 +53,47 @@ def read_clusters(named: Mapping[str, tf.Tensor]) -> Clusters:
     size = max(of_kernel.power.shape[-1], of_paths.power.shape[-1])
     chosen = (named["path_probability"] > named["separable_probability"])[:, None]
 
-    def padded(x: tf.Tensor) -> tf.Tensor:
-        return tf.pad(x, [[0, 0], [0, size - x.shape[-1]]])
+    def padded(x: Tensor) -> Tensor:
+        return xp.pad(x, [[0, 0], [0, size - x.shape[-1]]])
 
     return Clusters(
-        *(tf.where(chosen, *map(padded, pair)) for pair in zip(of_paths, of_kernel, strict=True))
+        *(xp.where(chosen, *map(padded, pair)) for pair in zip(of_paths, of_kernel, strict=True))
     )
 
 
-def _kernel_clusters(named: Mapping[str, tf.Tensor]) -> Clusters:
+def _kernel_clusters(named: Mapping[str, Tensor]) -> Clusters:
     if "cluster_weight" in named:
         weight, rx, tx = named["cluster_weight"], _angles(named, "rx"), _angles(named, "tx")
     else:  # a separable kernel pairs every arrival with every departure
         arrivals, departures = named["rx_weight"].shape[-1], named["tx_weight"].shape[-1]
-        rx = [tf.repeat(x, departures, -1) for x in (named["rx_weight"], *_angles(named, "rx"))]
-        tx = [tf.tile(x, [1, arrivals]) for x in (named["tx_weight"], *_angles(named, "tx"))]
+        rx = [xp.repeat(x, departures, -1) for x in (named["rx_weight"], *_angles(named, "rx"))]
+        tx = [xp.tile(x, [1, arrivals]) for x in (named["tx_weight"], *_angles(named, "tx"))]
         weight = rx.pop(0) * tx.pop(0)
     power = named["alpha"][:, None] * weight
     for name, gain in named.items():
         if name.endswith("_gain"):
-            power *= tf.reduce_mean(gain, axis=-1, keepdims=True)
+            power = power * xp.mean(gain, axis=-1, keepdims=True)
     return _ranked(power, *rx, *tx)
 
 
-def _ranked(power: tf.Tensor, *angles: tf.Tensor) -> Clusters:
-    order = tf.argsort(power, direction="DESCENDING")
-    fields = power, *(x * tf.sign(power) for x in angles)
-    return Clusters(*(tf.gather(x, order, batch_dims=1) for x in fields))
+def _ranked(power: Tensor, *angles: Tensor) -> Clusters:
+    order = xp.argsort(power, descending=True)
+    fields = power, *(x * xp.sign(power) for x in angles)
+    return Clusters(*(xp.take_each(x, order) for x in fields))
 
 
-def _angles(named: Mapping[str, tf.Tensor], side: str) -> list[tf.Tensor]:
+def _angles(named: Mapping[str, Tensor], side: str) -> list[Tensor]:
     """Invert ``mu_y = sin(az) cos(el) / 2`` and ``mu_z = sin(el) / 2``."""
 
-    def angle_and_spread(axis: str, reach: tf.Tensor | float) -> tuple[tf.Tensor, tf.Tensor]:
-        mu, width = named[f"{side}_{axis}_mu"], tf.sqrt(named[f"{side}_{axis}_v"])
-        mu -= tf.round(mu)  # past endfire, a half-wavelength lattice wraps around
+    def angle_and_spread(axis: str, reach: Tensor | float) -> tuple[Tensor, Tensor]:
+        mu, width = named[f"{side}_{axis}_mu"], xp.sqrt(named[f"{side}_{axis}_v"])
+        mu = mu - xp.round(mu)  # past endfire, a half-wavelength lattice wraps around
 
-        def angle(x: tf.Tensor) -> tf.Tensor:
-            return tf.asin(tf.clip_by_value(2 * x / reach, -1, 1))
+        def angle(x: Tensor) -> Tensor:
+            return xp.asin(xp.clip(2 * x / reach, -1, 1))
 
         return angle(mu), (angle(mu + width) - angle(mu - width)) / 2
 
     elevation, elevation_spread = angle_and_spread("z", 1.0)
-    azimuth, azimuth_spread = angle_and_spread("y", tf.maximum(tf.cos(elevation), 1e-6))
+    azimuth, azimuth_spread = angle_and_spread("y", xp.maximum(xp.cos(elevation), 1e-6))
     return [x * _DEGREES for x in (azimuth, elevation, azimuth_spread, elevation_spread)]

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
-import keras
 import numpy as np
-import tensorflow as tf
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
+from ..numerics import Tensor, phy, xp
 from ..ofdm.grid import CHANGED, GridLike, PilotGrid
 from ..ofdm.slot import SlotEstimator
 from ..ofdm.slot_kernel import SlotSettings
-from .base import EstimatorLayer, plain_python
-from .inputs import Blocks, as_tensor, check_observations, nan_unless, per_block
+from .base import EstimatorLayer
+from .inputs import Blocks, check_observations, nan_unless, per_block
 from .ofdm_posterior import OFDMPosterior
 
 _OMITTED: Any = object()
 _LS_KEYWORDS = {"interpolation_type", "interpolator"}
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class OFDMGPRChannelEstimator(EstimatorLayer):
     """A drop-in replacement for Sionna's ``LSChannelEstimator`` that learns the channel's kernel.
 
@@ -93,6 +92,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             num_iterations=whole_number("num_iterations", num_iterations),
             doppler=positive_number("doppler_spread", doppler_spread) * grid.symbol_duration,
             delay_range=_cycles_per_subcarrier(delay_range, grid),
+            real=self.rdtype,
         )
         self._doppler_spread = float(doppler_spread)
         self._slot = SlotEstimator(grid, self._rx, self._tx, settings)
@@ -109,7 +109,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     def _axes(self) -> dict[str, int]:
         return self._grid.axes(self._rx.num_ant)
 
-    @plain_python
+    @xp.entry_point
     def __call__(self, y: Any, no: Any = _OMITTED, **kwargs: Any) -> Any:  # type: ignore[override]
         if no is _OMITTED:
             raise TypeError(
@@ -118,24 +118,23 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             )
         return super().__call__(y, no, **kwargs)
 
-    def _estimate(self, y: Any, no: Any) -> tuple[Blocks, tuple[tf.Tensor, ...]]:
-        y, grid = as_tensor(y), self._grid
+    def _estimate(self, y: Any, no: Any) -> tuple[Blocks, tuple[Tensor, ...]]:
+        y, grid = xp.asarray(y), self._grid
         check_observations("y", y, self._axes)
-        y = tf.cast(y, self.cdtype)
+        y = xp.astype(y, self.cdtype)
         no = per_block(0.0 if no is None else no, y, 2, "y")
-        if y.shape.rank is not None:
-            y = tf.ensure_shape(y, y.shape[:-3].concatenate(list(self._axes.values())))
-        pilots = tf.stop_gradient(grid.current_pilots(tf.complex128))
+        y = xp.ensure_shape(y, [..., *self._axes.values()])
+        pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
         # Only pilots are read, so that a NaN among the data is the detector's concern alone.
         y = nan_unless(self._slot.suits(pilots), grid.gather(y, self._slot.elements), CHANGED)
         blocks = Blocks.of(y, no, [self._rx.num_ant, len(self._slot.elements)], [self._rx.num_ant])
         return blocks, self._compiled(self._slot.estimate, blocks.z, blocks.no, pilots)
 
-    def call(self, y: tf.Tensor, no: Any = None) -> tuple[tf.Tensor, tf.Tensor]:
+    def call(self, y: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
         blocks, (h_hat, err_var, _) = self._estimate(y, no)
         return blocks.restore(h_hat), blocks.restore(err_var)
 
-    @plain_python
+    @xp.entry_point
     def posterior(self, y: Any, no: Any) -> OFDMPosterior:
         """The estimate with the disturbance, SNR, delay and Doppler, from the same input."""
         return OFDMPosterior(*self._estimate(y, no), self._grid, self._doppler_spread)

@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 from scipy.signal import get_window
 
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, in_precision
 from ..ofdm.grid import PilotGrid
-from .base import plain_python
 from .inputs import Blocks
 
 _OVERSAMPLING = 4  # of a delay profile
@@ -18,7 +17,7 @@ _OVERSAMPLING = 4  # of a delay profile
 
 class DelayProfile(NamedTuple):
     delay: np.ndarray  # [num_delays], seconds
-    power: tf.Tensor  # [batch_size, num_rx, num_tx, num_delays]
+    power: Tensor  # [batch_size, num_rx, num_tx, num_delays]
 
 
 class OFDMPosterior:
@@ -39,14 +38,14 @@ class OFDMPosterior:
     """
 
     def __init__(
-        self, blocks: Blocks, results: tuple[tf.Tensor, ...], grid: PilotGrid, doppler_spread: float
+        self, blocks: Blocks, results: tuple[Tensor, ...], grid: PilotGrid, doppler_spread: float
     ) -> None:
         self.mean, self.variance, self.noise_covariance = map(blocks.restore, results)
         self._blocks, self._grid = blocks, grid
-        self._h, variance, covariance = (in_precision(x, tf.float64) for x in results)
-        power = tf.reduce_sum(tf.reduce_mean(abs2(self._h) + variance, axis=[1, 4, 5]), axis=2)
-        noise = tf.reduce_mean(tf.math.real(tf.linalg.diag_part(covariance)), 1, keepdims=True)
-        self.snr = self._restore(tf.math.divide_no_nan(power, noise))
+        self._h, variance, covariance = (in_precision(x, xp.float64) for x in results)
+        power = xp.sum(xp.mean(abs2(self._h) + variance, axis=[1, 4, 5]), axis=2)
+        noise = xp.mean(xp.real(xp.diagonal(covariance)), 1, keepdims=True)
+        self.snr = self._restore(xp.divide_no_nan(power, noise))
 
         # A precoder may change between resource blocks, so no pair straddles two of them.
         adjacent = np.flatnonzero(np.diff(grid.subcarriers) == 1)
@@ -60,10 +59,10 @@ class OFDMPosterior:
         self.doppler_shift = self._restore(turn / grid.symbol_duration)
         self.doppler_spread = self._restore(spread / grid.symbol_duration + unseen * doppler_spread)
 
-    def _restore(self, x: tf.Tensor) -> tf.Tensor:
-        return self._blocks.restore(tf.cast(x, self.variance.dtype))
+    def _restore(self, x: Tensor) -> Tensor:
+        return self._blocks.restore(xp.astype(x, self.variance.dtype))
 
-    @plain_python
+    @xp.entry_point
     def delay_profile(self) -> DelayProfile:
         """The power of `mean` over delay, up to half a symbol either way; it sums to that power.
 
@@ -74,30 +73,29 @@ class OFDMPosterior:
         taper = taper[grid.subcarriers - grid.subcarriers[0]]
         source = np.full(size, len(taper))
         source[grid.subcarriers] = range(len(taper))
-        h = tf.pad(self._h * (taper / np.linalg.norm(taper) + 0j), [[0, 0]] * 5 + [[0, 1]])
+        taper = xp.asarray(taper / np.linalg.norm(taper), self._h.dtype)
+        h = xp.pad(self._h * taper, [[0, 0]] * 5 + [[0, 1]])
 
-        def of_antenna(h: tf.Tensor) -> tf.Tensor:
-            taps = tf.signal.ifft(tf.gather(h, source, axis=-1))
-            return size * tf.reduce_sum(tf.reduce_mean(abs2(taps), axis=3), axis=2)
+        def of_antenna(h: Tensor) -> Tensor:
+            taps = xp.ifft(xp.take(h, source, axis=-1))
+            return size * xp.sum(xp.mean(abs2(taps), axis=3), axis=2)
 
-        power = tf.map_fn(
-            of_antenna, tf.experimental.numpy.swapaxes(h, 0, 1), fn_output_signature=tf.float64
-        )
-        power = tf.roll(tf.reduce_mean(power, axis=0), size // 2, axis=-1)
+        power = xp.map_rows(of_antenna, [xp.permute_dims(h, [1, 0, 2, 3, 4, 5])], xp.float64)
+        power = xp.roll(xp.mean(power, axis=0), size // 2, axis=-1)
         return DelayProfile(
             np.fft.fftshift(np.fft.fftfreq(size, grid.spacing)), self._restore(power)
         )
 
 
-def _moments(h: tf.Tensor, first: np.ndarray, axis: int) -> tuple[tf.Tensor, tf.Tensor]:
+def _moments(h: Tensor, first: np.ndarray, axis: int) -> tuple[Tensor, Tensor]:
     """Mean and rms width of each transmitter's spectrum along `axis`, in cycles per step.
 
     Neighbours have the correlation ``exp(j 2 pi mean - 2 pi^2 width^2)`` (pulse-pair estimation).
     """
-    earlier, later = (tf.gather(h, first + step, axis=axis) for step in (0, 1))
+    earlier, later = (xp.take(h, first + step, axis=axis) for step in (0, 1))
     correlation, power = (
-        tf.reduce_sum(x, axis=[1, 3, 4, 5])
-        for x in (later * tf.math.conj(earlier), (abs2(earlier) + abs2(later)) / 2)
+        xp.sum(x, axis=[1, 3, 4, 5])
+        for x in (later * xp.conj(earlier), (abs2(earlier) + abs2(later)) / 2)
     )
-    loss = tf.nn.relu(tf.math.divide_no_nan(power, tf.abs(correlation)) - 1)
-    return tf.math.angle(correlation) / (2 * np.pi), tf.sqrt(tf.math.log1p(loss) / 2) / np.pi
+    loss = xp.relu(xp.divide_no_nan(power, xp.abs(correlation)) - 1)
+    return xp.angle(correlation) / (2 * np.pi), xp.sqrt(xp.log1p(loss) / 2) / np.pi

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
-import keras
 import numpy as np
-import tensorflow as tf
 
 from .._checks import flag, whole_number
 from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
@@ -14,9 +13,9 @@ from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..gp.processes.paired import PairedProcess
 from ..narrowband.ensemble import Regression
 from ..narrowband.pooling import PoolDistribution, PoolRegression
+from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
-from .base import NarrowbandEstimator, plain_python
-from .inputs import Blocks
+from .base import NarrowbandEstimator
 from .posterior import Posterior
 from .single import block_regression
 
@@ -37,7 +36,7 @@ def paired_model(
     return PairedProcess(rx.points("rx"), tx.points("tx"), order), own
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class PooledGPRChannelEstimator(NarrowbandEstimator):
     """Estimates many blocks of one link with one kernel, learned from all their pilots.
 
@@ -106,26 +105,24 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
     def _axes(self) -> dict[str, int]:
         return {"num_blocks": len(self._active), **super()._axes}
 
-    def _pools(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(x, [-1, len(self._active), *x.shape[1:]])
+    def _pools(self, x: Tensor) -> Tensor:
+        return xp.reshape(x, [-1, len(self._active), *x.shape[1:]])
 
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor | None) -> tuple[Any, ...]:
+    def _estimate(self, z: Tensor, no: Tensor | None) -> tuple[Any, ...]:
         """The mean, variance and log likelihood of each block, and the whole fit."""
         fit = self._regression.fit(self._pools(z), None if no is None else self._pools(no))
-        return *(tf.reshape(x, [-1, *x.shape[2:]]) for x in fit[:3]), fit
+        return *(xp.reshape(x, [-1, *x.shape[2:]]) for x in fit[:3]), fit
 
-    def _doubtful_noise(self, fit: Any) -> tf.Tensor:
+    def _doubtful_noise(self, fit: Any) -> Tensor:
         return fit[-1].doubtful
 
-    @plain_python
+    @xp.entry_point
     def posterior(self, z: Any, no: Any = None) -> Posterior:
         """Each block's posterior. Hyperparameters and clusters are those of the whole pool."""
         blocks = self._blocks(z, no)
         *summary, fit = self._run(self._estimate, blocks)
         finite = self._pools(blocks.finite)
-        pools = Blocks(
-            None, None, tf.reduce_any(finite, 1), blocks.outer[:-1], blocks.static_outer[:-1]
-        )
+        pools = replace(blocks, finite=xp.any(finite, axis=1), num_inner=blocks.num_inner + 1)
         return Posterior(
             blocks,
             summary,

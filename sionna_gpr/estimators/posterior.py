@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Protocol
 
-import tensorflow as tf
+import numpy as np
 
 from .._checks import whole_number
-from .base import plain_python
+from ..numerics import Tensor, xp
 from .clusters import Clusters, read_clusters
 from .inputs import Blocks
 
@@ -18,11 +20,11 @@ MAX_BYTES = 2**30
 class Distribution(Protocol):
     """The costly parts of a posterior, with one batch axis."""
 
-    def covariance(self) -> tf.Tensor: ...
+    def covariance(self) -> Tensor: ...
 
-    def rx_covariance(self) -> tf.Tensor: ...
+    def rx_covariance(self) -> Tensor: ...
 
-    def sample(self, count: int, seed: int) -> tf.Tensor: ...
+    def sample(self, count: int, seed: int) -> Tensor: ...
 
 
 class Posterior:
@@ -41,9 +43,9 @@ class Posterior:
     def __init__(
         self,
         blocks: Blocks,
-        summary: Sequence[tf.Tensor],
+        summary: Sequence[Tensor],
         distribution: Distribution,
-        hyperparameters: Mapping[str, tf.Tensor],
+        hyperparameters: Mapping[str, Tensor],
         kernels: Blocks,
     ) -> None:
         self.mean, self.variance, self.log_likelihood = (blocks.restore(x) for x in summary)
@@ -51,7 +53,7 @@ class Posterior:
         self._blocks, self._distribution = blocks, distribution
         self._kernels, self._named = kernels, hyperparameters
 
-    @plain_python
+    @xp.entry_point
     def clusters(self) -> Clusters:
         """The likelier of paths and kernel, as clusters: power, direction and spread."""
         if "rx_y_mu" not in self._named:
@@ -59,35 +61,34 @@ class Posterior:
         best = {name: x[:, 0] for name, x in self._named.items()}
         return Clusters(*(self._kernels.restore(x) for x in read_clusters(best)))
 
-    @plain_python
-    def covariance(self) -> tf.Tensor:
+    @xp.entry_point
+    def covariance(self) -> Tensor:
         """``E[e e^H]``, ``[..., N, N]``, where ``e`` is the error flattened row by row."""
-        with self._fitting("full covariance", self.mean.shape[-2:].num_elements(), "`variance`"):
+        with self._fitting("full covariance", math.prod(self.mean.shape[-2:]), "`variance`"):
             return self._blocks.restore(self._distribution.covariance())
 
-    @plain_python
-    def rx_covariance(self) -> tf.Tensor:
+    @xp.entry_point
+    def rx_covariance(self) -> Tensor:
         """``E[e e^H]``, ``[..., num_rx_ant, num_rx_ant]``, where ``e`` is the error matrix.
 
         Times the power of a symbol, it is what the error adds to the noise of a detector.
         """
         return self._blocks.restore(self._distribution.rx_covariance())
 
-    @plain_python
-    def sample(self, num_samples: int, *, seed: int = 0) -> tf.Tensor:
+    @xp.entry_point
+    def sample(self, num_samples: int, *, seed: int = 0) -> Tensor:
         """Channels drawn from the posterior, ``[..., num_samples, num_rx_ant, num_tx_ant]``."""
         count, seed = whole_number("num_samples", num_samples), whole_number("seed", seed, 0)
         with self._fitting("samples", count, "fewer samples"):
             return self._blocks.restore(self._distribution.sample(count, seed))
 
-    def _fitting(self, what: str, copies: int, alternative: str) -> tf.control_dependencies:
+    def _fitting(self, what: str, copies: int, alternative: str) -> AbstractContextManager:
         """Refuse a result with `copies` values for each of the mean's, if it is too large."""
-        per_entry = copies * self.mean.dtype.size
-        shape = self.mean.shape.as_list()
-        least = per_entry * tf.TensorShape([n or 1 for n in shape]).num_elements()
+        per_entry = copies * np.dtype(xp.dtype_name(self.mean.dtype)).itemsize
+        least = per_entry * math.prod(n or 1 for n in self.mean.shape)
         remedy = f"the limit is {MAX_BYTES / 2**30:g} GiB. Pass fewer blocks, or use {alternative}."
         if least > MAX_BYTES:
             raise ValueError(f"The {what} would take {least / 2**30:.1f} GiB, and {remedy}")
-        size = per_entry * tf.size(self.mean, tf.int64)  # known only when a graph runs
-        complaint = [f"The {what} would take too many bytes:", size, remedy]
-        return tf.control_dependencies([tf.debugging.Assert(size <= MAX_BYTES, complaint)])
+        most = MAX_BYTES // (per_entry * math.prod(self.mean.shape[-2:]))
+        blocks = xp.shape(self._blocks.finite)[0]  # known only when a graph runs
+        return xp.require(blocks <= most, f"The {what} would take too many bytes, and {remedy}")

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import tensorflow as tf
-from sionna.phy import Block
 from sionna.phy.ofdm import ResourceGrid
 
+from ..numerics import Tensor, phy, xp
 from ..ofdm.grid import CHANGED, PilotGrid
 from ..ofdm.interference import SlotWhitening
-from .base import plain_python
-from .inputs import Blocks, as_tensor, check_observations, nan_unless, per_block
+from .inputs import Blocks, check_observations, nan_unless, per_block
 
 _STREAM_AXES = "num_tx", "num_streams_per_tx", "num_ofdm_symbols", "num_effective_subcarriers"
 
 
-class InterferenceRejection(Block):
+class InterferenceRejection(phy.Block):
     """Whitens noise and interference over the receive antennas, then calls `detector`.
 
     The disturbance's covariance is estimated in each slot and sub-band, from what `h_hat` leaves
@@ -41,48 +39,50 @@ class InterferenceRejection(Block):
     """
 
     def __init__(self, resource_grid: ResourceGrid, detector: Callable[..., Any]) -> None:
-        self._grid = grid = PilotGrid.of(resource_grid)
+        grid = PilotGrid.of(resource_grid)
         if not callable(detector) or isinstance(detector, type):
             raise TypeError(
                 "`detector` must be a built Sionna OFDM equaliser or detector, but is "
                 f"{detector!r}. Pass, say, `LMMSEEqualizer(resource_grid, stream_management)`."
             )
-        super().__init__(precision=getattr(detector, "precision", resource_grid.precision))
-        self.detector = detector
-        self._whitening = SlotWhitening(grid, np.all(resource_grid.pilot_pattern.mask, axis=(0, 1)))
+        precision = getattr(detector, "precision", resource_grid.precision)
+        super().__init__(precision=precision, **phy.placed_like(resource_grid))
+        self.detector, self._grid = detector, grid
+        reserved = xp.to_numpy(resource_grid.pilot_pattern.mask).min(axis=(0, 1))
+        self._whitening = SlotWhitening(grid, reserved)
 
-    @plain_python
+    @xp.entry_point
     def call(self, y: Any, h_hat: Any, *rest: Any, **named: Any) -> Any:
         rest += tuple(named.pop(key) for key in ("prior", "err_var", "no") if key in named)
         if named or len(rest) not in (2, 3):
             raise TypeError("Call it like its detector, as `(y, h_hat, err_var, no)`.")
         *prior, err_var, no = rest
-        y, h_hat, err_var = self._whitened(as_tensor(y), as_tensor(h_hat), err_var, no)
-        return self.detector(y, h_hat, *prior, err_var, tf.ones([], self.rdtype))
+        y, h_hat, err_var = self._whitened(xp.asarray(y), xp.asarray(h_hat), err_var, no)
+        return self.detector(y, h_hat, *prior, err_var, xp.ones([], self.rdtype))
 
-    def _whitened(self, y: tf.Tensor, h_hat: tf.Tensor, err_var: Any, no: Any) -> list[tf.Tensor]:
+    def _whitened(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> list[Tensor]:
         grid, whitening, size = self._grid, self._whitening, y.shape[-3]
         axes = {"num_rx_ant": size, **dict(zip(_STREAM_AXES, grid.pilots.shape, strict=True))}
         check_observations("y", y, grid.axes(size))
         check_observations("h_hat", h_hat, axes)
-        pilots = tf.stop_gradient(grid.current_pilots(tf.complex128))
+        pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
         y = nan_unless(whitening.suits(pilots), y, CHANGED)
 
         # A slot with a NaN gives NaN, and must not upset the eigensolver for the others.
-        streams = tf.reshape(h_hat, [-1, size, *pilots.shape])
-        seen = tf.reshape(
+        streams = xp.reshape(h_hat, [-1, size, *pilots.shape])
+        seen = xp.reshape(
             grid.gather(y, whitening.elements), [-1, size, 1, len(whitening.elements)]
         )
-        seen = tf.concat([seen, tf.gather(streams, whitening.elements, axis=3)], axis=2)
+        seen = xp.concat([seen, xp.take(streams, whitening.elements, axis=3)], axis=2)
         no = per_block(0.0 if no is None else no, y, 2, "y")
         blocks = Blocks.of(seen, no, seen.shape[1:], [size])
         found = whitening.disturbance(blocks.z[:, :, 0], blocks.z[:, :, 1:], blocks.no, pilots)
 
-        err_var = tf.broadcast_to(tf.cast(err_var, self.rdtype), tf.shape(h_hat))
-        given = y, h_hat, tf.ensure_shape(err_var, h_hat.shape)
-        rows = (tf.reshape(x, [-1, size, x.shape[3:-1].num_elements(), x.shape[-1]]) for x in given)
+        err_var = xp.broadcast_to(xp.astype(err_var, self.rdtype), xp.shape(h_hat))
+        given = y, h_hat, xp.ensure_shape(err_var, h_hat.shape)
+        rows = (xp.reshape(x, [-1, size, math.prod(x.shape[3:-1]), x.shape[-1]]) for x in given)
         white = map(blocks.restore, whitening.apply(found, *rows))
         return [
-            tf.ensure_shape(tf.reshape(x, tf.shape(like)), like.shape)
+            xp.ensure_shape(xp.reshape(x, xp.shape(like)), like.shape)
             for x, like in zip(white, given, strict=True)
         ]

@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import keras
 import numpy as np
-import tensorflow as tf
 
 from .._checks import flag, one_of, whole_number
 from ..arrays import ArrayLike, Geometry
@@ -21,8 +19,9 @@ from ..gp.solvers.factor import Factor
 from ..narrowband.block import BlockRegression
 from ..narrowband.ensemble import EnsembleRegression, Fit, Regression
 from ..narrowband.mixture import Rescaled
+from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
-from .base import NarrowbandEstimator, plain_python
+from .base import NarrowbandEstimator
 from .posterior import Posterior
 
 # Likelihoods of one block are overfitted, so hypotheses are weighed by their sixth root. Tuned
@@ -97,13 +96,13 @@ class RegressionEstimator(NarrowbandEstimator):
     _learns_noise = True
     _regression: Any  # a `Regression`; its fit and its methods always match
 
-    def _estimate(self, z: tf.Tensor, no: tf.Tensor | None) -> Fit:
+    def _estimate(self, z: Tensor, no: Tensor | None) -> Fit:
         return self._regression.fit(z, no)
 
-    def _doubtful_noise(self, fit: Any) -> tf.Tensor:
+    def _doubtful_noise(self, fit: Any) -> Tensor:
         return fit.level() > _MOSTLY_NOISE
 
-    @plain_python
+    @xp.entry_point
     def posterior(self, z: Any, no: Any = None) -> Posterior:
         """The whole posterior, from the same input as the layer's call."""
         blocks, regression = self._blocks(z, no), self._regression
@@ -117,7 +116,7 @@ class RegressionEstimator(NarrowbandEstimator):
         )
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class GPRChannelEstimator(RegressionEstimator):
     """Estimates a whole MIMO channel from the pilots of some of its transmit antennas.
 

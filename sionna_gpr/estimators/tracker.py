@@ -4,33 +4,29 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, NamedTuple
 
-import keras
-import numpy as np
-import tensorflow as tf
-
 from .._checks import positive_number, whole_number
 from .._limits import FORGETTING_BELOW
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..narrowband.tracking import Tracking
-from ..numerics.batching import map_chunks
+from ..numerics import Tensor, phy, xp
 from ..numerics.scaling import Scale
 from ..pilots.placement import hopping_cycle
-from .base import EstimatorLayer, plain_python
+from .base import EstimatorLayer
 from .clusters import Clusters, read_clusters
-from .inputs import Blocks, as_tensor, check_observations, per_block
+from .inputs import Blocks, check_observations, fits, per_block
 from .pooled import paired_model
 
 
 class TrackerState(NamedTuple):
     """What a tracker carries from block to block. It is a nest of tensors, so loops accept it."""
 
-    active: tf.Tensor
+    active: Tensor
     """``[batch_size, num_active]``: the antennas to sound next. Replace it to choose others."""
-    memory: tuple[tf.Tensor, ...]
+    memory: tuple[Tensor, ...]
     """Private to the tracker."""
 
 
-@keras.saving.register_keras_serializable("sionna_gpr")
+@phy.saved
 class GPRChannelTracker(EstimatorLayer):
     """Estimates a link block by block, with a kernel learned from its past pilots.
 
@@ -100,27 +96,27 @@ class GPRChannelTracker(EstimatorLayer):
             seed=seed,
         )
 
-    @plain_python
-    def initial_state(self, batch_size: int | tf.Tensor) -> TrackerState:
+    @xp.entry_point
+    def initial_state(self, batch_size: int | Tensor) -> TrackerState:
         """The state of `batch_size` links of which nothing is known yet."""
-        if not tf.is_tensor(batch_size):
+        if not xp.is_tensor(batch_size):
             batch_size = whole_number("batch_size", batch_size)
-        first = tf.constant(self._tracking.cycle[0], tf.int32)
-        leaves = [first, *tf.nest.flatten(self._tracking.start(self.cdtype))]
-        active, *memory = (tf.repeat(x[None], batch_size, axis=0) for x in leaves)
+        first = xp.asarray(self._tracking.cycle[0], xp.int32)
+        leaves = [first, *xp.flatten_nest(self._tracking.start(self.cdtype))]
+        active, *memory = (xp.repeat(x[None], batch_size, axis=0) for x in leaves)
         return TrackerState(active, tuple(memory))
 
-    @plain_python
+    @xp.entry_point
     def clusters(self, state: TrackerState) -> Clusters:
         """The clusters that each link has learned so far, ``[batch_size, num_clusters]``."""
-        memory = tf.nest.pack_sequence_as(self._tracking.start(self.cdtype), list(state.memory))
-        power = tf.map_fn(
-            lambda groups: Scale.of_weighted(*groups).power[0], memory.groups[1:], tf.float64
+        memory = xp.pack_nest(self._tracking.start(self.cdtype), list(state.memory))
+        power = xp.map_rows(
+            lambda *groups: Scale.of_weighted(*groups).power[0], memory.groups[1:], xp.float64
         )
-        theta = tf.transpose(memory.search.theta[..., 0])
+        theta = xp.matrix_transpose(memory.search.theta[..., 0])
         return read_clusters(self._tracking.process.describe(theta, power))
 
-    @plain_python
+    @xp.entry_point
     def __call__(self, z: Any, no: Any, state: TrackerState, **kwargs: Any) -> Any:  # type: ignore[override]
         if not isinstance(state, TrackerState):
             raise TypeError(
@@ -129,45 +125,47 @@ class GPRChannelTracker(EstimatorLayer):
             )
         return super().__call__(z, no, state=state, **kwargs)
 
-    def call(self, z: tf.Tensor, no: Any, state: TrackerState) -> tuple[Any, Any, TrackerState]:
+    def call(self, z: Tensor, no: Any, state: TrackerState) -> tuple[Any, Any, TrackerState]:
         axes = {"num_rx_ant": self._rx.num_ant, "num_active": self.num_active}
         check_observations("z", z, axes)
-        z, active = tf.cast(z, self.cdtype), as_tensor(state.active)
+        z, active = xp.astype(z, self.cdtype), xp.asarray(state.active)
         self._check_state(z, active, state.memory)
         blocks = Blocks.of(z, per_block(no, z, 2, "z"), list(axes.values()))
-        inputs = blocks.z, blocks.no, tf.cast(active, tf.int32), *state.memory
+        inputs = blocks.z, blocks.no, xp.astype(active, xp.int32), *state.memory
         h_hat, err_var, active, *memory = self._compiled(self._step, *inputs)
         active, *memory = (
-            tf.ensure_shape(x, [z.shape[0], *x.shape[1:]]) for x in (active, *memory)
+            xp.ensure_shape(x, [z.shape[0], *x.shape[1:]]) for x in (active, *memory)
         )
         return blocks.restore(h_hat), blocks.restore(err_var), TrackerState(active, tuple(memory))
 
-    def _check_state(self, z: tf.Tensor, active: tf.Tensor, memory: tuple[tf.Tensor, ...]) -> None:
+    def _check_state(self, z: Tensor, active: Tensor, memory: tuple[Tensor, ...]) -> None:
         links = memory[0].shape[0]
-        if not z.shape[:-2].is_compatible_with([links]):
+        if z.ndim is not None and not fits(z.shape[:-2], [links]):
             raise ValueError(
                 f"`z` must hold one block for each of the state's {links} links, "
-                f"[{links}, num_rx_ant, num_active], but has shape {z.shape.as_list()}."
+                f"[{links}, num_rx_ant, num_active], but has shape {list(z.shape)}."
             )
-        if not active.shape.is_compatible_with([links, self.num_active]):
+        if not fits(active.shape, [links, self.num_active]):
             raise ValueError(
                 f"`state.active` must have shape [{links}, {self.num_active}], "
-                f"but has {active.shape.as_list()}."
+                f"but has {list(active.shape)}."
             )
-        if (known := tf.get_static_value(active)) is not None:
-            antenna_indices(np.asarray(known), self._tx.num_ant, "state.active", rank=2)
+        if (known := xp.static_value(active)) is not None:
+            antenna_indices(known, self._tx.num_ant, "state.active", rank=2)
 
-    def _step(self, *inputs: tf.Tensor) -> list[tf.Tensor]:
+    def _step(self, *inputs: Tensor) -> list[Tensor]:
         structure = self._tracking.start(self.cdtype)
-        template = tf.nest.flatten(structure)
+        template = xp.flatten_nest(structure)
         if any(x.shape[1:] != like.shape for x, like in zip(inputs[3:], template, strict=True)):
             raise ValueError("`state` is from a tracker with other settings. Use this one's.")
 
-        def of_link(*link: tf.Tensor) -> list[tf.Tensor]:
-            z, no, active, *leaves = (x[0] for x in link)
-            memory = tf.nest.pack_sequence_as(structure, leaves)
-            mean, variance, memory, active = self._tracking.step(memory, active, z, no)
-            return [x[None] for x in (mean, variance, active, *tf.nest.flatten(memory))]
+        estimates = self._tracking.own_estimates(inputs[2], *inputs[:2])
 
-        dtypes = [self.cdtype, self.rdtype, tf.int32, *(x.dtype for x in template)]
-        return map_chunks(of_link, inputs, dtypes, 1)
+        def of_link(*link: Tensor) -> list[Tensor]:
+            z, no, active, *leaves = (x[0] for x in link)
+            memory, own = xp.pack_nest((structure, estimates), leaves)
+            mean, variance, memory, active = self._tracking.step(memory, active, z, no, own)
+            return [x[None] for x in (mean, variance, active, *xp.flatten_nest(memory))]
+
+        dtypes = [self.cdtype, self.rdtype, xp.int32, *(x.dtype for x in template)]
+        return xp.map_chunks(of_link, [*inputs, *estimates], dtypes, 1)

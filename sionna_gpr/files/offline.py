@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import StudyError
 from .._limits import MAX_ANTENNAS
-from .._quiet import import_tensorflow_quietly
+from ..numerics.framework import start_quietly
 from .array_files import ArrayFile
 from .atomic import replacing
 from .matrices import AXES, read_matrices
@@ -61,8 +61,9 @@ def estimate_file(source: Path, target: Path, request: Request) -> int:
             "The estimate would pass the 2 GiB that a .mat variable holds. Write a .npz file."
         )
 
-    import_tensorflow_quietly()
+    start_quietly()
     from ..estimators.single import GPRChannelEstimator
+    from ..numerics import xp
     from ..pilots.placement import PlacementWarning
 
     learning = "published" if request.published else "robust"
@@ -85,7 +86,7 @@ def estimate_file(source: Path, target: Path, request: Request) -> int:
     ]
     results: dict[str, Any] = {"active": active, "format_version": FORMAT_VERSION}
     for name, parts in zip(("h_hat", "err_var"), zip(*batches, strict=True), strict=True):
-        whole = np.concatenate(parts)
+        whole = xp.to_numpy(xp.concat(parts, axis=0))
         if "block" in order:
             results[name] = whole.transpose([AXES.index(axis) for axis in order])
         else:

@@ -1,4 +1,4 @@
-"""The Gaussian-process core: TensorFlow and NumPy only. Private to the package.
+"""The Gaussian-process core: `xp` and NumPy only. Private to the package.
 
 Glossary, with the symbols of Shah and Mahmood:
 
@@ -13,7 +13,7 @@ pullback  the chain rule, from a gradient by a kernel's values to that by theta
 ========  ==========================================================================
 
 Lanes are the *last* axis of variables and lag tables, which keeps their many small
-elementwise operations contiguous, and the *first* axis of matrices, as ``tf.linalg`` needs.
+elementwise operations contiguous, and the *first* axis of matrices, as products need.
 
 Constants "tuned on the design channels" were chosen by trial for NMSE and error ratio on CDL-A,
 Saleh-Valenzuela and ray-traced office channels at 16 x 16; those of paths also saw UMi. The

@@ -9,9 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import tensorflow as tf
-
-from ..numerics.batching import loop
+from ..numerics import Tensor, xp
 from .variables import Variables
 
 _State = TypeVar("_State")
@@ -28,45 +26,46 @@ _EPSILON = 0.3
 class Search(NamedTuple):
     """The state of a search. Each field is ``[num_variables, lanes]``."""
 
-    theta: tf.Tensor
-    momentum: tf.Tensor
-    second_moment: tf.Tensor
-    bias: tf.Tensor  # 1 - beta_2^t, which corrects the second moment for its start from zero
+    theta: Tensor
+    momentum: Tensor
+    second_moment: Tensor
+    bias: Tensor  # 1 - beta_2^t, which corrects the second moment for its start from zero
 
     @classmethod
-    def at(cls, theta: tf.Tensor) -> Search:
-        zeros = tf.zeros_like(theta)
+    def at(cls, theta: Tensor) -> Search:
+        zeros = xp.zeros_like(theta)
         return cls(theta, zeros, zeros, zeros)
 
 
-Objective = Callable[[Search, tf.Tensor], tuple[Search, tf.Tensor]]
+Objective = Callable[[Search, Tensor], tuple[Search, Tensor]]
 """Given a search and its progress from 0 to 1: the search, which it may move, and the gradient
 of the log likelihood there."""
 
 
-def ascend(search: Search, gradient: tf.Tensor, variables: Variables, rate: tf.Tensor) -> Search:
+def ascend(search: Search, gradient: Tensor, variables: Variables, rate: Tensor) -> Search:
     """One step of Adam on log likelihood plus log prior, given the former's `gradient`."""
-    gain = (gradient + variables.log_prior(search.theta)[1]) * variables.step
-    second_moment = _BETA_2 * search.second_moment + (1 - _BETA_2) * tf.square(gain)
+    step = xp.asarray(variables.step, gradient.dtype)
+    gain = (gradient + variables.log_prior(search.theta)[1]) * step
+    second_moment = _BETA_2 * search.second_moment + (1 - _BETA_2) * xp.square(gain)
     bias = _BETA_2 * search.bias + (1 - _BETA_2)
-    direction = gain * tf.math.rsqrt(second_moment / bias + _EPSILON**2)
+    direction = gain * xp.rsqrt(second_moment / bias + _EPSILON**2)
     momentum = _BETA_1 * search.momentum + (1 - _BETA_1) * direction
-    theta = variables.clip(search.theta + momentum * (rate * variables.step))
+    theta = variables.clip(search.theta + momentum * (rate * step))
     return Search(theta, momentum, second_moment, bias)
 
 
 def iterate(
-    step: Callable[[_State, tf.Tensor], _State], state: _State, steps: range, total: int
+    step: Callable[[_State, Tensor], _State], state: _State, steps: range, total: int
 ) -> _State:
     """Apply ``step(state, progress)`` for some `steps` of a search with `total` of them."""
     if not steps:
         return state
-    dtype = tf.nest.flatten(state)[0].dtype
+    dtype = xp.flatten_nest(state)[0].dtype
 
-    def body(iteration: tf.Tensor, state: _State) -> tuple[tf.Tensor, _State]:
-        return iteration + 1, step(state, tf.cast(iteration, dtype) / max(total - 1, 1))
+    def body(iteration: Tensor, state: _State) -> tuple[Tensor, _State]:
+        return iteration + 1, step(state, xp.astype(iteration, dtype) / max(total - 1, 1))
 
-    return loop(lambda *_: True, body, (tf.constant(steps.start), state), len(steps))[1]
+    return xp.loop(lambda *_: True, body, (xp.asarray(steps.start), state), len(steps))[1]
 
 
 def maximize(
@@ -80,7 +79,7 @@ def maximize(
     """Take `steps` of a search, whose rate goes linearly from the first of `rates` to the last."""
     first, last = rates
 
-    def step(search: Search, progress: tf.Tensor) -> Search:
+    def step(search: Search, progress: Tensor) -> Search:
         return ascend(*objective(search, progress), variables, first + (last - first) * progress)
 
     return iterate(step, search, steps, total)

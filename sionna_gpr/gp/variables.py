@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY, astuple, dataclass
 
 import numpy as np
-import tensorflow as tf
+
+from ..numerics import Tensor, xp
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,11 @@ class Variables:
         table = np.array([astuple(variable) for variable in variables], float).reshape(-1, 5)
         self.lower, self.upper, self.step, self.mean, self.std = table.T[..., None]
 
-    def clip(self, theta: tf.Tensor) -> tf.Tensor:
-        return tf.minimum(tf.maximum(theta, self.lower), self.upper)
+    def clip(self, theta: Tensor) -> Tensor:
+        return xp.minimum(xp.maximum(theta, self.lower), self.upper)
 
-    def log_prior(self, theta: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def log_prior(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The log prior up to a constant, ``[lanes]``, and its gradient."""
-        offset = theta - self.mean
-        gradient = offset * -(self.std**-2.0)
-        return 0.5 * tf.reduce_sum(gradient * offset, axis=0), gradient
+        offset = theta - xp.asarray(self.mean, theta.dtype)
+        gradient = offset * xp.asarray(-(self.std**-2.0), theta.dtype)
+        return 0.5 * xp.sum(gradient * offset, axis=0), gradient

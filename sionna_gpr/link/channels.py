@@ -5,21 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import tensorflow as tf
 from scipy.spatial.transform import Rotation
-from sionna.phy import SPEED_OF_LIGHT, Block
+from sionna.phy import SPEED_OF_LIGHT
 from sionna.phy.channel import ChannelModel
 from sionna.phy.channel.tr38901 import CDL, Antenna, PanelArray
 
 from .._checks import one_of, positive_number
 from ..estimators.clusters import Clusters
+from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2
 from .seeding import seeded
 
 _POWER_DRAWS = 32, 32  # batches, and their size: the mean power is then good to 0.15 dB
+_RAYS = 20  # in a cluster (TR 38.901, table 7.5-3)
 
 
-class NarrowbandChannel(Block):
+class NarrowbandChannel(phy.Block):
     """The response of any Sionna ``ChannelModel`` at its carrier: the sum of its paths.
 
     All draws are scaled by one constant, to unit mean power *over the ensemble*; single blocks
@@ -37,27 +38,29 @@ class NarrowbandChannel(Block):
     def __init__(
         self, model: ChannelModel, *, mean_power: float | None = None, precision: str | None = None
     ) -> None:
-        super().__init__(precision=precision or getattr(model, "precision", None))
+        super().__init__(
+            precision=precision or getattr(model, "precision", None), **phy.placed_like(model)
+        )
         self.model = model
         if mean_power is None:
             batches, size = _POWER_DRAWS
             with seeded(0):
-                powers = [tf.reduce_mean(abs2(self._unscaled(size))) for _ in range(batches)]
-            mean_power = float(np.mean(powers))
+                powers = [xp.mean(abs2(self._unscaled(size))) for _ in range(batches)]
+            mean_power = float(xp.mean(xp.stack(powers)))
         self.mean_power = positive_number("mean_power", mean_power)
 
-    def _unscaled(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+    def _unscaled(self, batch_size: int | Tensor) -> Tensor:
         a, _ = self.model(batch_size, 1, 1.0)
         if a.shape[1] not in (1, None) or a.shape[3] not in (1, None):
             raise ValueError(
                 f"The channel model has {a.shape[1]} receivers and {a.shape[3]} transmitters. "
                 "A narrowband link needs one of each; give the model a topology with one link."
             )
-        return tf.cast(tf.reduce_sum(a[:, 0, :, 0, :, :, 0], axis=-1), self.cdtype)
+        return xp.astype(xp.sum(a[:, 0, :, 0, :, :, 0], axis=-1), self.cdtype)
 
-    def call(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+    def call(self, batch_size: int | Tensor) -> Tensor:
         h = self._unscaled(batch_size) * self.mean_power**-0.5
-        if not tf.is_tensor(batch_size) and h.shape[0] != batch_size:
+        if not xp.is_tensor(batch_size) and h.shape[0] != batch_size:
             raise ValueError(
                 f"The channel model drew {h.shape[0]} blocks when asked for {batch_size}. "
                 "UMi, UMa and RMa take their batch size from the topology: set one of that size, "
@@ -89,8 +92,8 @@ class CDLChannel(NarrowbandChannel):
     ) -> None:
         one_of("model", model, *"ABCDE")
         downlink = one_of("direction", direction, "downlink", "uplink") == "downlink"
-        self._arrays = check_arrays(rx_array, tx_array, carrier_frequency)
-        self._orientations = [
+        arrays = check_arrays(rx_array, tx_array, carrier_frequency)
+        orientations = [
             np.radians(np.r_[turn, 0, 0][:3]) + np.array([np.pi * is_terminal, 0, 0])
             for turn, is_terminal in ((rx_turn_deg, downlink), (tx_turn_deg, not downlink))
         ]
@@ -98,33 +101,36 @@ class CDLChannel(NarrowbandChannel):
 
         def cdl(arrays: Sequence[PanelArray]) -> CDL:
             order = slice(None, None, 1 if downlink else -1)  # terminal first
-            ut, bs = (tf.constant(x, arrays[0].rdtype) for x in self._orientations[order])
+            ut, bs = (xp.asarray(x, xp.real_dtype(arrays[0].cdtype)) for x in orientations[order])
             return CDL(
-                model, delay_spread, carrier_frequency, *arrays[order], direction, ut, bs, speed,
-                precision=precision,
+                model, delay_spread, carrier_frequency, *arrays[order], direction, ut, bs,
+                min_speed=speed, max_speed=speed, precision=precision, **phy.SPECIFICATION,
             )  # fmt: skip
 
-        mean_power = mean_element_power(cdl, self._arrays, carrier_frequency)
-        super().__init__(cdl(self._arrays), mean_power=mean_power, precision=precision)
+        mean_power = mean_element_power(cdl, arrays, carrier_frequency)
+        super().__init__(cdl(arrays), mean_power=mean_power, precision=precision)
+        self._arrays, self._orientations = arrays, orientations
 
     def clusters(self) -> Clusters:
         """The model's clusters as the arrays see them, with the gain of their elements."""
-        cdl = self.model
-        power = np.ravel(cdl._powers)
-        columns = []
-        for side, names in enumerate((("zoa", "aoa"), ("zod", "aod"))):
-            zenith, azimuth = (np.array(getattr(cdl, f"_{name}"))[0, 0, 0] for name in names)
-            if cdl.los:  # a cluster whose rays all coincide
-                direct = (
-                    np.ravel(getattr(cdl, f"_los_{name}")).repeat(cdl.NUM_RAYS) for name in names
-                )
-                zenith, azimuth = map(np.vstack, zip((zenith, azimuth), direct, strict=True))
-            columns.append(_seen_by(self._arrays[side], self._orientations[side], zenith, azimuth))
-        if cdl.los:
-            power = np.r_[power, np.ravel(cdl._k_factor)]
+        cdl, line_of_sight = self.model, phy.has_line_of_sight(self.model)
+
+        def table(name: str) -> np.ndarray:
+            return xp.to_numpy(getattr(cdl, f"_{name}")).ravel()
+
+        def rays(angle: str) -> np.ndarray:
+            # A line of sight is a cluster whose rays all coincide.
+            direct = table(f"los_{angle}").repeat(_RAYS) if line_of_sight else np.zeros(0)
+            return np.r_[table(angle), direct].reshape(-1, _RAYS)
+
+        columns = [
+            _seen_by(self._arrays[side], self._orientations[side], *map(rays, angles))
+            for side, angles in enumerate((("zoa", "aoa"), ("zod", "aod")))
+        ]
+        power = np.r_[table("powers"), table("k_factor") if line_of_sight else []]
         power = power * columns[0][0] * columns[1][0]
         fields = power / power.sum(), *columns[0][1:], *columns[1][1:]
-        return Clusters(*(tf.constant(x[np.argsort(-power)], self.rdtype) for x in fields))
+        return Clusters(*(xp.asarray(x[np.argsort(-power)], self.rdtype) for x in fields))
 
 
 def check_arrays(
@@ -160,7 +166,7 @@ def mean_element_power(
     twin = model([one_element(array) for array in arrays])
     with seeded(0):
         paths, _ = twin(2048, 1, 1.0)
-    return float(tf.reduce_mean(tf.reduce_sum(abs2(paths), axis=5)))
+    return float(xp.mean(xp.sum(abs2(paths), axis=5)))
 
 
 def _seen_by(
@@ -171,7 +177,8 @@ def _seen_by(
         [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)]
     )
     x, y, z = np.tensordot(Rotation.from_euler("ZYX", orientation).as_matrix().T, rays, 1)
-    local = (tf.constant(a, array.rdtype) for a in (np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x)))
-    gain = np.sum(np.square(array.ant_pol1.field(*local)), axis=0).mean(axis=1)
+    local = np.arccos(np.clip(z, -1, 1)), np.arctan2(y, x)
+    field = array.ant_pol1.field(*(xp.asarray(a, xp.real_dtype(array.cdtype)) for a in local))
+    gain = np.sum([xp.to_numpy(part) ** 2 for part in field], axis=0).mean(axis=1)
     angles = np.degrees([np.arctan2(y, np.abs(x)), np.arcsin(np.clip(z, -1, 1))])
     return [gain, *angles.mean(axis=2), *angles.std(axis=2)]

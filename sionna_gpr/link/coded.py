@@ -6,8 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
-from sionna.phy import Block
 from sionna.phy.channel import ApplyOFDMChannel, ChannelModel, GenerateOFDMChannel
 from sionna.phy.mapping import BinarySource, Mapper
 from sionna.phy.mimo import StreamManagement
@@ -21,6 +19,8 @@ from sionna.phy.utils import ebnodb2no
 
 from .._checks import one_of, positive_number, whole_number
 from ..baselines.known_statistics import Covariances, JointLMMSE, least_squares, sequential_lmmse
+from ..estimators.inputs import fits
+from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2
 from .codewords import Codewords
 from .seeding import seeded
@@ -31,13 +31,13 @@ _COVARIANCE_SLOTS = 10, 16  # batches, and their size
 class CodedTransmission(NamedTuple):
     """Bits ``[batch_size, num_tx, num_streams_per_tx, k]``, and two numbers for each slot."""
 
-    b: tf.Tensor
-    b_hat: tf.Tensor
-    nmse: tf.Tensor
-    reported_nmse: tf.Tensor  # from `err_var`
+    b: Tensor
+    b_hat: Tensor
+    nmse: Tensor
+    reported_nmse: Tensor  # from `err_var`
 
 
-class OFDMLink(Block):
+class OFDMLink(phy.Block):
     """One block a stream and slot, over a channel normalised in each slot, to one receiver.
 
     A block too large for one LDPC codeword is cut into several.
@@ -51,7 +51,7 @@ class OFDMLink(Block):
     channel_model : Sionna ``ChannelModel``
     estimator : callable, "ls", "lmmse", "joint_lmmse" or "perfect"
         A callable is used like ``LSChannelEstimator``. "ls" is that with linear interpolation, or
-        its PUSCH version. "lmmse" has Sionna's ``LMMSEInterpolator`` (order f-t-s), with the
+        its PUSCH version. "lmmse" is Sionna's own LMMSE estimator (order f-t-s), with the
         covariances of 160 true slots. "joint_lmmse" uses the same ones in a single step.
     num_bits_per_symbol : int
     coderate : float
@@ -71,7 +71,10 @@ class OFDMLink(Block):
         self._grid, self._bits = grid, whole_number("num_bits_per_symbol", num_bits_per_symbol, 2)
         self._coderate = positive_number("coderate", coderate, below=1)
         self._generate = GenerateOFDMChannel(channel_model, grid, normalize_channel=True, **own)
-        self._apply, self._effective = ApplyOFDMChannel(**own), RemoveNulledSubcarriers(grid, **own)
+        self._propagate, self._effective = (
+            ApplyOFDMChannel(**own),
+            RemoveNulledSubcarriers(grid, **own),
+        )
         self._code = Codewords(int(grid.num_data_symbols) * self._bits, coderate, self.precision)
         self._source, self._mapper = BinarySource(**own), Mapper("qam", self._bits, **own)
         self._grid_mapper = ResourceGridMapper(grid, **own)
@@ -89,16 +92,16 @@ class OFDMLink(Block):
         batches, size = _COVARIANCE_SLOTS
         with seeded(1):
             known = Covariances.of(
-                self._effective(self._draw(size)).numpy() for _ in range(batches)
+                xp.to_numpy(self._effective(self._draw(size))) for _ in range(batches)
             )
         if name == "lmmse":
             return sequential_lmmse(self._grid, known)
         return JointLMMSE(self._grid, [known] * self._grid.num_tx)
 
-    def _draw(self, batch_size: int | tf.Tensor) -> tf.Tensor:
+    def _draw(self, batch_size: int | Tensor) -> Tensor:
         h, grid = self._generate(batch_size), self._grid
         wanted = [1, grid.num_tx, grid.num_streams_per_tx]
-        if not tf.TensorShape([h.shape[1], *h.shape[3:5]]).is_compatible_with(wanted):
+        if not fits([h.shape[1], *h.shape[3:5]], wanted):
             raise ValueError(
                 f"The grid has {wanted[1]} transmitters with {wanted[2]} streams each, for one "
                 f"receiver, but the channel model has {h.shape[3]} with {h.shape[4]} antennas "
@@ -114,34 +117,36 @@ class OFDMLink(Block):
         bits = self._code.k * grid.num_tx * grid.num_streams_per_tx
         return float(bits / (grid.num_ofdm_symbols * grid.num_effective_subcarriers))
 
-    def noise_variance(self, ebno_db: float | tf.Tensor) -> tf.Tensor:
+    def noise_variance(self, ebno_db: float | Tensor) -> Tensor:
         """Sionna's ``ebnodb2no`` for this link, which charges for pilots and cyclic prefix."""
         return ebnodb2no(ebno_db, self._bits, self._coderate, self._grid, precision=self.precision)
 
-    def _send(self, batch_size: int | tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def _send(self, batch_size: int | Tensor, no: Tensor) -> tuple[Tensor, ...]:
         """Bits, received grid and effective channel. The channel and noise are drawn first."""
         grid, h = self._grid, self._draw(batch_size)
-        silence = tf.zeros_like(h[:, 0, 0])
-        noise = self._apply(silence, h, no)
+        silence = xp.zeros_like(h[:, 0, 0])
+        noise = self._propagate(silence, h, no)
         b = self._source([batch_size, grid.num_tx, grid.num_streams_per_tx, self._code.k])
-        y = self._apply(self._grid_mapper(self._mapper(self._code.encode(b))), h) + noise
+        y = self._propagate(self._grid_mapper(self._mapper(self._code.encode(b))), h) + noise
         return b, y, self._effective(h)
 
-    def transmit(self, batch_size: int | tf.Tensor, snr_db: float | tf.Tensor) -> CodedTransmission:
+    def transmit(self, batch_size: int | Tensor, snr_db: float | Tensor) -> CodedTransmission:
         """Send new slots. The SNR is one over the noise variance; each stream has unit power."""
-        return self._transmit(batch_size, 10 ** (-tf.cast(snr_db, self.rdtype) / 10))
+        return self._transmit(batch_size, 10 ** (-xp.astype(snr_db, self.rdtype) / 10))
 
-    def _transmit(self, batch_size: int | tf.Tensor, no: tf.Tensor) -> CodedTransmission:
+    def _transmit(self, batch_size: int | Tensor, no: Tensor) -> CodedTransmission:
         b, y, h = self._send(batch_size, no)
-        h_hat, err_var = self.estimator(y, no) if self.estimator else (h, tf.zeros_like(no))
+        h_hat, err_var = self.estimator(y, no) if self.estimator else (h, xp.zeros_like(no))
         power, error, reported = (
-            tf.reduce_mean(x, axis=[1, 2, 3, 4, 5, 6])
-            for x in (abs2(h), abs2(h_hat - h), tf.broadcast_to(err_var, tf.shape(h)))
+            xp.mean(x, axis=[1, 2, 3, 4, 5, 6])
+            for x in (
+                abs2(h),
+                abs2(h_hat - h),
+                xp.broadcast_to(xp.astype(err_var, self.rdtype), xp.shape(h)),
+            )
         )
         b_hat = self._code.decode(self._detector(y, h_hat, err_var, no))
         return CodedTransmission(b, b_hat, error / power, reported / power)
 
-    def call(
-        self, batch_size: int | tf.Tensor, ebno_db: float | tf.Tensor
-    ) -> tuple[tf.Tensor, ...]:
+    def call(self, batch_size: int | Tensor, ebno_db: float | Tensor) -> tuple[Tensor, ...]:
         return self._transmit(batch_size, self.noise_variance(ebno_db))[:2]

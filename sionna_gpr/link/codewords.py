@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import tensorflow as tf
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+from ..numerics import Tensor, xp
 
 
 class Codewords:
@@ -20,16 +21,16 @@ class Codewords:
         self._decoder = LDPC5GDecoder(self._encoder, precision=precision)
         self.k = k * self._count
 
-    def encode(self, b: tf.Tensor) -> tf.Tensor:
+    def encode(self, b: Tensor) -> Tensor:
         """The few bits that the codewords leave over are zero."""
-        c = self._encoder(tf.reshape(b, [-1, *b.shape[1:3], self._count, self._encoder.k]))
-        c = tf.reshape(c, [-1, *b.shape[1:3], self._count * self._encoder.n])
-        return tf.pad(c, [[0, 0]] * 3 + [[0, self._n % self._count]])
+        c = self._encoder(xp.reshape(b, [-1, *b.shape[1:3], self._count, self._encoder.k]))
+        c = xp.reshape(c, [-1, *b.shape[1:3], self._count * self._encoder.n])
+        return xp.pad(c, [[0, 0]] * 3 + [[0, self._n % self._count]])
 
-    def decode(self, llr: tf.Tensor) -> tf.Tensor:
+    def decode(self, llr: Tensor) -> Tensor:
         streams, n = llr.shape[1:3], self._encoder.n
-        llr = tf.reshape(llr[..., : self._count * n], [-1, *streams, self._count, n])
-        return tf.reshape(self._decoder(llr), [-1, *streams, self.k])
+        llr = xp.reshape(llr[..., : self._count * n], [-1, *streams, self._count, n])
+        return xp.reshape(self._decoder(llr), [-1, *streams, self.k])
 
 
 def _largest(rate: float) -> int:

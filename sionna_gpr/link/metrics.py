@@ -7,78 +7,86 @@ a number, or a tensor over leading axes.
 from __future__ import annotations
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.mimo import lmmse_matrix
 
 from .._checks import whole_number
-from ..estimators.inputs import all_finite, as_tensor, check_observations, per_block
-from ..numerics.batching import where
+from ..estimators.inputs import all_finite, check_observations, per_block
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, as_complex, psd_eigh
 from .uncertainty import loaded
 
 
-def nmse(h: tf.Tensor, h_hat: tf.Tensor) -> tf.Tensor:
+@xp.entry_point
+def nmse(h: Tensor, h_hat: Tensor) -> Tensor:
     """Each block's squared error over its power, ``[...]``."""
-    return tf.reduce_sum(abs2(h_hat - h), axis=[-2, -1]) / tf.reduce_sum(abs2(h), axis=[-2, -1])
+    h, h_hat = _alike(h, h_hat)
+    return xp.sum(abs2(h_hat - h), axis=[-2, -1]) / xp.sum(abs2(h), axis=[-2, -1])
 
 
+@xp.entry_point
 def sinr(
-    h: tf.Tensor,
-    h_hat: tf.Tensor,
-    snr: float | tf.Tensor,
+    h: Tensor,
+    h_hat: Tensor,
+    snr: float | Tensor,
     *,
-    error_covariance: tf.Tensor | None = None,
-) -> tf.Tensor:
+    error_covariance: Tensor | None = None,
+) -> Tensor:
     """Each stream's SINR ``[..., num_tx_ant]`` after the LMMSE filter of `h_hat`, on `h`.
 
     The ``no_eff`` of Sionna's equaliser would instead take `h_hat` for the truth. The filter adds
     any `error_covariance`, as from `Posterior.rx_covariance`, to that of the noise.
     """
-    real = tf.as_dtype(h.dtype).real_dtype
+    real = xp.real_dtype(xp.asarray(h).dtype)
     # Channels of low rank need double precision at high SNR.
-    h, h_hat = tf.cast(h, tf.complex128), tf.cast(h_hat, tf.complex128)
+    h, h_hat = xp.astype(h, xp.complex128), xp.astype(h_hat, xp.complex128)
     no = h.shape[-1] / per_block(snr, h, 2, "h", "snr")[..., None]
-    s = as_complex(no[..., None] * tf.eye(h.shape[-2], dtype=tf.float64))
+    s = as_complex(no[..., None] * xp.eye(h.shape[-2], xp.float64))
     if error_covariance is not None:
-        error = as_tensor(error_covariance)
+        error = xp.asarray(error_covariance)
         check_observations("error_covariance", error, dict.fromkeys(("rows", "cols"), h.shape[-2]))
-        s += tf.cast(loaded(error), tf.complex128)
+        s = s + xp.astype(loaded(error), xp.complex128)
     g = lmmse_matrix(h_hat, s, precision="double")
     gains = abs2(g @ h)
-    signal = tf.linalg.diag_part(gains)
-    interference = tf.reduce_sum(tf.linalg.set_diag(gains, 0 * signal), axis=-1)
-    return tf.cast(
-        tf.math.divide_no_nan(signal, interference + no * tf.reduce_sum(abs2(g), -1)), real
-    )
+    signal = xp.diagonal(gains)
+    interference = xp.sum(xp.with_diagonal(gains, 0 * signal), axis=-1)
+    return xp.astype(xp.divide_no_nan(signal, interference + no * xp.sum(abs2(g), -1)), real)
 
 
+@xp.entry_point
 def spectral_efficiency(
-    h: tf.Tensor,
-    h_hat: tf.Tensor,
-    snr: float | tf.Tensor,
+    h: Tensor,
+    h_hat: Tensor,
+    snr: float | Tensor,
     *,
     overhead: float = 0.0,
-    error_covariance: tf.Tensor | None = None,
-) -> tf.Tensor:
+    error_covariance: Tensor | None = None,
+) -> Tensor:
     """Bits per channel use ``[...]`` with a stream per antenna; pilots take `overhead`."""
     ratios = sinr(h, h_hat, snr, error_covariance=error_covariance)
-    return (1 - overhead) * tf.reduce_sum(tf.math.log1p(ratios), axis=-1) / np.log(2)
+    return (1 - overhead) * xp.sum(xp.log1p(ratios), axis=-1) / np.log(2)
 
 
+@xp.entry_point
 def beamforming_se(
-    h: tf.Tensor,
-    h_hat: tf.Tensor,
-    snr: float | tf.Tensor,
+    h: Tensor,
+    h_hat: Tensor,
+    snr: float | Tensor,
     *,
     num_beams: int = 1,
     overhead: float = 0.0,
-) -> tf.Tensor:
+) -> Tensor:
     """As `spectral_efficiency`, with streams along the strongest singular vectors of `h_hat`."""
-    size = h.shape[-1]
+    h, h_hat, size = *_alike(h, h_hat), h.shape[-1]
     count = whole_number("num_beams", num_beams, 1, min(h.shape[-2:]))
-    gram = tf.reshape(tf.matmul(h_hat, h_hat, adjoint_a=True), [-1, size, size])
-    values, vectors = psd_eigh(where(all_finite(gram), gram, 0.0))  # a NaN stays in its block
-    beams = tf.gather(vectors, tf.math.top_k(values, count).indices, axis=2, batch_dims=1)
-    beams = tf.reshape(beams, tf.concat([tf.shape(h)[:-2], [size, count]], axis=0))
-    beams = tf.ensure_shape(beams, [*h.shape[:-2], size, count])
+    gram = xp.reshape(xp.matmul(h_hat, h_hat, adjoint_a=True), [-1, size, size])
+    gram = xp.where_lanes(all_finite(gram), gram, 0.0)  # a NaN stays in its block
+    values, vectors = psd_eigh(gram)
+    beams = xp.take_each(vectors, xp.top_k(values, count)[1], axis=2)
+    beams = xp.reshape_leading(beams, h, 2, [size, count])
     return spectral_efficiency(h @ beams, h_hat @ beams, snr, overhead=overhead)
+
+
+def _alike(*matrices: Tensor) -> list[Tensor]:
+    """Either may be a NumPy array, which then takes the other's precision."""
+    dtype = next((x.dtype for x in matrices if xp.is_tensor(x)), None)
+    return [xp.asarray(x, dtype) for x in matrices]

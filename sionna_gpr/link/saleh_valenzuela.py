@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-import tensorflow as tf
-from sionna.phy import config
 from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
 from .._checks import one_of, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.clusters import Clusters
+from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2
 
 _SECTORS_DEG = {"narrow": (20.0, 10.0), "wide": (60.0, 30.0)}
@@ -44,39 +43,41 @@ class SalehValenzuela(ChannelModel):
             whole_number("num_rays", num_rays),
         )
 
-    def _rays(self, batch_size: int | tf.Tensor) -> tuple[tf.Tensor, Clusters]:
+    def _rays(self, batch_size: int | Tensor) -> tuple[Tensor, Clusters]:
         """Each ray's matrix ``[batch_size, rays, num_rx_ant, num_tx_ant]``, and its parameters."""
         clusters, rays = self._counts
-        rng, total = config.tf_rng, clusters * rays
-        centres = rng.uniform([2, batch_size, clusters, 1, 2], -1, 1, self.rdtype) * self._sector
-        offsets = (
-            rng.normal([2, batch_size, clusters, rays, 2], dtype=self.rdtype) * _RAY_SPREAD_DEG
-        )
-        angles = tf.unstack(tf.reshape(centres + offsets, [2, -1, total, 2]))
+        total, real = clusters * rays, xp.real_dtype(self.cdtype)
+        sector, spread = (xp.asarray(x, real) for x in (self._sector, _RAY_SPREAD_DEG))
+        centres = phy.uniform([2, batch_size, clusters, 1, 2], real) * sector
+        offsets = phy.normal([2, batch_size, clusters, rays, 2], real) * spread
+        angles = xp.unstack(xp.reshape(centres + offsets, [2, -1, total, 2]))
         rx, tx = (self._steering(side, x) for side, x in zip(self._sides, angles, strict=True))
         rx_pol, tx_pol = (list(side.polarization) for side in self._sides)
-        gains = complex_normal([batch_size, total, 2, 2], 1 / total, precision=self.precision)
-        gains = tf.gather(tf.gather(gains, rx_pol, axis=2), tx_pol, axis=3)
-        power = tf.reduce_mean(abs2(gains), axis=[2, 3])
-        fields = (x for side in angles for x in (*tf.unstack(side, axis=-1), 0 * power, 0 * power))
+        gains = complex_normal(
+            [batch_size, total, 2, 2], 1 / total, precision=self.precision, **phy.placed_like(self)
+        )
+        gains = xp.take(xp.take(gains, rx_pol, axis=2), tx_pol, axis=3)
+        power = xp.mean(abs2(gains), axis=[2, 3])
+        fields = (x for side in angles for x in (*xp.unstack(side, axis=-1), 0 * power, 0 * power))
         return gains * rx[..., :, None] * tx[..., None, :], Clusters(power, *fields)
 
-    def _steering(self, side: Geometry, angles_deg: tf.Tensor) -> tf.Tensor:
-        azimuth, elevation = tf.unstack(angles_deg[..., None] * (np.pi / 180), axis=-2)
-        phase = np.pi * (tf.sin(azimuth) * tf.cos(elevation) * side.y + tf.sin(elevation) * side.z)
-        return tf.complex(tf.cos(phase), tf.sin(phase))
+    def _steering(self, side: Geometry, angles_deg: Tensor) -> Tensor:
+        azimuth, elevation = xp.unstack(angles_deg[..., None] * (np.pi / 180), axis=-2)
+        y, z = (xp.asarray(x, azimuth.dtype) for x in (side.y, side.z))
+        phase = np.pi * (xp.sin(azimuth) * xp.cos(elevation) * y + xp.sin(elevation) * z)
+        return xp.complex(xp.cos(phase), xp.sin(phase))
 
-    def draw(self, batch_size: int | tf.Tensor) -> tuple[tf.Tensor, Clusters]:
+    @xp.entry_point
+    def draw(self, batch_size: int | Tensor) -> tuple[Tensor, Clusters]:
         """Matrices ``[batch_size, num_rx_ant, num_tx_ant]``, and the rays that make each."""
         matrices, rays = self._rays(batch_size)
-        order = tf.argsort(rays.power, direction="DESCENDING")
-        return tf.reduce_sum(matrices, axis=1), Clusters(
-            *(tf.gather(x, order, batch_dims=1) for x in rays)
-        )
+        order = xp.argsort(rays.power, descending=True)
+        return xp.sum(matrices, axis=1), Clusters(*(xp.take_each(x, order) for x in rays))
 
+    @xp.entry_point
     def __call__(
-        self, batch_size: int | tf.Tensor, num_time_steps: int, sampling_frequency: float
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+        self, batch_size: int | Tensor, num_time_steps: int, sampling_frequency: float
+    ) -> tuple[Tensor, Tensor]:
         matrices, rays = self._rays(batch_size)
-        a = tf.transpose(matrices, [0, 2, 3, 1])[:, None, :, None, :, :, None]
-        return tf.repeat(a, num_time_steps, axis=-1), tf.zeros_like(rays.power)[:, None, None]
+        a = xp.permute_dims(matrices, [0, 2, 3, 1])[:, None, :, None, :, :, None]
+        return xp.repeat(a, num_time_steps, axis=-1), xp.zeros_like(rays.power)[:, None, None]

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import tensorflow as tf
 from sionna.phy.channel import ChannelModel, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
 
 from .._checks import one_of
+from ..numerics import Tensor, phy
 from .channels import NarrowbandChannel, check_arrays, mean_element_power
 
 _MODELS = {"umi": UMi, "uma": UMa}
@@ -33,6 +33,7 @@ class RandomDrops(ChannelModel):
     ) -> None:
         super().__init__(precision=precision)
         self._drop = {"num_ut": num_users, "scenario": model, "precision": self.precision}
+        self._drop |= phy.placed_like(self)
         self._drop |= {"min_ut_velocity": speed, "max_ut_velocity": speed}
         self._model = _MODELS[model](
             carrier_frequency,
@@ -42,12 +43,13 @@ class RandomDrops(ChannelModel):
             enable_pathloss=False,
             enable_shadow_fading=False,
             precision=self.precision,
+            **phy.SPECIFICATION,
         )
 
     def __call__(
-        self, batch_size: int | tf.Tensor, num_time_steps: int, sampling_frequency: float
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        self._model.set_topology(*gen_single_sector_topology(batch_size, **self._drop))
+        self, batch_size: int | Tensor, num_time_steps: int, sampling_frequency: float
+    ) -> tuple[Tensor, Tensor]:
+        phy.set_topology(self._model, gen_single_sector_topology(batch_size, **self._drop))
         return self._model(num_time_steps, sampling_frequency)
 
 

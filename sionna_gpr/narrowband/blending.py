@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import tensorflow as tf
-
 from ..gp.processes.paired import PairedPrediction
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, scaled
 from .ensemble import Fit
 
@@ -19,24 +18,36 @@ _USUAL_SHORTFALL = 0.4  # the share of that allowance by which a correct shared 
 _TRUST_WIDTH, _VETO_WIDTH = 0.05, 0.1
 
 
+class OwnEstimate(NamedTuple):
+    """What a block's own kernel gives."""
+
+    mean: Tensor
+    variance: Tensor
+    log_likelihood: Tensor  # that a rival kernel is held to
+
+    @classmethod
+    def of(cls, fit: Fit) -> OwnEstimate:
+        return cls(fit.mean, fit.variance, fit.benchmark())
+
+
 class Comparison(NamedTuple):
     """How two estimates of a block differ. Each field is one number a block, or a mean of such."""
 
-    saving: tf.Tensor  # expected error of the own kernel, less that of the shared one
-    gap: tf.Tensor  # squared distance between the two estimates
-    shortfall: tf.Tensor  # of the shared kernel's log likelihood, over what overfitting explains
+    saving: Tensor  # expected error of the own kernel, less that of the shared one
+    gap: Tensor  # squared distance between the two estimates
+    shortfall: Tensor  # of the shared kernel's log likelihood, over what overfitting explains
 
     @classmethod
-    def of(cls, shared: PairedPrediction, own: Fit) -> Comparison:
-        own_log_likelihood, num_variables = own.benchmark()
+    def of(cls, shared: PairedPrediction, own: OwnEstimate, num_variables: int) -> Comparison:
+        """`num_variables` were fitted for the block's own likelihood."""
         comparison = (
-            tf.reduce_sum(_OPTIMISM * own.variance - shared.variance, axis=[-2, -1]),
-            tf.reduce_sum(abs2(shared.mean - own.mean), axis=[-2, -1]),
-            (own_log_likelihood - shared.log_likelihood) / (_OVERFIT * num_variables),
+            xp.sum(_OPTIMISM * own.variance - shared.variance, axis=[-2, -1]),
+            xp.sum(abs2(shared.mean - own.mean), axis=[-2, -1]),
+            (own.log_likelihood - shared.log_likelihood) / (_OVERFIT * num_variables),
         )
-        return cls(*(tf.stop_gradient(x) for x in comparison))
+        return cls(*(xp.stop_gradient(x) for x in comparison))
 
-    def weight(self, shortfall: tf.Tensor) -> tf.Tensor:
+    def weight(self, shortfall: Tensor) -> Tensor:
         """From means over blocks, the weight of the shared kernel in a block with `shortfall`.
 
         If it usually explains blocks as well as their own kernels do, it gets all the weight.
@@ -44,12 +55,12 @@ class Comparison(NamedTuple):
         best with ``1/2 + (b - a) / 2g`` on the first. Either way the block's likelihood has a
         veto over a kernel that is stale, or was never this block's.
         """
-        trusted = tf.sigmoid((_USUAL_SHORTFALL - self.shortfall) / _TRUST_WIDTH)
-        best = tf.clip_by_value(0.5 + self.saving / (2 * self.gap + 1e-20), 0, 1)
-        return (trusted + (1 - trusted) * best) * tf.sigmoid((1 - shortfall) / _VETO_WIDTH)
+        trusted = xp.sigmoid((_USUAL_SHORTFALL - self.shortfall) / _TRUST_WIDTH)
+        best = xp.clip(0.5 + self.saving / (2 * self.gap + 1e-20), 0, 1)
+        return (trusted + (1 - trusted) * best) * xp.sigmoid((1 - shortfall) / _VETO_WIDTH)
 
 
-def blend(weight: tf.Tensor, shared: PairedPrediction, own: Fit) -> tuple[tf.Tensor, tf.Tensor]:
+def blend(weight: Tensor, shared: PairedPrediction, own: OwnEstimate) -> tuple[Tensor, Tensor]:
     """The mean and variance, with `weight` on the shared kernel."""
     weight = weight[..., None, None]
     mean = own.mean + scaled(shared.mean - own.mean, weight)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.kernels.priors import LEARNED_NOISE
 from ..gp.processes.multistart import Multistart
 from ..gp.processes.separable import SeparableProcess
 from ..gp.processes.separable_posterior import SeparablePosterior
-from ..numerics.batching import map_chunks, repeat
-from ..numerics.linalg import in_precision, in_xla
+from ..numerics import DType, Tensor, xp
+from ..numerics.batching import repeat
+from ..numerics.linalg import in_precision
 from ..numerics.scaling import Scale
 from .mixture import Mixture, Weights
 
@@ -31,21 +32,21 @@ _MODE_SPREAD_GAIN = 1.9
 class BlockFit(NamedTuple):
     """Results for ``B`` blocks, each with ``K`` hypotheses, the best first."""
 
-    mean: tf.Tensor  # [B, num_rx_ant, num_tx_ant]
-    variance: tf.Tensor  # [B, num_rx_ant, num_tx_ant]
-    log_likelihood: tf.Tensor  # [B, K]
-    weight: tf.Tensor  # [B, K]
-    theta: tf.Tensor  # [B, K, num_variables], at unit power
-    noise: tf.Tensor  # [B, K], at unit power, and before theta's factor
-    power: tf.Tensor  # [B]
+    mean: Tensor  # [B, num_rx_ant, num_tx_ant]
+    variance: Tensor  # [B, num_rx_ant, num_tx_ant]
+    log_likelihood: Tensor  # [B, K]
+    weight: Tensor  # [B, K]
+    theta: Tensor  # [B, K, num_variables], at unit power
+    noise: Tensor  # [B, K], at unit power, and before theta's factor
+    power: Tensor  # [B]
 
-    def benchmark(self) -> tuple[tf.Tensor, int]:
-        """The log likelihood that a rival kernel is held to, and the variables fitted for it."""
-        return tf.reduce_sum(self.weight * self.log_likelihood, axis=-1), self.theta.shape[-1]
+    def benchmark(self) -> Tensor:
+        """The log likelihood that a rival kernel is held to."""
+        return xp.sum(self.weight * self.log_likelihood, axis=-1)
 
-    def level(self) -> tf.Tensor:
+    def level(self) -> Tensor:
         """The noise that the hypotheses assume, at unit power, ``[B]``."""
-        return tf.reduce_sum(self.weight * self.noise * tf.exp(self.theta[..., 1]), axis=-1)
+        return xp.sum(self.weight * self.noise * xp.exp(self.theta[..., 1]), axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,32 +55,37 @@ class BlockRegression:
 
     process: SeparableProcess
     multistart: Multistart
-    active: np.ndarray | tf.Tensor  # the transmit antennas that `process` observes
+    active: np.ndarray | Tensor  # the transmit antennas that `process` observes
     temperature: float | None = None  # of the hypotheses' weights; None keeps only the best
 
-    def subset(self, active: tf.Tensor) -> BlockRegression:
+    @property
+    def num_variables(self) -> int:
+        return len(self.process.variables.step)
+
+    def subset(self, active: Tensor) -> BlockRegression:
         rx, tx = self.process.factors
         process = replace(self.process, factors=(rx, tx.subset(active)))
         return replace(self, process=process, active=active)
 
-    def dtypes(self, complex_dtype: tf.DType) -> BlockFit:
-        real = complex_dtype.real_dtype
-        return BlockFit(complex_dtype, real, real, real, real, real, tf.float64)
+    def dtypes(self, complex_dtype: DType) -> BlockFit:
+        real = xp.real_dtype(complex_dtype)
+        return BlockFit(complex_dtype, real, real, real, real, real, xp.float64)
 
-    def fit(self, z: tf.Tensor, noise: tf.Tensor | None) -> BlockFit:
+    def fit(self, z: Tensor, noise: Tensor | None) -> BlockFit:
         entries = sum(len(factor.targets) ** 2 for factor in self.process.factors)
-        budget = _CHUNK_ENTRIES // (4 if in_xla() else 1)  # its Jacobi sweeps must stay in cache
+        # XLA's Jacobi sweeps must stay in cache.
+        budget = _CHUNK_ENTRIES // (4 if xp.fixed_shapes() else 1)
         chunk = np.clip(budget // (entries * self.multistart.num_starts), 1, 256)
         inputs = [z] if noise is None else [z, noise]
-        return map_chunks(self._fit, inputs, self.dtypes(z.dtype), int(chunk))
+        return xp.map_chunks(self._fit, inputs, self.dtypes(z.dtype), int(chunk))
 
-    def _fit(self, z: tf.Tensor, noise: tf.Tensor | None = None) -> BlockFit:
-        process, multistart, real = self.process, self.multistart, z.dtype.real_dtype
+    def _fit(self, z: Tensor, noise: Tensor | None = None) -> BlockFit:
+        process, multistart, real = self.process, self.multistart, xp.real_dtype(z.dtype)
         scale = Scale.of(z, noise)
         z = scale.shrink(z)[..., None]
         if noise is None:
             process = replace(process, log_noise=LEARNED_NOISE)
-            noise = tf.ones(tf.shape(z)[:1], real)
+            noise = xp.ones(xp.shape(z)[:1], real)
             multistart = replace(multistart, num_iterations=2 * multistart.num_iterations)
         else:
             noise = scale.shrink(noise)
@@ -89,20 +95,20 @@ class BlockRegression:
         z, noise = repeat(count, z, noise)
         log_prior = process.variables.log_prior(theta)[0]
         if self.temperature is not None:
-            theta = tf.stop_gradient(process.blur(theta, z, noise))
+            theta = xp.stop_gradient(process.blur(theta, z, noise))
         prediction = process.predict(theta, z, noise)
 
-        def by_block(x: tf.Tensor) -> tf.Tensor:  # [K * B, ...] -> [B, K, ...]
-            x = tf.reshape(in_precision(x, real), [count, -1, *x.shape[1:]])
-            return tf.transpose(x, [1, 0, *range(2, x.shape.rank)])
+        def by_block(x: Tensor) -> Tensor:  # [K * B, ...] -> [B, K, ...]
+            x = xp.reshape(in_precision(x, real), [count, -1, *x.shape[1:]])
+            return xp.permute_dims(x, [1, 0, *range(2, x.ndim)])
 
         log_likelihood = by_block(prediction.log_likelihood)
-        score = tf.stop_gradient(log_likelihood + by_block(log_prior))
-        score, ranking = tf.math.top_k(score, 1 if self.temperature is None else count)
-        weight = tf.nn.softmax(score / (self.temperature or 1.0))
+        score = xp.stop_gradient(log_likelihood + by_block(log_prior))
+        score, ranking = xp.top_k(score, 1 if self.temperature is None else count)
+        weight = xp.softmax(score / (self.temperature or 1.0))
 
-        def ranked(x: tf.Tensor) -> tf.Tensor:
-            return tf.gather(x, ranking, batch_dims=1)
+        def ranked(x: Tensor) -> Tensor:
+            return xp.take_each(x, ranking)
 
         mean, variance = _averaging(weight).moments(
             ranked(by_block(prediction.mean[..., 0])), ranked(by_block(prediction.variance))
@@ -110,38 +116,38 @@ class BlockRegression:
         return BlockFit(
             scale.restore(mean),
             scale.restore(variance),
-            scale.restore_log_likelihood(ranked(log_likelihood), z.shape[1:].num_elements()),
+            scale.restore_log_likelihood(ranked(log_likelihood), math.prod(z.shape[1:])),
             weight,
-            ranked(by_block(tf.transpose(theta))),
+            ranked(by_block(xp.matrix_transpose(theta))),
             ranked(by_block(noise)),
             scale.power,
         )
 
-    def posterior(self, fit: BlockFit, z: tf.Tensor) -> Mixture:
+    def posterior(self, fit: BlockFit, z: Tensor) -> Mixture:
         """The whole posterior of `fit`, at unit power."""
-        z, mean = (Scale(fit.power).shrink(in_precision(x, tf.float64)) for x in (z, fit.mean))
-        theta, noise = (tf.cast(x, tf.float64) for x in (fit.theta, fit.noise))
+        z, mean = (Scale(fit.power).shrink(in_precision(x, xp.float64)) for x in (z, fit.mean))
+        theta, noise = (xp.astype(x, xp.float64) for x in (fit.theta, fit.noise))
 
         def hypothesis(k: int) -> SeparablePosterior:
-            own = tf.transpose(theta[:, k])
+            own = xp.matrix_transpose(theta[:, k])
             return SeparablePosterior(self.process, own, z, noise[:, k], self.active)
 
         hypotheses = [partial(hypothesis, k) for k in range(fit.weight.shape[1])]
         return Mixture(hypotheses, _averaging(fit.weight), mean)
 
-    def hyperparameters(self, fit: BlockFit) -> dict[str, tf.Tensor]:
+    def hyperparameters(self, fit: BlockFit) -> dict[str, Tensor]:
         """Named hyperparameters in the units of the data, each ``[B, K, ...]``."""
         count = fit.weight.shape[1]
-        theta = tf.transpose(tf.reshape(fit.theta, [-1, fit.theta.shape[-1]]))
+        theta = xp.matrix_transpose(xp.reshape(fit.theta, [-1, fit.theta.shape[-1]]))
         named = self.process.describe(theta)
         return {
             "probability": fit.weight,
-            "alpha": Scale(fit.power).restore(tf.exp(fit.theta[..., 0])),
-            "no": Scale(fit.power).restore(fit.noise * tf.exp(fit.theta[..., 1])),
-            **{name: tf.reshape(x, [-1, count, *x.shape[1:]]) for name, x in named.items()},
+            "alpha": Scale(fit.power).restore(xp.exp(fit.theta[..., 0])),
+            "no": Scale(fit.power).restore(fit.noise * xp.exp(fit.theta[..., 1])),
+            **{name: xp.reshape(x, [-1, count, *x.shape[1:]]) for name, x in named.items()},
         }
 
 
-def _averaging(weight: tf.Tensor) -> Weights:
-    overlap = _SAMPLE_SIZE_SHARE * tf.reduce_sum(tf.square(weight), axis=1, keepdims=True)
+def _averaging(weight: Tensor) -> Weights:
+    overlap = _SAMPLE_SIZE_SHARE * xp.sum(xp.square(weight), axis=1, keepdims=True)
     return Weights(weight, _MODE_SPREAD_GAIN * (1 + overlap) / (1 - overlap))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import tensorflow as tf
+from ..numerics import Tensor, xp
 
 # The reference mean and variance are running means over about ten blocks. Nominal.
 _FORGETTING = 0.9
@@ -18,26 +18,26 @@ _DRIFT, _CLIP, _THRESHOLD = 1.0, 4.0, 7.0
 class ChangeDetector(NamedTuple):
     """Page's cumulative-sum test for a rise in a statistic of unknown mean and variance."""
 
-    mean: tf.Tensor
-    variance: tf.Tensor
-    num_seen: tf.Tensor  # effective
-    cusum: tf.Tensor
+    mean: Tensor
+    variance: Tensor
+    num_seen: Tensor  # effective
+    cusum: Tensor
 
-    def after(self, value: tf.Tensor, valid: tf.Tensor) -> tuple[ChangeDetector, tf.Tensor]:
+    def after(self, value: Tensor, valid: Tensor) -> tuple[ChangeDetector, Tensor]:
         """The detector after one more `value`, and whether it has just seen a change."""
         settled = self.num_seen > _WARM_UP
-        spread = tf.sqrt(self.variance) + 1e-3
+        spread = xp.sqrt(self.variance) + 1e-3
         offset = value - self.mean
-        offset = tf.where(settled, tf.minimum(offset, _CLIP * spread), offset)
-        cusum = tf.nn.relu(self.cusum + offset / spread - _DRIFT) * tf.cast(settled, value.dtype)
+        offset = xp.where(settled, xp.minimum(offset, _CLIP * spread), offset)
+        cusum = xp.relu(self.cusum + offset / spread - _DRIFT) * xp.astype(settled, value.dtype)
         count = _FORGETTING * self.num_seen + 1
         # Values that raise the sum must not also drag the reference along.
-        rate = tf.where(cusum > _DRIFT, _ALERT_RATE / count, 1 / count)
-        variance = (1 - rate) * (self.variance + rate * tf.square(offset))
+        rate = xp.where(cusum > _DRIFT, _ALERT_RATE / count, 1 / count)
+        variance = (1 - rate) * (self.variance + rate * xp.square(offset))
         changed = valid & (cusum > _THRESHOLD)
         updated = self.mean + rate * offset, variance, count, cusum
         fields = (
-            tf.where(changed, tf.zeros_like(old), tf.where(valid, new, old))
+            xp.where(changed, xp.zeros_like(old), xp.where(valid, new, old))
             for old, new in zip(self, updated, strict=True)
         )
         return ChangeDetector(*fields), changed

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import tensorflow as tf
+from ..numerics import Tensor, xp
 
 # In nats: a constant, and so much for the root of the posterior's degrees of freedom.
 _SEPARABLE_PRICE = (-3.5, 6.4)
@@ -29,21 +29,21 @@ class Judge:
 
     num_observations: int
 
-    def separable(self, log_likelihood: tf.Tensor, freedom: tf.Tensor) -> tf.Tensor:
+    def separable(self, log_likelihood: Tensor, freedom: Tensor) -> Tensor:
         constant, slope = _SEPARABLE_PRICE
-        return self.white(log_likelihood - constant - slope * tf.sqrt(freedom))
+        return self.white(log_likelihood - constant - slope * xp.sqrt(freedom))
 
-    def paths(self, log_likelihood: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
+    def paths(self, log_likelihood: Tensor, count: Tensor) -> Tensor:
         constant, each, slope = _PATH_PRICE
         each += slope * math.log(self.num_observations)
         return self.white(log_likelihood - constant - each * count)
 
-    def white(self, log_likelihood: tf.Tensor) -> tf.Tensor:
+    def white(self, log_likelihood: Tensor) -> Tensor:
         return log_likelihood / (_TEMPERATURE_SCALE * self.num_observations**_TEMPERATURE_EXPONENT)
 
 
-def probabilities(scores: tf.Tensor, variances: tf.Tensor, counts: tf.Tensor) -> tf.Tensor:
+def probabilities(scores: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
     """From ``scores [B, K]``, ``variances [B, K, ...]`` and each search's number of paths."""
-    scores /= 1 + (tf.reduce_max(counts, axis=1, keepdims=True) / _CROWD) ** 4
-    error = tf.reduce_mean(variances, axis=[2, 3]) + 1e-7
-    return tf.stop_gradient(tf.nn.softmax(scores - _CONFIDENCE * tf.math.log(error)))
+    scores = scores / (1 + (xp.max(counts, axis=1, keepdims=True) / _CROWD) ** 4)
+    error = xp.mean(variances, axis=[2, 3]) + 1e-7
+    return xp.stop_gradient(xp.softmax(scores - _CONFIDENCE * xp.log(error)))

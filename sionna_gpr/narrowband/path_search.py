@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.processes.path_posterior import PathPosterior
 from ..gp.processes.paths import PathProcess, Paths
 from ..gp.processes.pursuit import Pursuit, Soundings, white_variance
+from ..numerics import Tensor, xp
 from ..numerics.batching import where_needed
 from .evidence import Judge
 
@@ -28,18 +28,18 @@ _OBSERVATIONS_PER_PATH = 4
 class Rival(NamedTuple):
     """How well the separable kernel does in each lane."""
 
-    score: tf.Tensor
-    error: tf.Tensor  # its mean variance
+    score: Tensor
+    error: Tensor  # its mean variance
 
 
 class Finding(NamedTuple):
     """The end of a search, and the posterior there."""
 
     paths: Paths
-    energy: tf.Tensor
-    mean: tf.Tensor
-    variance: tf.Tensor
-    log_likelihood: tf.Tensor
+    energy: Tensor
+    mean: Tensor
+    variance: Tensor
+    log_likelihood: Tensor
 
 
 @dataclass(frozen=True)
@@ -66,20 +66,20 @@ class PathSearch:
         (few, many), process = self._sizes, self.process
 
         def pursue(search: Pursuit, data: Soundings, steps: int) -> tuple[Pursuit, Finding]:
-            fixed = Soundings(*map(tf.stop_gradient, data))
-            search = tf.nest.map_structure(tf.stop_gradient, search.run(process, fixed, steps))
+            fixed = Soundings(*map(xp.stop_gradient, data))
+            search = xp.map_nest(xp.stop_gradient, search.run(process, fixed, steps))
             level, noise = search.level(data.sounded), data.noise
-            noise = tf.minimum(noise, level) if learns_noise else noise
-            white = tf.stop_gradient(white_variance(level, noise, search.freedom))
+            noise = xp.minimum(noise, level) if learns_noise else noise
+            white = xp.stop_gradient(white_variance(level, noise, search.freedom))
             paths = search.paths._replace(white=white, noise=noise)
             posterior = PathPosterior(process, paths, data.z, data.sounded)
             summary = posterior.mean, posterior.variance(), posterior.solution.log_likelihood()
             energy = posterior.solution.energy()
-            energy = tf.pad(energy, [[0, 0], [0, many - energy.shape[1]]])
+            energy = xp.pad(energy, [[0, 0], [0, many - energy.shape[1]]])
             return search, Finding(paths.padded(many), energy, *summary)
 
-        floor = data._replace(noise=tf.zeros_like(data.noise)) if learns_noise else data
-        start = Pursuit.start(process, Soundings(*map(tf.stop_gradient, floor)), few)
+        floor = data._replace(noise=xp.zeros_like(data.noise)) if learns_noise else data
+        start = Pursuit.start(process, Soundings(*map(xp.stop_gradient, floor)), few)
         search, found = pursue(start, data, few + _SPARE_STEPS)
         if many == few:
             return found
@@ -91,7 +91,7 @@ class PathSearch:
             return pursue(wider, unguided, many - few + _SPARE_STEPS)[1]
 
         count = found.paths.number()
-        unfinished = tf.equal(count, few) | (count > 1) & (2 * found.paths.white > data.noise)
+        unfinished = xp.equal(count, few) | (count > 1) & (2 * found.paths.white > data.noise)
         score = Judge(self.num_observations).paths(found.log_likelihood, count)
         hopeful = (score > rival.score - _LONGEST_LAG) | (rival.error > _POOR_RIVAL * data.noise)
         return where_needed(unfinished & hopeful, go_on, (search, data), found)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.processes.paired import BlockGroups, PairedProcess
-from ..numerics.batching import map_chunks
+from ..numerics import Tensor, xp
 from ..numerics.linalg import complex_normal, psd_root, scaled
 from ..numerics.scaling import Scale
-from .blending import Comparison, blend
+from .blending import Comparison, OwnEstimate, blend
 from .ensemble import Regression
 from .mixture import Rescaled
 from .noise_floor import noise_floor
@@ -26,14 +26,14 @@ _DETECT_UNTIL = 0.75  # the share of the iterations in which clusters are added
 class PoolFit(NamedTuple):
     """Results for ``B`` pools of ``T`` blocks."""
 
-    mean: tf.Tensor  # [B, T, num_rx_ant, num_tx_ant]
-    variance: tf.Tensor  # [B, T, num_rx_ant, num_tx_ant]
-    log_likelihood: tf.Tensor  # [B, T], under the shared kernel
-    shared: tf.Tensor  # [B, T], the weight of the shared kernel against the block's own
-    theta: tf.Tensor  # [B, num_variables], at unit power
-    power: tf.Tensor  # [B]
-    noise: tf.Tensor  # [B, T], given or learned
-    doubtful: tf.Tensor  # [B], whether a learned noise may be scattering
+    mean: Tensor  # [B, T, num_rx_ant, num_tx_ant]
+    variance: Tensor  # [B, T, num_rx_ant, num_tx_ant]
+    log_likelihood: Tensor  # [B, T], under the shared kernel
+    shared: Tensor  # [B, T], the weight of the shared kernel against the block's own
+    theta: Tensor  # [B, num_variables], at unit power
+    power: Tensor  # [B]
+    noise: Tensor  # [B, T], given or learned
+    doubtful: Tensor  # [B], whether a learned noise may be scattering
 
 
 class PoolRegression:
@@ -53,60 +53,60 @@ class PoolRegression:
         self._blocks = np.array([np.resize(blocks, depth) for blocks in members])  # [G, D]
         self._places = np.flatnonzero(self._filled)[np.argsort(self._blocks[self._filled])]
 
-    def fit(self, z: tf.Tensor, noise: tf.Tensor | None) -> PoolFit:
-        real = z.dtype.real_dtype
-        dtypes = PoolFit(z.dtype, real, real, real, real, tf.float64, real, tf.bool)
-        return map_chunks(self._fit, [z] if noise is None else [z, noise], dtypes, 1)
+    def fit(self, z: Tensor, noise: Tensor | None) -> PoolFit:
+        real = xp.real_dtype(z.dtype)
+        dtypes = PoolFit(z.dtype, real, real, real, real, xp.float64, real, xp.boolean)
+        return xp.map_chunks(self._fit, [z] if noise is None else [z, noise], dtypes, 1)
 
-    def _fit(self, z: tf.Tensor, given: tf.Tensor | None = None) -> PoolFit:
-        z = tf.gather(z[0], self._blocks)
+    def _fit(self, z: Tensor, given: Tensor | None = None) -> PoolFit:
+        z = xp.take(z[0], self._blocks)
         # A block of zeros was lost or broken, and says nothing about the others.
-        received = self._filled & tf.reduce_any(tf.not_equal(z, 0), axis=[2, 3])
-        weight, clear = tf.cast(received, z.dtype.real_dtype), tf.constant(True)
+        received = xp.asarray(self._filled) & xp.any(xp.not_equal(z, 0), axis=[2, 3])
+        weight, clear = xp.astype(received, xp.real_dtype(z.dtype)), xp.asarray(True)
         if given is None:
             floor, clear = noise_floor(z, weight)
-            given = tf.fill([1, len(self.schedule)], floor)
-        noise = tf.gather(given[0], self._blocks)
+            given = xp.broadcast_to(floor, [1, len(self.schedule)])
+        noise = xp.take(given[0], self._blocks)
         scale = Scale.of_weighted(z, noise, weight + 1e-12)  # defined even if all blocks were lost
         z, noise = scale.shrink(z), scale.shrink(noise)
-        groups = BlockGroups(tf.constant(self._subsets), z, noise, weight)
+        groups = BlockGroups(xp.asarray(self._subsets), z, noise, weight)
 
         start = self.process.start(noise.dtype)
         theta = self.process.learn(start, groups, self._iterations, _RATES, _DETECT_UNTIL).theta
         shared = self.process.predict(theta, groups)
-        own = tf.map_fn(
-            lambda group: self.own.subset(group[0]).fit(*group[1:]),
+        own = xp.map_rows(
+            lambda active, z, noise: OwnEstimate.of(self.own.subset(active).fit(z, noise)),
             groups[:3],
-            fn_output_signature=self.own.dtypes(z.dtype),
+            OwnEstimate(z.dtype, noise.dtype, noise.dtype),
         )
-        own = tf.nest.map_structure(lambda x: tf.reshape(x, [*noise.shape, *x.shape[2:]]), own)
-        comparison = Comparison.of(shared, own)
-        count = tf.maximum(tf.reduce_sum(weight), 1)
-        usual = Comparison(*(tf.reduce_sum(weight * x) / count for x in comparison))
+        own = xp.map_nest(lambda x: xp.reshape(x, [*noise.shape, *x.shape[2:]]), own)
+        comparison = Comparison.of(shared, own, self.own.num_variables)
+        count = xp.maximum(xp.sum(weight), 1)
+        usual = Comparison(*(xp.sum(weight * x) / count for x in comparison))
         share = weight * usual.weight(comparison.shortfall)
 
-        def in_order(x: tf.Tensor) -> tf.Tensor:  # [G, D, ...] -> [1, T, ...]
-            return tf.gather(tf.reshape(x, [-1, *x.shape[2:]]), self._places)[None]
+        def in_order(x: Tensor) -> Tensor:  # [G, D, ...] -> [1, T, ...]
+            return xp.take(xp.reshape(x, [-1, *x.shape[2:]]), self._places)[None]
 
         mean, variance = (scale.restore(in_order(x)) for x in blend(share, shared, own))
-        size = z.shape[2:].num_elements()
+        size = math.prod(z.shape[2:])
         log_likelihood = scale.restore_log_likelihood(in_order(shared.log_likelihood), size)
         return PoolFit(
             mean,
             variance,
             log_likelihood,
             in_order(share),
-            tf.transpose(theta),
+            xp.matrix_transpose(theta),
             scale.power,
             given,
             ~clear[None],
         )
 
-    def hyperparameters(self, fit: PoolFit) -> dict[str, tf.Tensor]:
+    def hyperparameters(self, fit: PoolFit) -> dict[str, Tensor]:
         """Named hyperparameters of each pool's one hypothesis, ``[B, 1, ...]``."""
-        named = self.process.describe(tf.transpose(fit.theta), fit.power)
-        named["shared_weight"] = tf.reduce_mean(fit.shared, axis=1)
-        named["no"] = tf.reduce_mean(fit.noise, axis=1)
+        named = self.process.describe(xp.matrix_transpose(fit.theta), fit.power)
+        named["shared_weight"] = xp.mean(fit.shared, axis=1)
+        named["no"] = xp.mean(fit.noise, axis=1)
         return {name: x[:, None] for name, x in named.items()}
 
 
@@ -116,52 +116,53 @@ class PoolDistribution:
 
     regression: PoolRegression
     fit: PoolFit
-    z: tf.Tensor
+    z: Tensor
 
-    def _each_block(self, function: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]) -> tf.Tensor:
+    def _each_block(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """``function(covariance [1, N, N], position)`` for one block at a time."""
-        regression, size = self.regression, self.fit.mean.shape[2:].num_elements()
+        regression, size = self.regression, math.prod(self.fit.mean.shape[2:])
 
-        def of_block(*block: tf.Tensor) -> tf.Tensor:
+        def of_block(*block: Tensor) -> Tensor:
             z, noise, share, theta, power, active, position = block
             own = regression.own.subset(active[0])
             fit: Any = own.fit(z, noise)
             own_covariance = Rescaled(own.posterior(fit, z), fit.mean, fit.power).covariance()
             noise = Scale(power).shrink(noise)
-            active = tf.reshape(active, [1, -1])
-            shared = regression.process.covariance(tf.reshape(theta, [-1, 1]), active, noise)
-            shared = tf.cast(scaled(shared, power), z.dtype)
+            active = xp.reshape(active, [1, -1])
+            shared = regression.process.covariance(xp.reshape(theta, [-1, 1]), active, noise)
+            shared = xp.astype(scaled(shared, power), z.dtype)
             covariance = own_covariance + scaled(shared - own_covariance, share)
-            return function(tf.reshape(covariance, [1, size, size]), position[0])
+            return function(xp.reshape(covariance, [1, size, size]), position[0])
 
-        count, pools = len(regression.schedule), tf.shape(self.z)[0]
+        count, pools = len(regression.schedule), xp.shape(self.z)[0]
         inputs = [
-            *(tf.reshape(x, [-1, *x.shape[2:]]) for x in (self.z, self.fit.noise, self.fit.shared)),
-            *(tf.repeat(x, count, axis=0) for x in (self.fit.theta, self.fit.power)),
-            tf.tile(regression.schedule, [pools, 1]),
-            tf.range(pools * count),
+            *(xp.reshape(x, [-1, *x.shape[2:]]) for x in (self.z, self.fit.noise, self.fit.shared)),
+            *(xp.repeat(x, count, axis=0) for x in (self.fit.theta, self.fit.power)),
+            xp.tile(xp.asarray(regression.schedule), [pools, 1]),
+            xp.arange(pools * count),
         ]
-        return tf.function(lambda: map_chunks(of_block, inputs, self.z.dtype, 1), autograph=False)()
+        return xp.traced(xp.entry_point(lambda: xp.map_chunks(of_block, inputs, self.z.dtype, 1)))()
 
-    def covariance(self) -> tf.Tensor:
+    def covariance(self) -> Tensor:
         return self._each_block(lambda covariance, _: covariance)
 
-    def rx_covariance(self) -> tf.Tensor:
-        shape = self.fit.mean.shape[2:].as_list()
+    def rx_covariance(self) -> Tensor:
+        shape = list(self.fit.mean.shape[2:])
 
-        def summed(covariance: tf.Tensor, _: tf.Tensor) -> tf.Tensor:
-            by_entry = tf.reshape(covariance, [1, *shape, *shape])
-            return tf.linalg.trace(tf.transpose(by_entry, [0, 1, 3, 2, 4]))
+        def summed(covariance: Tensor, _: Tensor) -> Tensor:
+            by_entry = xp.reshape(covariance, [1, *shape, *shape])
+            return xp.trace(xp.permute_dims(by_entry, [0, 1, 3, 2, 4]))
 
         return self._each_block(summed)
 
-    def sample(self, count: int, seed: int) -> tf.Tensor:
+    def sample(self, count: int, seed: int) -> Tensor:
         shape = self.fit.mean.shape[2:]
 
-        def errors(covariance: tf.Tensor, position: tf.Tensor) -> tf.Tensor:
-            root = psd_root(tf.cast(covariance, tf.complex128))
-            noise = complex_normal([1, count, root.shape[1]], [seed, position])
-            draws = tf.cast(tf.matmul(noise, root, transpose_b=True), self.z.dtype)
-            return tf.reshape(draws, [1, count, *shape])
+        def errors(covariance: Tensor, position: Tensor) -> Tensor:
+            root = psd_root(xp.astype(covariance, xp.complex128))
+            own_seed = xp.stack([xp.asarray(seed, xp.int64), xp.astype(position, xp.int64)])
+            noise = complex_normal([1, count, root.shape[1]], own_seed)
+            draws = xp.astype(xp.matmul(noise, root, transpose_b=True), self.z.dtype)
+            return xp.reshape(draws, [1, count, *shape])
 
-        return tf.reshape(self.fit.mean, [-1, 1, *shape]) + self._each_block(errors)
+        return xp.reshape(self.fit.mean, [-1, 1, *shape]) + self._each_block(errors)

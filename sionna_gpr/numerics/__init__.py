@@ -1,1 +1,31 @@
-"""Linear algebra, batching and scaling. Private to the package."""
+"""Tensors, linear algebra, batching and scaling: the one place that knows the framework.
+
+``xp`` is the namespace that all algorithms are written in. Its names are the array API standard's
+where that has one. ``phy`` covers what differs between Sionna 1.2 and 2. Both are those of
+`on_tensorflow` or of `on_torch`, and the former documents them. They load on first use.
+
+Code that is to run on both keeps two rules, which the tests enforce:
+
+- No ``x *= y`` on a tensor. PyTorch would change it in place, for all who hold it.
+- A NumPy array meets a tensor only in a function of ``xp``. For an operator, `xp.asarray` it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from . import framework
+
+if TYPE_CHECKING:
+    from . import on_tensorflow as xp
+    from .on_tensorflow import DType, Tensor, phy
+
+__all__ = ["DType", "Tensor", "phy", "xp"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    chosen = f"{__name__}.on_{framework.framework()}"
+    if name == "phy":
+        return import_module(f"{chosen}.phy")
+    return import_module(chosen) if name == "xp" else getattr(import_module(chosen), name)

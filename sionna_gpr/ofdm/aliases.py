@@ -10,9 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.kernels import SpectralMixture
+from ..numerics import Tensor, xp
 
 # Echoes trail the first arrival about this many times further than precursors lead it, so the two
 # readings are equally likely at 0.75 periods late and 0.25 early. The odds go with this power of
@@ -26,14 +26,15 @@ _TAIL = (0.5, 0.8)
 _VALLEY = 0.3
 _MOST_OVERFLOW = 0.2  # that of an exponential profile with an rms spread of 0.6 periods
 _RANGE_EDGE = 0.003  # beyond `delay_range`, a delay's probability falls by e in this distance
+_PERIODS = np.array([-1.0, 0, 1])[:, None, None]  # by which the aliases are later
 
 
 class DelayPrior(NamedTuple):
     """Each field is ``[lanes]``."""
 
-    earliest: tf.Tensor
-    latest: tf.Tensor
-    share: tf.Tensor  # of the channel's power that this kernel describes; others have the rest
+    earliest: Tensor
+    latest: Tensor
+    share: Tensor  # of the channel's power that this kernel describes; others have the rest
 
 
 class Aliases:
@@ -43,16 +44,16 @@ class Aliases:
         self._learned, self._spacing = learned, spacing
         self.kernel = learned.resized(3 * learned.order, limit=3 / spacing)
 
-    def unfold(self, theta: tf.Tensor, prior: DelayPrior) -> tf.Tensor:
+    def unfold(self, theta: Tensor, prior: DelayPrior) -> Tensor:
         """The theta of `kernel`, from that of the learned one."""
         log_pi, mu, v = self._learned.unpack(theta)
-        late = tf.math.floormod(-mu * self._spacing, 1)
-        odds = _SHARPNESS * tf.math.log((late + 1e-9) / (_LATE_OVER_EARLY * (1 - late) + 1e-9))
-        early, on_time = -tf.nn.softplus(-odds), -tf.nn.softplus(odds)
-        overflow = _overflow(prior.share * tf.exp(log_pi), late, tf.sqrt(v) * self._spacing)
+        late = xp.remainder(-mu * self._spacing, 1)
+        odds = _SHARPNESS * xp.log((late + 1e-9) / (_LATE_OVER_EARLY * (1 - late) + 1e-9))
+        early, on_time = -xp.softplus(-odds), -xp.softplus(odds)
+        overflow = _overflow(prior.share * xp.exp(log_pi), late, xp.sqrt(v) * self._spacing)
         # What overflows from an early component lands on its late reading.
-        shares = tf.exp(early), tf.exp(on_time)
-        shares = tf.stack(
+        shares = xp.exp(early), xp.exp(on_time)
+        shares = xp.stack(
             [
                 shares[0] * (1 - overflow),
                 shares[0] * overflow + shares[1] * (1 - overflow),
@@ -60,25 +61,24 @@ class Aliases:
             ],
             axis=1,
         )
-        delays = late[:, None] + np.array([-1.0, 0, 1])[:, None, None]
-        outside = tf.nn.relu(tf.maximum(prior.earliest - delays, delays - prior.latest))
-        shares = tf.nn.log_softmax(tf.math.log(shares + 1e-12) - outside / _RANGE_EDGE, axis=1)
-        rows = log_pi[:, None] + shares, -delays / self._spacing, tf.stack([v] * 3, axis=1)
-        return self.kernel.pack(*(tf.reshape(x, [1, self.kernel.order, -1]) for x in rows))
+        delays = late[:, None] + xp.asarray(_PERIODS)
+        outside = xp.relu(xp.maximum(prior.earliest - delays, delays - prior.latest))
+        shares = xp.log_softmax(xp.log(shares + 1e-12) - outside / _RANGE_EDGE, axis=1)
+        rows = log_pi[:, None] + shares, -delays / self._spacing, xp.stack([v] * 3, axis=1)
+        return self.kernel.pack(*(xp.reshape(x, [1, self.kernel.order, -1]) for x in rows))
 
 
-def _overflow(pi: tf.Tensor, delay: tf.Tensor, spread: tf.Tensor) -> tf.Tensor:
+def _overflow(pi: Tensor, delay: Tensor, spread: Tensor) -> Tensor:
     """The share of the power that is more than a period late, ``[1, 1, lanes]``."""
     begin, end = (
-        tf.math.erf((edge - delay + np.array([-1.0, 0, 1])[:, None, None]) / (2**0.5 * spread))
-        for edge in _TAIL
+        xp.erf((edge - delay + xp.asarray(_PERIODS)) / (2**0.5 * spread)) for edge in _TAIL
     )
-    tail = tf.reduce_sum(pi * (end - begin) / 2, axis=[0, 1], keepdims=True)
+    tail = xp.sum(pi * (end - begin) / 2, axis=[0, 1], keepdims=True)
     # An exponential profile with the overflow r has (r^0.5 - r^0.8) / (1 - r) of its power there:
     # about r^0.55.
-    exponential = tf.nn.relu(tail) ** 1.8
+    exponential = xp.relu(tail) ** 1.8
     # Where no delay is empty, the lowest density is that of tails which cross from both sides.
-    distance = (np.linspace(-1, 1.95, 60)[:, None, None] - delay) / spread
-    density = tf.reduce_sum(pi * tf.exp(-(distance**2) / 2) / spread, axis=1) / (2 * np.pi) ** 0.5
-    valley = tf.reduce_min(tf.reduce_sum(tf.reshape(density, [3, 20, -1]), axis=0), axis=0)
-    return tf.minimum(tf.maximum(exponential, _VALLEY * valley), _MOST_OVERFLOW)
+    distance = (xp.asarray(np.linspace(-1, 1.95, 60)[:, None, None]) - delay) / spread
+    density = xp.sum(pi * xp.exp(-(distance**2) / 2) / spread, axis=1) / (2 * np.pi) ** 0.5
+    valley = xp.min(xp.sum(xp.reshape(density, [3, 20, -1]), axis=0), axis=0)
+    return xp.minimum(xp.maximum(exponential, _VALLEY * valley), _MOST_OVERFLOW)

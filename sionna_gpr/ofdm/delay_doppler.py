@@ -6,13 +6,14 @@ Steps, bounds and priors are nominal, and the priors weak. They were checked on 
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.kernels import Axis, Kernel, Lines, SpectralMixture
 from ..gp.variables import Variable
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2
 
 _LOGIT = Variable(-14, 14, step=1.0, mean=0, std=4.0)
@@ -75,7 +76,7 @@ def doppler_kernel(times: np.ndarray, typical: float) -> SpectralMixture:
     log_v = Variable(
         np.log(1e-12),
         2 * np.log(limit),
-        step=0.8,
+        step=1.2,
         mean=2 * np.log(min(0.7 * typical, limit)),
         std=3.0,
     )
@@ -95,22 +96,23 @@ def doppler_kernel(times: np.ndarray, typical: float) -> SpectralMixture:
 
 
 def widened(
-    kernel: SpectralMixture, theta: tf.Tensor, data: tf.Tensor, noise: tf.Tensor, gap: float
-) -> tf.Tensor:
+    kernel: SpectralMixture, theta: Tensor, data: Tensor, noise: Tensor, gap: float
+) -> Tensor:
     """A start at least as wide in Doppler as ``data [lanes, antennas, symbols, ...]`` shows.
 
     The prior is for pedestrians, and a dozen steps would not lead from there to a car.
     """
-    first, second, axes = data[:, :, 0], data[:, :, 1], list(range(1, data.shape.rank - 1))
-    power = tf.reduce_mean(abs2(first) + abs2(second), axes) / 2
-    correlation = tf.abs(tf.reduce_mean(second * tf.math.conj(first), axes))
-    correlation += 3 * tf.sqrt(power * noise / first.shape[1:].num_elements())  # standard errors
-    correlation = tf.clip_by_value(correlation / tf.maximum(power - noise, 1e-30), 0.05, 1)
-    log_v = tf.math.log(-tf.math.log(correlation) / (2 * (np.pi * gap) ** 2) + 1e-30)
-    return tf.concat([theta[: -kernel.order], tf.maximum(theta[-kernel.order :], log_v)], axis=0)
+    first, second, axes = data[:, :, 0], data[:, :, 1], list(range(1, data.ndim - 1))
+    power = xp.mean(abs2(first) + abs2(second), axes) / 2
+    correlation = xp.abs(xp.mean(second * xp.conj(first), axes))
+    standard_error = xp.sqrt(power * noise / math.prod(first.shape[1:]))
+    correlation = correlation + 3 * standard_error
+    correlation = xp.clip(correlation / xp.maximum(power - noise, 1e-30), 0.05, 1)
+    log_v = xp.log(-xp.log(correlation) / (2 * (np.pi * gap) ** 2) + 1e-30)
+    return xp.concat([theta[: -kernel.order], xp.maximum(theta[-kernel.order :], log_v)], axis=0)
 
 
-def flattened(kernel: SpectralMixture, theta: tf.Tensor, gap: float) -> tf.Tensor:
+def flattened(kernel: SpectralMixture, theta: Tensor, gap: float) -> Tensor:
     """Theta of ``kernel.resized(2, 1.0)``: two lobes with the same correlation `gap` symbols apart.
 
     Two pilot symbols show the width of the Doppler spectrum, but the error between them depends on
@@ -118,8 +120,8 @@ def flattened(kernel: SpectralMixture, theta: tf.Tensor, gap: float) -> tf.Tenso
     on Jakes's.
     """
     _, mu, v = kernel.unpack(theta)
-    split = tf.acos(tf.exp(-2 * np.pi**2 * _BETWEEN_LOBES * v * gap**2)) / (2 * np.pi * gap)
-    mu, v = mu + split * np.array([[-1.0], [1.0]]), tf.tile((1 - _BETWEEN_LOBES) * v, [1, 2, 1])
+    split = xp.acos(xp.exp(-2 * np.pi**2 * _BETWEEN_LOBES * v * gap**2)) / (2 * np.pi * gap)
+    mu, v = mu + split * xp.asarray([[-1.0], [1.0]]), xp.tile((1 - _BETWEEN_LOBES) * v, [1, 2, 1])
     return kernel.resized(2, limit=1.0).pack(0 * mu, mu, v)
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, psd_inverse, scaled
 
 _MAX_TILE_SYMBOLS = 4
@@ -49,30 +49,30 @@ class Observations:
         """The mean of a coordinate of the resource elements that make up each observation."""
         return np.average(coordinate.ravel()[self.elements], axis=1, weights=self.used)
 
-    def codes(self, pilots: tf.Tensor) -> tf.Tensor:
+    def codes(self, pilots: Tensor) -> Tensor:
         """The partners' pilots ``[n, j, tile]``, from ``pilots [streams, resource elements]``."""
         places = np.maximum(self.partners, 0)[..., None] * pilots.shape[1] + self.elements[:, None]
         present = (self.partners >= 0)[..., None] & self.used[:, None]
-        return tf.gather(tf.reshape(pilots, [-1]), places) * present.astype(complex)
+        return xp.take(xp.reshape(pilots, [-1]), places) * xp.asarray(present, pilots.dtype)
 
-    def weights(self, codes: tf.Tensor) -> tf.Tensor:
+    def weights(self, codes: Tensor) -> Tensor:
         """Zero-forcing weights ``[..., n, tile]`` for ``codes [..., n, j, tile]``."""
-        codes = tf.math.conj(codes)
+        codes = xp.conj(codes)
         if codes.shape[-2] == 1:
-            return scaled(codes, 1 / tf.reduce_sum(abs2(codes), -1, keepdims=True))[..., 0, :]
-        padding = np.eye(codes.shape[-2]) * (self.partners < 0)[..., None] + 0j
-        inverse = psd_inverse(tf.matmul(codes, codes, adjoint_b=True) + padding)
+            return scaled(codes, 1 / xp.sum(abs2(codes), -1, keepdims=True))[..., 0, :]
+        padding = xp.asarray(np.eye(codes.shape[-2]) * (self.partners < 0)[..., None], codes.dtype)
+        inverse = psd_inverse(xp.matmul(codes, codes, adjoint_b=True) + padding)
         return (inverse[..., :1, :] @ codes)[..., 0, :]
 
-    def suit(self, pilots: tf.Tensor, original: np.ndarray) -> tf.Tensor:
+    def suit(self, pilots: Tensor, original: np.ndarray) -> Tensor:
         """Whether `pilots` lie where the `original` ones did, and are as easily told apart."""
-        in_place = tf.equal(tf.not_equal(pilots, 0), original.reshape(pilots.shape) != 0)
-        gain = tf.reduce_sum(abs2(self.weights(self.codes(pilots))), axis=-1)
-        as_noisy = tf.abs(gain / self.noise_gain - 1) < 1e-3
-        gram = abs2(tf.matmul(pilots, pilots, adjoint_b=True))
-        norm = tf.sqrt(tf.linalg.diag_part(gram))
-        distinct = tf.linalg.set_diag(gram, 0 * norm) <= 0.999 * norm[:, None] * norm
-        return tf.reduce_all([tf.reduce_all(x) for x in (in_place, as_noisy, distinct)])
+        in_place = xp.equal(xp.not_equal(pilots, 0), original.reshape(pilots.shape) != 0)
+        gain = xp.sum(abs2(self.weights(self.codes(pilots))), axis=-1)
+        as_noisy = xp.abs(gain / xp.asarray(self.noise_gain) - 1) < 1e-3
+        gram = abs2(xp.matmul(pilots, pilots, adjoint_b=True))
+        norm = xp.sqrt(xp.diagonal(gram))
+        distinct = xp.with_diagonal(gram, 0 * norm) <= 0.999 * norm[:, None] * norm
+        return xp.all(in_place) & xp.all(as_noisy) & xp.all(distinct)
 
 
 def despread(pilots: np.ndarray) -> Observations:

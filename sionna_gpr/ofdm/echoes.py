@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import tensorflow as tf
 from scipy.stats import gamma
 
 from ..gp.kernels import SpectralMixture
+from ..numerics import DType, Tensor, xp
 from ..numerics.linalg import abs2, in_precision
 from .comb import Comb
 
@@ -27,9 +27,9 @@ class EchoFinder:
     """
 
     def __init__(
-        self, comb: Comb, window: np.ndarray, kernel: SpectralMixture, first_row: int
+        self, comb: Comb, window: np.ndarray, kernel: SpectralMixture, first_row: int, real: DType
     ) -> None:
-        self._kernel, self._first_row = kernel, first_row
+        self._kernel, self._first_row, self._real = kernel, first_row, real
         stream, subcarrier = comb.stream[window], comb.subcarrier[window]
         self._resolution = 1 / (np.ptp(subcarrier) + comb.spacing)
         bins = 2 * math.ceil(np.ptp(subcarrier) / comb.spacing + 1)
@@ -40,75 +40,75 @@ class EchoFinder:
         atoms = atoms * (member / np.sqrt(member.sum(axis=0)))[..., None]
         self._atoms = atoms.reshape(len(window), -1)
 
-    def _profile(self, energy: tf.Tensor) -> tf.Tensor:
+    def _profile(self, energy: Tensor) -> Tensor:
         """``[B, ..., atoms]``, summed to ``[B, delays]``."""
-        rows = energy.shape[1:].num_elements() // len(self._mu)
-        return tf.reduce_sum(tf.reshape(energy, [-1, rows, len(self._mu)]), axis=1)
+        rows = math.prod(energy.shape[1:]) // len(self._mu)
+        return xp.sum(xp.reshape(energy, [-1, rows, len(self._mu)]), axis=1)
 
     def _threshold(self, terms: int) -> float:
         """What no delay's sum of `terms` of unit noise exceeds, but for a false alarm."""
         return float(gamma.isf(_FALSE_ALARM / len(self._mu), terms))
 
-    def has_peak(self, white: tf.Tensor) -> tf.Tensor:
+    def has_peak(self, white: Tensor) -> Tensor:
         """Whether ``white [B, ..., n, windows]``, of unit noise, has a delay that stands out."""
-        rows = _as_rows(tf.linalg.matrix_transpose(white))
-        profile = self._profile(abs2(rows @ self._atoms.conj()))
-        return tf.reduce_max(profile, axis=1) > self._threshold(rows.shape[1] * self._num_streams)
+        rows = _as_rows(xp.matrix_transpose(white))
+        profile = self._profile(abs2(rows @ xp.asarray(self._atoms.conj())))
+        return xp.max(profile, axis=1) > self._threshold(rows.shape[1] * self._num_streams)
 
     def unexplained(
-        self, columns: tf.Tensor, rejected: tf.Tensor, basis: tf.Tensor, noise: tf.Tensor
-    ) -> tf.Tensor:
+        self, columns: Tensor, rejected: Tensor, basis: Tensor, noise: Tensor
+    ) -> Tensor:
         """The significant power of each delay outside a kernel, ``[B, delays]``.
 
         ``columns [B, ..., n, draws]`` are in its `basis`, times ``rejected [B, ..., n]``. They are
-        about as strong as the noise, so single precision will do.
+        about as strong as the noise, so single precision will do, if that is the layer's.
         """
-        columns, basis = (in_precision(x, tf.float32) for x in (columns, basis))
-        atoms = tf.matmul(basis, tf.constant(self._atoms[None], basis.dtype), adjoint_a=True)
-        rows = _as_rows(tf.linalg.matrix_transpose(columns))
-        seen = tf.cast(self._profile(abs2(rows @ tf.math.conj(atoms))), noise.dtype)
-        free = tf.reduce_sum(
-            tf.reshape(
-                tf.square(rejected), [-1, rows.shape[1] // columns.shape[-1], rows.shape[2]]
+        columns, basis = (in_precision(x, self._real) for x in (columns, basis))
+        atoms = xp.matmul(basis, xp.asarray(self._atoms[None], basis.dtype), adjoint_a=True)
+        rows = _as_rows(xp.matrix_transpose(columns))
+        seen = xp.astype(self._profile(abs2(rows @ xp.conj(atoms))), noise.dtype)
+        free = xp.sum(
+            xp.reshape(
+                xp.square(rejected), [-1, rows.shape[1] // columns.shape[-1], rows.shape[2]]
             ),
             1,
             keepdims=True,
         )
-        looks = self._profile(free @ tf.cast(abs2(atoms), noise.dtype)) * columns.shape[-1]
+        looks = self._profile(free @ xp.astype(abs2(atoms), noise.dtype)) * columns.shape[-1]
         looks, terms = looks + 1e-300, rows.shape[1] * self._num_streams
         # An echo stands out from the other delays; a misfit at a few subcarriers does not.
-        usual = tf.reduce_sum(looks * tf.math.log(seen / looks + 1e-300), axis=1)
-        level = tf.maximum(noise, tf.exp(usual / tf.reduce_sum(looks, axis=1)))
+        usual = xp.sum(looks * xp.log(seen / looks + 1e-300), axis=1)
+        level = xp.maximum(noise, xp.exp(usual / xp.sum(looks, axis=1)))
         # Delays inside the kernel have few looks left, so all get the threshold of the freest.
-        limit = _MARGIN * self._threshold(terms) / terms * level * tf.reduce_max(looks, axis=1)
-        return tf.nn.relu(seen - limit[:, None]) / (terms * self._length)
+        limit = _MARGIN * self._threshold(terms) / terms * level * xp.max(looks, axis=1)
+        return xp.relu(seen - limit[:, None]) / (terms * self._length)
 
-    def relocate(self, theta: tf.Tensor, power: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def relocate(self, theta: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
         """Move the most redundant component to the peak of ``power [B, delays]``, if it has one.
 
         `power` is relative to the channel's. Returns the new theta, and which of its entries moved.
         """
         kernel = self._kernel
-        before, own, after = tf.split(theta, [self._first_row, len(kernel.variables), -1])
+        before, own, after = xp.split(theta, [self._first_row, len(kernel.variables), -1])
         log_pi, mu, v = kernel.unpack(own)
-        width = tf.sqrt(v[0] + (_CELL_WIDTH * self._resolution) ** 2)
-        height = tf.exp(log_pi[0]) / width
-        spectrum = height * tf.exp(-tf.square((mu[0, :, None] - mu[0]) / width) / 2)
-        share = height / tf.reduce_sum(spectrum, axis=1)
-        peak = tf.reduce_max(power, axis=1)
-        moved = tf.range(kernel.order)[:, None] == tf.argmin(share, output_type=tf.int32)
-        moved = tf.tile(moved & (share < 1 - _REDUNDANT) & (peak > 0), [3, 1])
+        width = xp.sqrt(v[0] + (_CELL_WIDTH * self._resolution) ** 2)
+        height = xp.exp(log_pi[0]) / width
+        spectrum = height * xp.exp(-xp.square((mu[0, :, None] - mu[0]) / width) / 2)
+        share = height / xp.sum(spectrum, axis=1)
+        peak = xp.max(power, axis=1)
+        moved = xp.arange(kernel.order)[:, None] == xp.argmin(share, axis=0)
+        moved = xp.tile(moved & (share < 1 - _REDUNDANT) & (peak > 0), [3, 1])
 
-        logit = tf.math.log(peak + 1e-30) + tf.reduce_logsumexp(own[: kernel.order], axis=0)
+        logit = xp.log(peak + 1e-30) + xp.logsumexp(own[: kernel.order], axis=0)
         fresh = (
             logit,
-            tf.gather(self._mu, tf.argmax(power, 1)),
+            xp.take(self._mu, xp.argmax(power, axis=1)),
             (_NEW_WIDTH * self._resolution) ** 2,
         )
-        own = tf.where(moved, kernel.pack(*(tf.zeros_like(v) + x for x in fresh)), own)
-        moved = tf.pad(moved, [[self._first_row, after.shape[0]], [0, 0]])
-        return tf.concat([before, own, after], axis=0), moved
+        own = xp.where(moved, kernel.pack(*(xp.zeros_like(v) + x for x in fresh)), own)
+        moved = xp.pad(moved, [[self._first_row, after.shape[0]], [0, 0]])
+        return xp.concat([before, own, after], axis=0), moved
 
 
-def _as_rows(x: tf.Tensor) -> tf.Tensor:
-    return tf.reshape(x, [-1, x.shape[1:-1].num_elements(), x.shape[-1]])
+def _as_rows(x: Tensor) -> Tensor:
+    return xp.reshape(x, [-1, math.prod(x.shape[1:-1]), x.shape[-1]])

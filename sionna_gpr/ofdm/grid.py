@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.ofdm import ResourceGrid
+
+from ..numerics import DType, Tensor, xp
 
 GridLike: TypeAlias = ResourceGrid | dict
 
@@ -39,7 +41,10 @@ class PilotGrid:
                 f"`resource_grid` must be a sionna.phy.ofdm.ResourceGrid, but is {grid!r}. "
                 "For PUSCH, pass `pusch_transmitter.resource_grid`."
             )
-        mask, values = np.array(grid.pilot_pattern.mask, bool), np.array(grid.pilot_pattern.pilots)
+        mask, values = (
+            xp.to_numpy(grid.pilot_pattern.mask) != 0,
+            xp.to_numpy(grid.pilot_pattern.pilots),
+        )
         if not np.isfinite(values).all():
             raise ValueError(
                 "The pilot pattern holds NaN. `PilotPattern(normalize=True)` does that to a silent "
@@ -78,23 +83,23 @@ class PilotGrid:
         symbols = self.pilots.shape[2]
         return {"num_rx_ant": num_rx_ant, "num_ofdm_symbols": symbols, "fft_size": self.fft_size}
 
-    def gather(self, y: tf.Tensor, elements: np.ndarray) -> tf.Tensor:
+    def gather(self, y: Tensor, elements: np.ndarray) -> Tensor:
         """``y [..., symbols, fft_size]`` at `elements` of the flattened effective grid."""
         symbol, subcarrier = np.divmod(elements, len(self.subcarriers))
-        flat = tf.reshape(y, tf.concat([tf.shape(y)[:-2], [np.prod(y.shape[-2:])]], axis=0))
-        flat = tf.ensure_shape(flat, y.shape[:-2].concatenate([np.prod(y.shape[-2:])]))
-        return tf.gather(flat, symbol * self.fft_size + self.subcarriers[subcarrier], axis=-1)
+        flat = xp.reshape_leading(y, y, 2, [math.prod(y.shape[-2:])])
+        return xp.take(flat, symbol * self.fft_size + self.subcarriers[subcarrier], axis=-1)
 
-    def current_pilots(self, dtype: tf.DType) -> tf.Tensor:
+    def current_pilots(self, dtype: DType) -> Tensor:
         """The pilots that the source sends now, ``[streams, symbols * effective subcarriers]``."""
         shape = len(self.by_stream), self.by_stream[0].size
         if self.source is None:
-            return tf.constant(self.pilots.reshape(shape), dtype)
+            return xp.asarray(self.pilots.reshape(shape), dtype)
         pattern = self.source.pilot_pattern
         if pattern.mask.shape != self.pilots.shape:
             raise ValueError(CHANGED)
-        places = np.argwhere(np.reshape(pattern.mask, shape))
-        return tf.scatter_nd(places, tf.cast(tf.reshape(pattern.pilots, [-1]), dtype), shape)
+        mask = xp.to_numpy(pattern.mask).reshape(shape) != 0
+        values = xp.pad(xp.reshape(xp.asarray(pattern.pilots, dtype), [-1]), [[1, 0]])
+        return xp.take(values, mask * np.cumsum(mask).reshape(shape))
 
     def config(self) -> dict[str, Any]:
         index = np.flatnonzero(self.pilots)

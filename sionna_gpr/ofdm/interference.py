@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import tensorflow as tf
 
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, in_precision, phasor, scaled
 from .comb import Comb
 from .despreading import despread
@@ -45,7 +45,7 @@ class SlotWhitening:
         quiet = np.searchsorted(grid.subcarriers, self._quiet.subcarrier)
         self._subcarrier = np.r_[self.elements % len(grid.subcarriers), quiet]
 
-    def suits(self, pilots: tf.Tensor) -> tf.Tensor:
+    def suits(self, pilots: Tensor) -> Tensor:
         return self._all_seen.suit(pilots, self._grid.by_stream)
 
     def _sub_bands(self, num_rx_ant: int) -> np.ndarray:
@@ -55,60 +55,59 @@ class SlotWhitening:
         return np.arange(width) * np.clip(count, 1, max(width // 12, 1)) // width
 
     def apply(
-        self, disturbance: Disturbance, y: tf.Tensor, h_hat: tf.Tensor, err_var: tf.Tensor
-    ) -> tuple[tf.Tensor, ...]:
+        self, disturbance: Disturbance, y: Tensor, h_hat: Tensor, err_var: Tensor
+    ) -> tuple[Tensor, ...]:
         """All three for unit white noise. Each is ``[B, num_rx_ant, any, subcarriers]``."""
         grid, size, real = self._grid, y.shape[1], err_var.dtype
         band = self._sub_bands(size)
         nearest = np.minimum(np.searchsorted(grid.subcarriers, range(grid.fft_size)), len(band) - 1)
         matrices, power = (
-            tf.reshape(in_precision(x, real), [-1, band[-1] + 1, *x.shape[1:]])
+            xp.reshape(in_precision(x, real), [-1, band[-1] + 1, *x.shape[1:]])
             for x in (disturbance.whitening(), disturbance.variances())
         )
 
-        def whiten(x: tf.Tensor, band: np.ndarray) -> tf.Tensor:
+        def whiten(x: Tensor, band: np.ndarray) -> Tensor:
             places, filled = _grouped(band, np.arange(len(band)))
-            white = tf.einsum("bgij,bjsgk->bisgk", matrices, tf.gather(x, places, axis=3))
-            white = tf.reshape(white, [-1, *x.shape[1:3], places.size])
-            return tf.gather(white, np.flatnonzero(filled), axis=3)
+            white = xp.einsum("bgij,bjsgk->bisgk", matrices, xp.take(x, places, axis=3))
+            white = xp.reshape(white, [-1, *x.shape[1:3], places.size])
+            return xp.take(white, np.flatnonzero(filled), axis=3)
 
         # An estimate's error comes from the disturbance and has its colour, so it whitens with it.
-        power = tf.linalg.matrix_transpose(tf.gather(power, band, axis=1))[:, :, None]
+        power = xp.matrix_transpose(xp.take(power, band, axis=1))[:, :, None]
         return whiten(y, band[nearest]), whiten(h_hat, band), err_var / power
 
-    def disturbance(
-        self, y: tf.Tensor, h_hat: tf.Tensor, no: tf.Tensor, pilots: tf.Tensor
-    ) -> Disturbance:
+    def disturbance(self, y: Tensor, h_hat: Tensor, no: Tensor, pilots: Tensor) -> Disturbance:
         """``B * sub-bands`` of them, from `y` and ``h_hat [B, num_rx_ant, streams, elements]``."""
-        y, h_hat, no = (in_precision(tf.stop_gradient(x), tf.float64) for x in (y, h_hat, no))
-        residual = y - tf.reduce_sum(h_hat * tf.gather(pilots, self.elements, axis=1), axis=2)
-        floor = noise_floor(no, tf.reduce_mean(abs2(y), axis=[1, 2]))
-        left = tf.gather(abs2(residual) / floor[..., None], np.flatnonzero(self._sent), axis=2)
-        absorbed = (tf.reduce_mean(left, axis=[1, 2]) < _ABSORBED)[:, None]
+        y, h_hat, no = (in_precision(xp.stop_gradient(x), xp.float64) for x in (y, h_hat, no))
+        residual = y - xp.sum(h_hat * xp.take(pilots, self.elements, axis=1), axis=2)
+        floor = noise_floor(no, xp.mean(abs2(y), axis=[1, 2]))
+        left = xp.take(abs2(residual) / floor[..., None], np.flatnonzero(self._sent), axis=2)
+        absorbed = (xp.mean(left, axis=[1, 2]) < _ABSORBED)[:, None]
         num_quiet = len(self._quiet.subcarrier)
-        usable = tf.where(
+        usable = xp.where(
             absorbed,
             np.r_[~self._sent, np.ones(num_quiet)],
             np.r_[np.ones(len(self._sent)), np.zeros(num_quiet)],
         )
-        samples = tf.concat([residual, self._quiet_samples(y, floor, pilots)], axis=2)
+        samples = xp.concat([residual, self._quiet_samples(y, floor, pilots)], axis=2)
 
         size = y.shape[1]
         places, filled = _grouped(self._sub_bands(size), self._subcarrier)
-        usable = tf.gather(usable, places, axis=1) * filled
-        samples = scaled(tf.gather(samples, places, axis=2), usable[:, None])
-        samples = tf.reshape(tf.transpose(samples, [0, 2, 1, 3]), [-1, size, places.shape[1]])
-        count = tf.maximum(tf.reshape(tf.reduce_sum(usable, axis=2), [-1, 1]), 1)
-        sample = scaled(tf.matmul(samples, samples, adjoint_b=True), 1 / count[..., None])
-        return Disturbance.of(sample, count, tf.repeat(floor, len(places), axis=0))
+        usable = xp.take(usable, places, axis=1) * xp.asarray(filled, usable.dtype)
+        samples = scaled(xp.take(samples, places, axis=2), usable[:, None])
+        samples = xp.reshape(xp.permute_dims(samples, [0, 2, 1, 3]), [-1, size, places.shape[1]])
+        count = xp.maximum(xp.reshape(xp.sum(usable, axis=2), [-1, 1]), 1)
+        sample = scaled(xp.matmul(samples, samples, adjoint_b=True), 1 / count[..., None])
+        return Disturbance.of(sample, count, xp.repeat(floor, len(places), axis=0))
 
-    def _quiet_samples(self, y: tf.Tensor, floor: tf.Tensor, pilots: tf.Tensor) -> tf.Tensor:
+    def _quiet_samples(self, y: Tensor, floor: Tensor, pilots: Tensor) -> Tensor:
         comb, tiles = self._comb, np.searchsorted(self.elements, self._seen.elements)
-        z = tf.reduce_sum(
-            tf.gather(y, tiles, axis=2) * self._seen.weights(self._seen.codes(pilots)), axis=-1
+        z = xp.sum(
+            xp.take(y, tiles, axis=2) * self._seen.weights(self._seen.codes(pilots)), axis=-1
         )
-        offset = tf.gather(self._timing(z, floor).offset, comb.stream, axis=1)
-        return self._quiet.samples(z * phasor(offset * comb.subcarrier / comb.spacing)[:, None])
+        offset = xp.take(self._timing(z, floor).offset, comb.stream, axis=1)
+        turns = offset * xp.asarray(comb.subcarrier / comb.spacing)
+        return self._quiet.samples(z * phasor(turns)[:, None])
 
 
 def _grouped(band: np.ndarray, subcarrier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

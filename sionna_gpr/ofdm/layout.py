@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.kernels.points import Points
+from ..numerics import Tensor, xp
 from .comb import Comb
 from .sub_bands import SIZES, SubBands
 from .windows import Band
@@ -76,25 +76,25 @@ class Layout:
         gain = comb.noise_gain[first] / self.noise_gain
         return Band(observed, gain, self.subcarriers, period, targets_at)
 
-    def _arranged(self, z: tf.Tensor, points: np.ndarray) -> tf.Tensor:
+    def _arranged(self, z: Tensor, points: np.ndarray) -> Tensor:
         own_axes = [size for size in self._rows.shape[:2] if size > 1]
-        return tf.gather(z, self._rows[..., points].reshape(*own_axes, *points.shape), axis=2)
+        return xp.take(z, self._rows[..., points].reshape(*own_axes, *points.shape), axis=2)
 
-    def whole(self, z: tf.Tensor) -> tf.Tensor:
+    def whole(self, z: Tensor) -> Tensor:
         """The data, from ``z [lanes, num_rx_ant, n]``."""
         return self._arranged(z, np.arange(self._rows.shape[2]))
 
-    def to_learn_from(self, z: tf.Tensor) -> tf.Tensor:
+    def to_learn_from(self, z: Tensor) -> Tensor:
         """The data of the search, which end in ``[points of a window, windows]``."""
         return self._arranged(z, np.transpose(self.learning.members))
 
-    def total(self, amounts: list[tf.Tensor]) -> tf.Tensor:
+    def total(self, amounts: list[Tensor]) -> Tensor:
         """Over the band, from the amount in one predicting window of each kind; they overlap."""
         pairs = list(zip(self.predicting, amounts, strict=True))
         covered = sum(len(w.members) * len(w.observed) for w, _ in pairs) / self._rows.shape[2]
-        return tf.add_n([len(w.members) * amount for w, amount in pairs]) / covered
+        return sum([len(w.members) * amount for w, amount in pairs]) / covered
 
-    def assemble(self, pieces: list[tf.Tensor]) -> tf.Tensor:
+    def assemble(self, pieces: list[Tensor]) -> Tensor:
         """Join each kind's ``[lanes, rows, windows or 1, targets]`` along the subcarriers.
 
         The result is ``[lanes, rows, the targets' symbols and streams, subcarriers]``.
@@ -103,9 +103,11 @@ class Layout:
         for windows, piece in zip(self.predicting, pieces, strict=True):
             (rows, given, size), count = piece.shape[1:], len(windows.members)
             width = len(windows.subcarriers[0])
-            piece = tf.transpose(tf.reshape(piece, [-1, given, size // width, width]), [0, 2, 1, 3])
-            piece = tf.tile(piece, [1, 1, count // given, 1])
-            flat.append(tf.reshape(piece, [-1, rows, size // width, count * width]))
-        whole = tf.concat(flat, axis=3)
+            piece = xp.permute_dims(
+                xp.reshape(piece, [-1, given, size // width, width]), [0, 2, 1, 3]
+            )
+            piece = xp.tile(piece, [1, 1, count // given, 1])
+            flat.append(xp.reshape(piece, [-1, rows, size // width, count * width]))
+        whole = xp.concat(flat, axis=3)
         in_order = np.array_equal(self._order, np.arange(whole.shape[3]))
-        return whole if in_order else tf.gather(whole, self._order, axis=3)
+        return whole if in_order else xp.take(whole, self._order, axis=3)

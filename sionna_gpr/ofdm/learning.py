@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.optimizer import Search, ascend
 from ..gp.processes.multistart import annealed
 from ..gp.processes.separable import JITTER
 from ..gp.solvers.kronecker import KroneckerSolver, mode_products
-from ..numerics.batching import loop, where
+from ..numerics import Tensor, xp
 from ..numerics.linalg import as_complex, scaled
 from .disturbance import Disturbance, upper_bound
 from .layout import Layout
@@ -37,9 +36,7 @@ class JointSearch:
     element, and ``ceiling [lanes]`` limits its mean power over its floor.
     """
 
-    def __init__(
-        self, kernel: SlotKernel, layout: Layout, data: tf.Tensor, ceiling: tf.Tensor
-    ) -> None:
+    def __init__(self, kernel: SlotKernel, layout: Layout, data: Tensor, ceiling: Tensor) -> None:
         self.process, self.echoes, self.data = kernel.search, kernel.echoes, data
         self.noise_gain, self._num_modes, self.ceiling = (
             layout.noise_gain,
@@ -47,36 +44,38 @@ class JointSearch:
             ceiling,
         )
         _, antennas, *inner, windows = data.shape
-        moved = tf.transpose(data, [0, *range(2, data.shape.rank), 1])
-        self._by_antenna = tf.reshape(moved, [-1, *inner, windows * antennas])
+        moved = xp.permute_dims(data, [0, *range(2, data.ndim), 1])
+        self._by_antenna = xp.reshape(moved, [-1, *inner, windows * antennas])
 
     def run(
-        self, theta: tf.Tensor, disturbance: Disturbance, num_iterations: int
-    ) -> tuple[tf.Tensor, Disturbance]:
+        self, theta: Tensor, disturbance: Disturbance, num_iterations: int
+    ) -> tuple[Tensor, Disturbance]:
         """Each lane takes its own number of steps, up to `num_iterations`."""
-        noise = self.noise_gain * tf.reduce_mean(disturbance.floor, axis=1)
-        snr_db = tf.math.log(noise) * (-10 / np.log(10))
-        rise = tf.clip_by_value((snr_db - _EASY_DB) / (_HARD_DB - _EASY_DB), 0, 1)
-        steps = tf.maximum(tf.round(num_iterations * (1 + rise) / 2), 1)
+        noise = self.noise_gain * xp.mean(disturbance.floor, axis=1)
+        snr_db = xp.log(noise) * (-10 / np.log(10))
+        rise = xp.clip((snr_db - _EASY_DB) / (_HARD_DB - _EASY_DB), 0, 1)
+        steps = xp.maximum(xp.round(num_iterations * (1 + rise) / 2), 1)
 
-        def step(done: tf.Tensor, *before: Any) -> tuple:
-            search, disturbance = self._step(*before, done / tf.maximum(steps - 1, 1))
-            theta = tf.where(done < steps, search.theta, before[0].theta)
-            kept = (where(done < steps, *pair) for pair in zip(disturbance, before[1], strict=True))
+        def step(done: Tensor, old: Search, last: Disturbance) -> tuple:
+            search, disturbance = self._step(old, last, done / xp.maximum(steps - 1, 1))
+            theta = xp.where(done < steps, search.theta, old.theta)
+            kept = (
+                xp.where_lanes(done < steps, *pair) for pair in zip(disturbance, last, strict=True)
+            )
             return done + 1, search._replace(theta=theta), Disturbance(*kept)
 
-        start = tf.zeros([], theta.dtype), Search.at(theta), disturbance
-        _, search, disturbance = loop(
-            lambda done, *_: tf.reduce_any(done < steps), step, start, num_iterations
+        start = xp.zeros([], theta.dtype), Search.at(theta), disturbance
+        _, search, disturbance = xp.loop(
+            lambda done, *_: xp.any(done < steps), step, start, num_iterations
         )
-        return search.theta, tf.nest.map_structure(tf.stop_gradient, disturbance)
+        return search.theta, xp.map_nest(xp.stop_gradient, disturbance)
 
     def _step(
-        self, search: Search, disturbance: Disturbance, progress: tf.Tensor
+        self, search: Search, disturbance: Disturbance, progress: Tensor
     ) -> tuple[Search, Disturbance]:
         gain = self.noise_gain
         (rx, rx_theta), *others = self.process.split(search.theta)
-        systems, alpha = [f.eigensystem(part) for f, part in others], tf.exp(search.theta[0])
+        systems, alpha = [f.eigensystem(part) for f, part in others], xp.exp(search.theta[0])
         rotated = mode_products([x.basis for x in systems], self._by_antenna, adjoint=True)
         snr = KroneckerSolver(systems, alpha / (gain * disturbance.level), alpha).signal
         # What a Wiener filter would reject of each coordinate, were its signal from one direction.
@@ -84,13 +83,13 @@ class JointSearch:
         columns = scaled(rotated, rejected[..., None] * gain**-0.5)
         disturbance = self._outside_kernel(columns, rejected, snr, disturbance)
 
-        floor = tf.reduce_mean(disturbance.floor, axis=1)
+        floor = xp.mean(disturbance.floor, axis=1)
         assumed = disturbance.at_least(annealed(gain * floor, progress) / gain)
         antennas = rx.whitened(assumed.whitening_to_level()).eigensystem(rx_theta)
-        rotated = tf.reshape(rotated, [-1, self.data.shape[2:].num_elements(), self.data.shape[1]])
-        rotated = tf.matmul(antennas.basis, rotated, adjoint_a=True, transpose_b=True)
+        rotated = xp.reshape(rotated, [-1, math.prod(self.data.shape[2:]), self.data.shape[1]])
+        rotated = xp.matmul(antennas.basis, rotated, adjoint_a=True, transpose_b=True)
         solver = KroneckerSolver([antennas, *systems], alpha, gain * assumed.level + JITTER)
-        gradient = tf.concat(solver.gradients(tf.reshape(rotated, [-1, *self.data.shape[1:]])), 0)
+        gradient = xp.concat(solver.gradients(xp.reshape(rotated, [-1, *self.data.shape[1:]])), 0)
         rate = _RATES[0] + (_RATES[1] - _RATES[0]) * progress
         search = ascend(search, gradient, self.process.variables, rate)
         due = (_RELOCATION[0] < progress) & (progress < _RELOCATION[1])
@@ -98,40 +97,38 @@ class JointSearch:
         def relocated() -> Search:
             power = self.echoes.unexplained(columns, rejected, systems[-1].basis, disturbance.level)
             theta, moved = self.echoes.relocate(
-                search.theta, power * where(due, gain / alpha, 0.0)[:, None]
+                search.theta, power * xp.where_lanes(due, gain / alpha, 0.0)[:, None]
             )
-            moments = (tf.where(moved, tf.zeros_like(x), x) for x in search[1:])
+            moments = (xp.where(moved, xp.zeros_like(x), x) for x in search[1:])
             return Search(self.process.variables.clip(theta), *moments)
 
-        return tf.cond(tf.reduce_any(due), relocated, lambda: search), disturbance
+        return xp.cond(xp.any(due), relocated, lambda: search), disturbance
 
     def _outside_kernel(
-        self, columns: tf.Tensor, rejected: tf.Tensor, snr: tf.Tensor, last: Disturbance
+        self, columns: Tensor, rejected: Tensor, snr: Tensor, last: Disturbance
     ) -> Disturbance:
         """The disturbance, from those coordinates in Doppler and delay that hold no channel."""
         modes, size, windows = self._num_modes, self.data.shape[1], self.data.shape[-1]
-        n = snr.shape[1:].num_elements() // modes
-        rejected, snr = (tf.reshape(x, [-1, modes, n]) for x in (rejected, snr))
-        columns = tf.reshape(columns, [-1, modes, n * windows, size])
-        scatter = tf.matmul(
-            columns, tf.math.conj(columns), transpose_a=True
-        )  # of each Doppler mode
-        power = tf.math.real(tf.linalg.diag_part(scatter)) / last.floor[:, None]
-        count = windows * tf.reduce_sum(tf.square(rejected), axis=2)
-        weight = windows * tf.reduce_sum(tf.square(rejected) * (1 + snr), axis=2)
+        n = math.prod(snr.shape[1:]) // modes
+        rejected, snr = (xp.reshape(x, [-1, modes, n]) for x in (rejected, snr))
+        columns = xp.reshape(columns, [-1, modes, n * windows, size])
+        scatter = xp.matmul(columns, xp.conj(columns), transpose_a=True)  # of each Doppler mode
+        power = xp.real(xp.diagonal(scatter)) / last.floor[:, None]
+        count = windows * xp.sum(xp.square(rejected), axis=2)
+        weight = windows * xp.sum(xp.square(rejected) * (1 + snr), axis=2)
 
         # Channel that the kernel misses is coherent from symbol to symbol, and a disturbance is
         # not. So a Doppler mode with clearly more power than another is left out.
-        level = tf.reduce_sum(power, axis=2) / weight
-        least = tf.reduce_min(upper_bound(level, count), axis=1, keepdims=True)
-        kept = tf.cast(level <= upper_bound(least, count), level.dtype)
-        count, weight = (tf.reduce_sum(kept * x, axis=1) + _PRIOR_SAMPLES for x in (count, weight))
+        level = xp.sum(power, axis=2) / weight
+        least = xp.min(upper_bound(level, count), axis=1, keepdims=True)
+        kept = xp.astype(level <= upper_bound(least, count), level.dtype)
+        count, weight = (xp.sum(kept * x, axis=1) + _PRIOR_SAMPLES for x in (count, weight))
 
-        prior = _PRIOR_SAMPLES / 2 * last.floor * tf.reduce_min(last.excess, axis=1, keepdims=True)
-        scatter = tf.reduce_sum(scaled(scatter, kept[..., None, None]), axis=1)
-        scatter += as_complex(tf.linalg.diag(prior))
-        power = tf.reduce_mean(tf.math.real(tf.linalg.diag_part(scatter)) / last.floor, axis=1)
-        weight = tf.maximum(weight, power / self.ceiling)
+        prior = _PRIOR_SAMPLES / 2 * last.floor * xp.min(last.excess, axis=1, keepdims=True)
+        scatter = xp.sum(scaled(scatter, kept[..., None, None]), axis=1)
+        scatter = scatter + as_complex(xp.from_diagonal(prior))
+        power = xp.mean(xp.real(xp.diagonal(scatter)) / last.floor, axis=1)
+        weight = xp.maximum(weight, power / self.ceiling)
         return Disturbance.of(
             scaled(scatter, 1 / weight[:, None, None]), count[:, None], last.floor
         )

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
+from ..numerics import Tensor, xp
 from ..numerics.linalg import in_precision, phasor
 from .comb import Comb
 from .despreading import Observations
@@ -61,69 +62,68 @@ class Reception:
         for k in range(len(members)):
             self.turn[k] = np.setdiff1d(range(k + 1), self.turn[:k][clash[k, :k]])[0]
 
-    def _by_lane(self, x: tf.Tensor) -> tf.Tensor:
+    def _by_lane(self, x: Tensor) -> Tensor:
         """``[B, num_rx_ant, observations of all members]`` as ``[lanes, num_rx_ant, n]``."""
         antennas, n = x.shape[1], x.shape[2] // self._count
-        x = tf.transpose(tf.reshape(x, [-1, antennas, self._count, n]), [0, 2, 1, 3])
-        return tf.reshape(x, [-1, antennas, n])
+        x = xp.permute_dims(xp.reshape(x, [-1, antennas, self._count, n]), [0, 2, 1, 3])
+        return xp.reshape(x, [-1, antennas, n])
 
-    def tiles(self, h: tf.Tensor) -> tf.Tensor:
+    def tiles(self, h: Tensor) -> Tensor:
         """Of a channel on `symbols`."""
-        antennas, size = h.shape[1], h.shape[2:].num_elements()
-        h = tf.transpose(tf.reshape(h, [-1, self._count, antennas, size]), [0, 2, 1, 3])
-        h = tf.reshape(h, [-1, antennas, self._count * size])
-        return in_precision(tf.gather(h, self._in_channel, axis=2), tf.float64)
+        antennas, size = h.shape[1], math.prod(h.shape[2:])
+        h = xp.permute_dims(xp.reshape(h, [-1, self._count, antennas, size]), [0, 2, 1, 3])
+        h = xp.reshape(h, [-1, antennas, self._count * size])
+        return in_precision(xp.take(h, self._in_channel, axis=2), xp.float64)
 
-    def of_lanes(self, mask: tf.Tensor, tiles: tf.Tensor) -> tf.Tensor:
+    def of_lanes(self, mask: Tensor, tiles: Tensor) -> Tensor:
         """`tiles`, but zero outside the lanes of `mask`."""
         n = tiles.shape[2] // self._count
-        mask = tf.repeat(tf.reshape(mask, [-1, 1, self._count, 1]), n, axis=2)
-        return tiles * tf.cast(mask, tiles.dtype)
+        mask = xp.repeat(xp.reshape(mask, [-1, 1, self._count, 1]), n, axis=2)
+        return tiles * xp.astype(mask, tiles.dtype)
 
-    def total(self, tiles: tf.Tensor) -> tf.Tensor:
+    def total(self, tiles: Tensor) -> Tensor:
         """The sum on each resource element, as a residual."""
-        flat = tf.reshape(tiles, [-1, tiles.shape[1], self._places.size])
-        flat = tf.pad(flat, [[0, 0], [0, 0], [0, 1]])
-        return tf.add_n([tf.gather(flat, entries, axis=2) for entries in self._senders])
+        flat = xp.reshape(tiles, [-1, tiles.shape[1], self._places.size])
+        flat = xp.pad(flat, [[0, 0], [0, 0], [0, 1]])
+        return sum([xp.take(flat, entries, axis=2) for entries in self._senders])
 
-    def weights(self, codes: tf.Tensor, delays: tf.Tensor) -> tf.Tensor:
+    def weights(self, codes: Tensor, delays: Tensor) -> Tensor:
         """Despreading weights ``[B, observations, tile]``, given the mean ``delays [B, streams]``.
 
         A delay, here in cycles per subcarrier, turns a cover code across its tile.
         """
         if not self._across.any():
             return self.seen.weights(codes)[None]
-        delays = tf.gather(delays, np.maximum(self.seen.partners, 0), axis=1)
+        delays = xp.take(delays, np.maximum(self.seen.partners, 0), axis=1)
         own, most = delays[..., :1], _MOST_APART / self._spacing
-        delays = tf.clip_by_value(delays, own - most, own + most)
-        return self.seen.weights(codes * phasor(-delays[..., None] * self._across[:, None]))
+        delays = xp.clip(delays, own - most, own + most)
+        turns = -delays[..., None] * xp.asarray(self._across[:, None])
+        return self.seen.weights(codes * phasor(turns))
 
-    def advanced(self, weights: tf.Tensor, offset: tf.Tensor) -> tf.Tensor:
+    def advanced(self, weights: Tensor, offset: Tensor) -> Tensor:
         """`weights` that also take each stream's ``offset [lanes, streams]`` out."""
-        offset = tf.reshape(offset, [-1, self._count * offset.shape[1]])
-        offset = tf.gather(offset, self._stream, axis=1)
-        return weights * phasor(offset * (self._centre / self._spacing))[..., None]
+        offset = xp.reshape(offset, [-1, self._count * offset.shape[1]])
+        offset = xp.take(offset, self._stream, axis=1)
+        return weights * phasor(offset * xp.asarray(self._centre / self._spacing))[..., None]
 
-    def observe(self, residual: tf.Tensor, weights: tf.Tensor, own: tf.Tensor) -> tf.Tensor:
+    def observe(self, residual: Tensor, weights: Tensor, own: Tensor) -> Tensor:
         """Despread `residual`, plus the tiles that each stream's `own` pilots deliver."""
-        return self.despread(tf.gather(residual, self._places, axis=2) + own, weights)
+        return self.despread(xp.take(residual, self._places, axis=2) + own, weights)
 
-    def despread(self, tiles: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    def despread(self, tiles: Tensor, weights: Tensor) -> Tensor:
         """Observations ``[lanes, num_rx_ant, n]``."""
-        return self._by_lane(tf.reduce_sum(tiles * weights[:, None], axis=3))
+        return self._by_lane(xp.sum(tiles * weights[:, None], axis=3))
 
-    def crowding(
-        self, own: tf.Tensor, sent: tf.Tensor, total: tf.Tensor, noise: tf.Tensor
-    ) -> tf.Tensor:
+    def crowding(self, own: Tensor, sent: Tensor, total: Tensor, noise: Tensor) -> Tensor:
         """The variance ``[lanes, num_rx_ant]`` added by others that only scrambling parts from it.
 
         Tiles have their `own` variance, and `sent` times the pilots' power; all transmitters' sum
         to `total`. The others' estimates have taken a share of the observations' degrees of
         freedom, which is their part of `total` over the ``noise [lanes, num_rx_ant]``.
         """
-        others = (tf.gather(total, self._places, axis=2) - sent)[..., 0]
-        others, own = (tf.reduce_mean(self._by_lane(x), axis=2) for x in (others, own[..., 0]))
-        taken = tf.minimum(others / noise, _MOST_TAKEN)
+        others = (xp.take(total, self._places, axis=2) - sent)[..., 0]
+        others, own = (xp.mean(self._by_lane(x), axis=2) for x in (others, own[..., 0]))
+        taken = xp.minimum(others / noise, _MOST_TAKEN)
         return own * taken / (1 - taken)
 
 

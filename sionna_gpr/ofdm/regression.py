@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import tensorflow as tf
-
 from ..gp.kernels.points import Points
+from ..numerics import Tensor, xp
 from ..numerics.batching import where_needed
 from ..numerics.linalg import psd_eigh, scaled
 from ..numerics.scaling import Scale
@@ -24,11 +23,11 @@ _QUIET_SPREAD = 0.1  # nominal; wide, since the search refines this first readin
 class SlotFit:
     """A kernel and a disturbance, both for data at unit power and per resource element."""
 
-    theta: tf.Tensor
+    theta: Tensor
     disturbance: Disturbance
     scale: Scale
 
-    def noise_covariance(self) -> tf.Tensor:
+    def noise_covariance(self) -> Tensor:
         return scaled(self.disturbance.covariance(), self.scale.power[:, None, None])
 
 
@@ -43,44 +42,46 @@ class SlotRegression:
         self._kernel = SlotKernel(rx, layout, settings)
         self._quiet = QuietDelays(layout.comb, _QUIET_SPREAD)
 
-    def learn(self, z: tf.Tensor, noise: tf.Tensor, needed: tf.Tensor) -> SlotFit:
+    def learn(self, z: Tensor, noise: Tensor, needed: Tensor) -> SlotFit:
         """The kernel and the disturbance, which is at least `noise`.
 
         Lanes where they are not `needed` keep the first guess.
         """
         kernel, layout, gain = self._kernel, self._layout, self._layout.noise_gain
         scale = Scale.of(z, noise * gain)
-        z, noise = (tf.stop_gradient(scale.shrink(x)) for x in (z, noise))
-        data, floor = layout.to_learn_from(z), noise_floor(noise, tf.ones_like(scale.power))
+        z, noise = (xp.stop_gradient(scale.shrink(x)) for x in (z, noise))
+        data, floor = layout.to_learn_from(z), noise_floor(noise, xp.ones_like(scale.power))
         disturbance, ceiling = self._quiet.disturbance(z, floor)
-        theta = kernel.start(z, data, gain * tf.reduce_mean(disturbance.variances(), axis=1))
+        theta = kernel.start(z, data, gain * xp.mean(disturbance.variances(), axis=1))
 
-        def search(lanes: tuple) -> tuple[tf.Tensor, Disturbance]:
+        def search(lanes: tuple) -> tuple[Tensor, Disturbance]:
             data, ceiling, theta, disturbance = lanes
             search = JointSearch(kernel, layout, data, ceiling)
-            theta, disturbance = search.run(tf.transpose(theta), disturbance, self._iterations)
-            return tf.transpose(theta), disturbance
+            theta, disturbance = search.run(
+                xp.matrix_transpose(theta), disturbance, self._iterations
+            )
+            return xp.matrix_transpose(theta), disturbance
 
-        guess = tf.transpose(theta), disturbance
+        guess = xp.matrix_transpose(theta), disturbance
         theta, disturbance = where_needed(needed, search, (data, ceiling, *guess), guess)
-        theta = kernel.search.blur(tf.transpose(theta), data, gain * disturbance.level)
-        return SlotFit(tf.stop_gradient(theta), disturbance, scale)
+        theta = kernel.search.blur(xp.matrix_transpose(theta), data, gain * disturbance.level)
+        return SlotFit(xp.stop_gradient(theta), disturbance, scale)
 
-    def holds_signal(self, fit: SlotFit, residual: tf.Tensor) -> tf.Tensor:
+    def holds_signal(self, fit: SlotFit, residual: Tensor) -> Tensor:
         """Whether a `residual` of `z` has a direction or a delay too strong for noise."""
         layout, (size, count) = self._layout, residual.shape[1:]
-        white = fit.disturbance.whitening() @ fit.scale.shrink(tf.stop_gradient(residual))
-        white = scaled(white, tf.constant(layout.comb.noise_gain**-0.5))
-        values, _ = psd_eigh(tf.matmul(white, white, adjoint_b=True) / count)
-        edge = largest_noise_eigenvalue(size, tf.constant(count, tf.float64))
+        white = fit.disturbance.whitening() @ fit.scale.shrink(xp.stop_gradient(residual))
+        white = scaled(white, xp.asarray(layout.comb.noise_gain**-0.5))
+        values, _ = psd_eigh(xp.matmul(white, white, adjoint_b=True) / count)
+        edge = largest_noise_eigenvalue(size, xp.asarray(count, xp.float64))
         echo = self._kernel.echoes.has_peak(layout.to_learn_from(white))
-        return (tf.reduce_max(values, axis=1) > edge) | echo
+        return (xp.max(values, axis=1) > edge) | echo
 
-    def condition(self, fit: SlotFit, noise: tf.Tensor, prior: DelayPrior) -> Smoother:
+    def condition(self, fit: SlotFit, noise: Tensor, prior: DelayPrior) -> Smoother:
         """The posterior as a linear map of `z`."""
         # Gradients reach the stated noise; the learned excess over it is held fixed.
-        stated = tf.reduce_mean(fit.scale.shrink(noise), axis=1)
-        level = stated + tf.stop_gradient(fit.disturbance.level - stated)
+        stated = xp.mean(fit.scale.shrink(noise), axis=1)
+        level = stated + xp.stop_gradient(fit.disturbance.level - stated)
         whitening = fit.disturbance.whitening_to_level()
         factors = self._kernel.condition(
             fit.theta, prior, whitening, self._layout.noise_gain * level

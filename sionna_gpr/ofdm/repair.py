@@ -7,8 +7,8 @@ band that was sampled without guards. That leaves a residual which is far from w
 from __future__ import annotations
 
 import numpy as np
-import tensorflow as tf
 
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, scaled
 from .comb import Comb
 
@@ -37,33 +37,34 @@ class LocalRepair:
             self._ends[:, :, s] = own[np.array([np.floor(at), np.ceil(at)], int)]
             self._shares[:, :, s] = 1 - at % 1, at % 1
 
-    def outliers(self, residual: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def outliers(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The part of each column of `_rows` that is local channel, and its power."""
+        gain = xp.asarray(self._noise_gain)
 
-        def local(power: tf.Tensor) -> tf.Tensor:
-            power = tf.reduce_mean(tf.stop_gradient(power), axis=1) / self._noise_gain
-            return tf.reduce_mean(tf.gather(power, self._neighbours, axis=1), axis=-1)
+        def local(power: Tensor) -> Tensor:
+            power = xp.mean(xp.stop_gradient(power), axis=1) / gain
+            return xp.mean(xp.take(power, self._neighbours, axis=1), axis=-1)
 
         # Channel is coherent from symbol to symbol; a narrowband interferer is not.
-        by_symbol, count = tf.gather(residual, self._rows, axis=2), len(self._rows)
-        mean = tf.reduce_mean(by_symbol, axis=2)
-        incoherent = tf.reduce_mean(abs2(by_symbol - mean[:, :, None]), axis=2) / max(count - 1, 1)
+        by_symbol, count = xp.take(residual, self._rows, axis=2), len(self._rows)
+        mean = xp.mean(by_symbol, axis=2)
+        incoherent = xp.mean(abs2(by_symbol - mean[:, :, None]), axis=2) / max(count - 1, 1)
         power = local(abs2(mean))
-        usual = tf.maximum(tf.sort(power)[:, power.shape[1] // 2, None], local(incoherent))
-        excess = tf.nn.relu(power - _OUTLIER * usual)
-        part = scaled(mean, tf.math.divide_no_nan(excess, power)[:, None])
-        return part, excess[:, None] * self._noise_gain
+        usual = xp.maximum(xp.sort(power)[:, power.shape[1] // 2, None], local(incoherent))
+        excess = xp.relu(power - _OUTLIER * usual)
+        part = scaled(mean, xp.divide_no_nan(excess, power)[:, None])
+        return part, excess[:, None] * gain
 
-    def rest(self, residual: tf.Tensor) -> tf.Tensor:
+    def rest(self, residual: Tensor) -> Tensor:
         """What is left for another kernel to explain."""
         column = np.argsort(self._rows.ravel()) % self._rows.shape[1]
-        return residual - tf.gather(self.outliers(residual)[0], column, axis=2)
+        return residual - xp.take(self.outliers(residual)[0], column, axis=2)
 
-    def interpolated(self, x: tf.Tensor) -> tf.Tensor:
+    def interpolated(self, x: Tensor) -> Tensor:
         """Either of the `outliers` over the band, ``[lanes, ..., 1, streams, subcarriers]``."""
         (_, members, *size), (rows, n) = self._ends.shape, x.shape[1:]
-        x = tf.transpose(tf.reshape(x, [-1, members, rows, n]), [0, 2, 1, 3])
+        x = xp.permute_dims(xp.reshape(x, [-1, members, rows, n]), [0, 2, 1, 3])
         ends = self._ends + n * np.arange(members)[:, None, None]
-        x = tf.gather(tf.reshape(x, [-1, rows, members * n]), ends, axis=2)
-        x = tf.reduce_sum(scaled(x, tf.constant(self._shares)), axis=2)
-        return tf.reshape(tf.transpose(x, [0, 2, 1, 3, 4]), [-1, rows, 1, *size])
+        x = xp.take(xp.reshape(x, [-1, rows, members * n]), ends, axis=2)
+        x = xp.sum(scaled(x, xp.asarray(self._shares)), axis=2)
+        return xp.reshape(xp.permute_dims(x, [0, 2, 1, 3, 4]), [-1, rows, 1, *size])

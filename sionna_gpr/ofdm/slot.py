@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from ..arrays import Geometry
-from ..numerics.batching import loop, map_chunks, where_needed
+from ..numerics import Tensor, xp
+from ..numerics.batching import where_needed
 from ..numerics.linalg import abs2, as_complex, in_precision
 from ..pilots.placement import PlacementWarning
 from .despreading import despread
@@ -20,7 +20,7 @@ from .slot_kernel import SlotSettings
 from .transmitter import Slot, group
 
 _CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bounds memory
-_XLA_SLOTS = 4  # that take a round together under XLA; chosen by timing
+_XLA_SLOTS = 4  # that take a round together under XLA; nominal
 # The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
 # round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
 _ALONE, _BY_CODE, _BY_SCRAMBLING = (3, 1), (3, 2), (6, 10)
@@ -63,41 +63,41 @@ class SlotEstimator:
                 stacklevel=3,
             )
 
-    def suits(self, pilots: tf.Tensor) -> tf.Tensor:
+    def suits(self, pilots: Tensor) -> Tensor:
         """Whether these `pilots` differ from the first ones only in ways that can be followed."""
         return self._seen.suit(pilots, self._grid.by_stream)
 
-    def estimate(self, y: tf.Tensor, no: tf.Tensor, pilots: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def estimate(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
         """Mean, variance and the disturbance's covariance ``[B, num_rx_ant, num_rx_ant]``.
 
         The first two are ``[B, num_rx_ant, num_tx, num_streams, symbols, subcarriers]``.
         """
-        pilots = tf.reshape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
+        pilots = xp.reshape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
         entries = self._num_rx_ant * self._grid.pilots.size
         entries += sum(tx.count * tx.layout.entries for tx in self._groups)
         codes = [tx.reception.seen.codes(pilots) for tx in self._groups]
-        return map_chunks(
+        return xp.map_chunks(
             lambda y, no: self._estimate_chunk(y, no, codes),
             [y, no],
             (y.dtype, no.dtype, y.dtype),
             max(_CHUNK_ENTRIES // entries, 1),
         )
 
-    def _estimate_chunk(self, y: tf.Tensor, no: tf.Tensor, codes: list[tf.Tensor]) -> tuple:
+    def _estimate_chunk(self, y: Tensor, no: Tensor, codes: list[Tensor]) -> tuple:
         # In single precision, rounding would hide from the search whatever lies 35 dB down.
-        residual, noise = (in_precision(x, tf.float64) for x in (y, no))
+        residual, noise = (in_precision(x, xp.float64) for x in (y, no))
 
-        def unfinished(states: list[Progress]) -> tf.Tensor:
-            return tf.reduce_any(tf.concat([s.relearn | s.extend for s in states], 1), axis=1)
+        def unfinished(states: list[Progress]) -> Tensor:
+            return xp.any(xp.concat([s.relearn | s.extend for s in states], 1), axis=1)
 
         def next_round(*before: Any) -> tuple:
             run = partial(self._round, codes)
             return where_needed(unfinished(before[1]), run, (*before, noise), before, _XLA_SLOTS)
 
         start = residual, [Progress.nothing(tx, y).by_slot(tx.count) for tx in self._groups]
-        _, states = loop(lambda _, s: tf.reduce_any(unfinished(s)), next_round, start, self._rounds)
+        _, states = xp.loop(lambda _, s: xp.any(unfinished(s)), next_round, start, self._rounds)
         covariance = sum(
-            tf.reduce_sum(s.noise_covariance, axis=1) * len(tx.comb.stream)
+            xp.sum(s.noise_covariance, axis=1) * len(tx.comb.stream)
             for tx, s in zip(self._groups, states, strict=True)
         )
         states = [state.by_lane() for state in states]
@@ -105,52 +105,53 @@ class SlotEstimator:
             states = self._crowded(states, codes)
         parts = zip(self._groups, states, strict=True)
         results = [tx.finish(s.h, s.variance, s.timing, s.left) for tx, s in parts]
-        h_hat, err_var = self._in_order(*(tf.concat(x, 2) for x in zip(*results, strict=True)))
+        h_hat, err_var = self._in_order(*(xp.concat(x, 2) for x in zip(*results, strict=True)))
         shape = [-1, self._num_rx_ant, *self._grid.pilots.shape]
-        covariance = tf.cast(covariance / len(self._seen.stream), y.dtype)
-        return tf.reshape(h_hat, shape), tf.reshape(err_var, shape), covariance
+        covariance = xp.astype(covariance / len(self._seen.stream), y.dtype)
+        return xp.reshape(h_hat, shape), xp.reshape(err_var, shape), covariance
 
-    def _crowded(self, states: list[Progress], codes: list[tf.Tensor]) -> list[Progress]:
+    def _crowded(self, states: list[Progress], codes: list[Tensor]) -> list[Progress]:
         parts = []
         for tx, state, code in zip(self._groups, states, codes, strict=True):
-            own = tx.reception.tiles(tf.gather(state.variance, tx.reception.symbols, axis=2))
+            own = tx.reception.tiles(xp.take(state.variance, tx.reception.symbols, axis=2))
             parts.append((tx.reception, state, own, own * abs2(code[:, 0])))
-        total, states = tf.add_n([reception.total(sent) for reception, *_, sent in parts]), []
+        total, states = sum([reception.total(sent) for reception, *_, sent in parts]), []
         for reception, state, own, sent in parts:
             if reception.scrambled:
-                noise = tf.math.real(tf.linalg.diag_part(state.noise_covariance)) + 1e-300
-                added = tf.cast(reception.crowding(own, sent, total, noise), state.variance.dtype)
+                noise = xp.real(xp.diagonal(state.noise_covariance)) + 1e-300
+                added = xp.astype(reception.crowding(own, sent, total, noise), state.variance.dtype)
                 state = state._replace(variance=state.variance + added[..., None, None, None])
             states.append(state)
         return states
 
-    def _in_order(self, h_hat: tf.Tensor, err_var: tf.Tensor) -> list[tf.Tensor]:
+    def _in_order(self, h_hat: Tensor, err_var: Tensor) -> list[Tensor]:
         """All streams of the grid, from the modelled ones."""
         results, count = [h_hat, err_var], len(self._grid.by_stream)
         if len(self._modelled) < count:
-            power = tf.reduce_mean(abs2(h_hat) + err_var, axis=[1, 2, 3, 4], keepdims=True)
-            power = tf.stop_gradient(power) * tf.ones_like(err_var[:, :, :1])
-            unknown = as_complex(_TOKEN * tf.sqrt(power)), power
-            results = [tf.concat(parts, axis=2) for parts in zip(results, unknown, strict=True)]
+            power = xp.mean(abs2(h_hat) + err_var, axis=[1, 2, 3, 4], keepdims=True)
+            power = xp.stop_gradient(power) * xp.ones_like(err_var[:, :, :1])
+            unknown = as_complex(_TOKEN * xp.sqrt(power)), power
+            results = [xp.concat(parts, axis=2) for parts in zip(results, unknown, strict=True)]
         if np.array_equal(self._modelled, range(count)):
             return results
         source = np.full(count, len(self._modelled))
         source[self._modelled] = range(len(self._modelled))
-        return [tf.gather(x, source, axis=2) for x in results]
+        return [xp.take(x, source, axis=2) for x in results]
 
-    def _delays(self, states: list[Progress]) -> tf.Tensor:
+    def _delays(self, states: list[Progress]) -> Tensor:
         """Each stream's mean delay in cycles per subcarrier, ``[B, streams]``."""
         delays = [
-            tf.reshape(state.timing.mean, [-1, tx.streams.size]) / tx.comb.spacing
+            xp.reshape(state.timing.mean, [-1, tx.streams.size]) / tx.comb.spacing
             for tx, state in zip(self._groups, states, strict=True)
         ]
-        return tf.concat(delays, axis=1) @ np.eye(len(self._grid.by_stream))[self._modelled]
+        places = xp.one_hot(self._modelled, len(self._grid.by_stream), xp.float64)
+        return xp.concat(delays, axis=1) @ places
 
-    def _round(self, codes: list[tf.Tensor], inputs: tuple) -> tuple[tf.Tensor, list[Progress]]:
+    def _round(self, codes: list[Tensor], inputs: tuple) -> tuple[Tensor, list[Progress]]:
         """The new residual of the pilots and each group's progress, from the old and the noise."""
         residual, states, noise = inputs
         parts = [
-            (Given(tx, code, tf.repeat(noise, tx.count, axis=0)), state.by_lane())
+            (Given(tx, code, xp.repeat(noise, tx.count, axis=0)), state.by_lane())
             for tx, code, state in zip(self._groups, codes, states, strict=True)
         ]
         delays = self._delays([state for _, state in parts])
@@ -159,7 +160,7 @@ class SlotEstimator:
         kernels = [Round(given, state, residual, delays) for given, state in parts]
         turns = 1 + int(max(tx.reception.turn.max() for tx in self._groups))
 
-        def sweep(step: tf.Tensor, residual: tf.Tensor, old: list[Estimate]) -> tuple:
+        def sweep(step: Tensor, residual: Tensor, old: list[Estimate]) -> tuple:
             # One group after another (Gauss-Seidel), which converges for any number of them.
             new = []
             for kernel, estimate in zip(kernels, old, strict=True):
@@ -167,9 +168,9 @@ class SlotEstimator:
                 new.append(estimate)
             return step + 1, residual, new
 
-        start, count = (tf.constant(0), residual, [k.start for k in kernels]), self._sweeps * turns
+        start, count = (xp.asarray(0), residual, [k.start for k in kernels]), self._sweeps * turns
         _, residual, estimates = (
-            loop(lambda *_: True, sweep, start, count) if count > 1 else sweep(*start)
+            xp.loop(lambda *_: True, sweep, start, count) if count > 1 else sweep(*start)
         )
         pairs = zip(kernels, estimates, strict=True)
         return residual, [k.progress(residual, x).by_slot(k.tx.count) for k, x in pairs]

@@ -8,13 +8,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.kernels import Breaks, Kernel, Product
 from ..gp.kernels.points import Points
 from ..gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order, with_gains
 from ..gp.processes.separable import Conditioned, SeparableProcess
 from ..gp.solvers.factor import Factor
+from ..numerics import DType, Tensor, xp
 from .aliases import Aliases, DelayPrior
 from .delay_doppler import (
     delay_kernel,
@@ -35,6 +35,7 @@ class SlotSettings:
     num_iterations: int
     doppler: float  # the typical rms spread, in cycles per symbol
     delay_range: tuple[float, float]  # in cycles per subcarrier; infinite if it is not known
+    real: DType  # of the layer's output
 
 
 class SlotKernel:
@@ -67,7 +68,7 @@ class SlotKernel:
             "rest": -1,
         }
         first_row = sum(self._rows[part] for part in ("head", "doppler", "streams", "breaks"))
-        self.echoes = EchoFinder(comb, layout.window, delay, first_row)
+        self.echoes = EchoFinder(comb, layout.window, delay, first_row, settings.real)
 
     def _outer_factors(self, doppler: Kernel) -> list[Factor]:
         layout, factors = self._layout, [self._rx]
@@ -84,10 +85,10 @@ class SlotKernel:
         streams = _stream_kernels(layout) if len(layout.stacked) == 1 else []
         return Product(*breaks, delay, *[doppler] * layout.folded, *streams)
 
-    def _split(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
-        return dict(zip(self._rows, tf.split(theta, list(self._rows.values())), strict=True))
+    def _split(self, theta: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self._rows, xp.split(theta, list(self._rows.values())), strict=True))
 
-    def start(self, z: tf.Tensor, data: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    def start(self, z: Tensor, data: Tensor, noise: Tensor) -> Tensor:
         """Theta, from all observations `z`, the `data` of the search and ``noise [lanes]``."""
         layout, rows = self._layout, self._split(self.search.start(data, noise, 1, 0))
         if len(layout.times) > 1:
@@ -95,10 +96,10 @@ class SlotKernel:
             rows["doppler"] = widened(self._doppler, rows["doppler"], data, noise, gap)
         if layout.sub_bands.sizes:
             rows["breaks"] = layout.sub_bands.find(z)
-        return tf.concat([*rows.values()], axis=0)
+        return xp.concat([*rows.values()], axis=0)
 
     def condition(
-        self, theta: tf.Tensor, prior: DelayPrior, whitening: tf.Tensor, noise: tf.Tensor
+        self, theta: Tensor, prior: DelayPrior, whitening: Tensor, noise: Tensor
     ) -> tuple[Conditioned, BandSystem]:
         """The outer factors and the band's; `whitening` leaves white ``noise [lanes]``."""
         rows, times = self._split(theta), self._layout.times
@@ -106,7 +107,7 @@ class SlotKernel:
             rows["doppler"] = flattened(self._doppler, rows["doppler"], times[1] - times[0])
         rows["delay"] = self._aliases.unfold(rows["delay"], prior)
         parts = [*rows.values()]
-        outer, band = (tf.stop_gradient(tf.concat(x, axis=0)) for x in (parts[:3], parts[3:]))
+        outer, band = (xp.stop_gradient(xp.concat(x, axis=0)) for x in (parts[:3], parts[3:]))
         factors = [self._rx.whitened(whitening), *self._outer[1:]]
         process = replace(self.search, factors=factors)
         return process.condition(outer, noise), self._band.system(band)

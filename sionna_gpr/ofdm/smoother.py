@@ -7,17 +7,16 @@ they are the same all over the band. Only the *band* factor differs between kind
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from ..gp.kernels import Kernel
 from ..gp.kernels.points import Pairs
 from ..gp.processes.separable import Conditioned
 from ..gp.solvers.factor import Factor
 from ..gp.solvers.kronecker import along
-from ..numerics.batching import where
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, in_precision, scaled
 from ..numerics.scaling import Scale
 from .layout import Layout
@@ -30,10 +29,10 @@ _LEARNED_FREEDOM = 3.0
 class BandSystem(NamedTuple):
     """The band factor, diagonalised."""
 
-    values: tf.Tensor  # [lanes, kinds, n]
-    basis: tf.Tensor  # [lanes, kinds, n, n]
-    projection: tf.Tensor  # [lanes, kinds, targets, n]
-    prior: tf.Tensor  # [lanes, targets]
+    values: Tensor  # [lanes, kinds, n]
+    basis: Tensor  # [lanes, kinds, n, n]
+    projection: Tensor  # [lanes, kinds, targets, n]
+    prior: Tensor  # [lanes, targets]
 
 
 class BandFactor:
@@ -45,7 +44,7 @@ class BandFactor:
         shapes = [kind.observed_shape() for kind in kinds]
         first, self._source = np.unique([*map(shapes.index, shapes)], return_inverse=True)
         distinct = [kinds[k].observed for k in first]
-        mirrors = [points.mirror() if kernel.stationary else None for points in distinct]
+        mirrors: list[Any] = [points.mirror() if kernel.stationary else None for points in distinct]
         self._factor = Factor(
             kernel,
             Pairs.among([(points, points) for points in distinct]),
@@ -54,10 +53,10 @@ class BandFactor:
             mirrors[0] if all(np.array_equal(x, mirrors[0]) for x in mirrors) else None,
         ).with_noise(np.array([kinds[k].noise_gain for k in first]))
 
-    def system(self, theta: tf.Tensor) -> BandSystem:
+    def system(self, theta: Tensor) -> BandSystem:
         factor = self._factor
         system = factor.eigensystem(theta)
-        values, basis = (tf.gather(x, self._source, axis=1) for x in (system.values, system.basis))
+        values, basis = (xp.take(x, self._source, axis=1) for x in (system.values, system.basis))
         cross = factor.cross.expand_in_turn(factor.kernel(theta, factor.cross)[0], self._members)
         return BandSystem(values, basis, cross @ basis, factor.target_variance(theta))
 
@@ -72,8 +71,8 @@ class Smoother:
     def __init__(self, layout: Layout, scale: Scale, outer: Conditioned, band: BandSystem) -> None:
         self._layout, self._scale, self._outer, self._band = layout, scale, outer, band
         solver, count = outer.solver, math.prod(outer.solver.signal.shape[1:])
-        self._alpha, noise = (tf.reshape(x, [-1, 1, 1, 1]) for x in (solver.alpha, solver.noise))
-        self._signal = tf.reshape(solver.signal, [-1, 1, count, 1]) * band.values[:, :, None]
+        self._alpha, noise = (xp.reshape(x, [-1, 1, 1, 1]) for x in (solver.alpha, solver.noise))
+        self._signal = xp.reshape(solver.signal, [-1, 1, count, 1]) * band.values[:, :, None]
         self._precision = 1 / (self._signal + noise)  # [lanes, kinds, outer coordinates, n]
         rx, *others = outer.projections
         self._doppler = others.pop(0) if len(layout.times) > 1 else None
@@ -88,42 +87,42 @@ class Smoother:
         times = len(layout.symbols if layout.folded else layout.times)
         return antennas, times, len(layout.streams), len(layout.subcarriers)
 
-    def modes(self, z: tf.Tensor) -> tf.Tensor:
+    def modes(self, z: Tensor) -> Tensor:
         """The posterior mean, from ``z [lanes, num_rx_ant, n]``."""
         layout, band, rows = self._layout, self._band, self._precision.shape[2]
         rotated = self._outer.solver.rotate(layout.whole(z))
-        rotated, pieces = tf.reshape(rotated, [-1, rows, rotated.shape[-1]]), []
+        rotated, pieces = xp.reshape(rotated, [-1, rows, rotated.shape[-1]]), []
         gain = self._alpha * self._precision
         for k, windows in enumerate(layout.predicting):
             count, n = (members := np.array(windows.members)).shape
-            x = tf.reshape(tf.gather(rotated, members, axis=2), [-1, rows * count, n])
-            x = tf.reshape(x @ tf.math.conj(band.basis[:, k]), [-1, rows, count, n])
-            x = tf.reshape(scaled(x, gain[:, k, :, None]), [-1, rows * count, n])
-            x = tf.matmul(x, band.projection[:, k], transpose_b=True)
-            pieces.append(tf.reshape(x, [-1, rows, count, x.shape[-1]]))
-        modes = tf.reshape(layout.assemble(pieces), self._shape)
+            x = xp.reshape(xp.take(rotated, members, axis=2), [-1, rows * count, n])
+            x = xp.reshape(x @ xp.conj(band.basis[:, k]), [-1, rows, count, n])
+            x = xp.reshape(scaled(x, gain[:, k, :, None]), [-1, rows * count, n])
+            x = xp.matmul(x, band.projection[:, k], transpose_b=True)
+            pieces.append(xp.reshape(x, [-1, rows, count, x.shape[-1]]))
+        modes = xp.reshape(layout.assemble(pieces), self._shape)
         for axis, projection in self._in_space:
             modes = along(projection, modes, axis)
         return modes
 
-    def channel(self, modes: tf.Tensor, symbols: np.ndarray) -> tf.Tensor:
+    def channel(self, modes: Tensor, symbols: np.ndarray) -> Tensor:
         """The channel on some of the layout's `symbols`, as precise as `modes`."""
         if self._doppler is None:
-            return tf.gather(modes, symbols, axis=2)
-        doppler = tf.gather(self._doppler, symbols, axis=1)
-        return along(in_precision(doppler, modes.dtype.real_dtype), modes, 1)
+            return xp.take(modes, symbols, axis=2)
+        doppler = xp.take(self._doppler, symbols, axis=1)
+        return along(in_precision(doppler, xp.real_dtype(modes.dtype)), modes, 1)
 
-    def variance(self, wanted: tf.Tensor) -> tf.Tensor:
+    def variance(self, wanted: Tensor) -> Tensor:
         """In the lanes where it is `wanted`, and zero in the others."""
         layout, band, priors = self._layout, self._band, self._outer.priors
-        freedom = tf.reduce_sum(self._signal * self._precision, axis=[2, 3])
-        freedom = tf.stop_gradient(layout.total(tf.unstack(freedom, axis=1)))
+        freedom = xp.sum(self._signal * self._precision, axis=[2, 3])
+        freedom = xp.stop_gradient(layout.total(xp.unstack(freedom, axis=1)))
         power = self._scale.power * (1 + _LEARNED_FREEDOM / (freedom + _LEARNED_FREEDOM))
-        alpha = self._alpha * where(wanted, power, 0.0)[:, None, None, None]
+        alpha = self._alpha * xp.where_lanes(wanted, power, 0.0)[:, None, None, None]
 
         weights = alpha * self._alpha * self._precision
-        pieces = tf.matmul(weights, abs2(band.projection), transpose_b=True)[:, :, :, None]
-        explained = tf.reshape(layout.assemble(tf.unstack(pieces, axis=1)), self._shape)
+        pieces = xp.matmul(weights, abs2(band.projection), transpose_b=True)[:, :, :, None]
+        explained = xp.reshape(layout.assemble(xp.unstack(pieces, axis=1)), self._shape)
         for axis, projection in self._in_space:
             explained = along(abs2(projection), explained, axis)
         if self._doppler is not None:
@@ -132,4 +131,4 @@ class Smoother:
         width, count = len(layout.predicting[0].subcarriers[0]), len(layout.streams)
         streams = priors[-1] if len(layout.stacked) > 1 else band.prior[:, : count * width : width]
         prior = alpha * priors[0][:, :, None, None] * streams[:, None, None]
-        return tf.nn.relu(prior[..., None] - explained)
+        return xp.relu(prior[..., None] - explained)

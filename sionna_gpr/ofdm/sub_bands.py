@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import tensorflow as tf
 
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2
 from .comb import Comb
 
@@ -45,27 +45,29 @@ class SubBands:
         """The sub-band of each `subcarrier`, for every size, as if none exceeded `largest`."""
         return {axis: self._segments(subcarrier, min(n, largest)) for axis, n in self.sizes.items()}
 
-    def find(self, z: tf.Tensor) -> tf.Tensor:
+    def find(self, z: Tensor) -> Tensor:
         """Theta of the `Breaks` kernel, ``[sizes, B]``, from ``z [B, num_rx_ant, n]``."""
-        first, second = (tf.gather(z, index, axis=2) for index in self._pairs)
-        step = tf.reduce_mean(abs2(second - first), axis=1)
-        inside = tf.gather(step, np.flatnonzero(self._inside), axis=1)
-        usual, variance = tf.nn.moments(inside, [1], keepdims=True)
-        means, counts = zip(*(_mean(step @ member) for member in self._boundaries), strict=True)
-        excess = tf.stack(means, axis=1) - usual
-        found = excess > _SIGNIFICANCE * tf.sqrt(variance / np.array(counts, float))
+        first, second = (xp.take(z, index, axis=2) for index in self._pairs)
+        step = xp.mean(abs2(second - first), axis=1)
+        inside = xp.take(step, np.flatnonzero(self._inside), axis=1)
+        usual = xp.mean(inside, axis=1, keepdims=True)
+        variance = xp.mean(xp.square(inside - usual), axis=1, keepdims=True)
+        across = (step @ xp.asarray(member) for member in self._boundaries)
+        means, counts = zip(*map(_mean, across), strict=True)
+        excess = xp.stack(means, axis=1) - usual
+        found = excess > _SIGNIFICANCE * xp.sqrt(variance / xp.asarray(counts, xp.float64))
         # A step's mean square is 2 (1 - correlation) times the power.
-        signal = 2 * tf.reduce_mean(abs2(z), axis=[1, 2])[:, None] - usual
-        correlation = tf.clip_by_value(1 - tf.math.divide_no_nan(excess, signal), 1e-6, 1)
-        return tf.transpose(tf.where(found, -tf.math.log(correlation), 0))
+        signal = 2 * xp.mean(abs2(z), axis=[1, 2])[:, None] - usual
+        correlation = xp.clip(1 - xp.divide_no_nan(excess, signal), 1e-6, 1)
+        return xp.matrix_transpose(xp.where(found, -xp.log(correlation), 0))
 
 
-def _mean(steps: tf.Tensor) -> tuple[tf.Tensor, int]:
+def _mean(steps: Tensor) -> tuple[Tensor, int]:
     """The mean of ``steps [B, boundaries]``, and of how many.
 
     Of several, the largest is left out: a lone jump is no precoder, and may lie beside a boundary.
     """
-    total, count = tf.reduce_sum(steps, axis=1), steps.shape[1]
+    total, count = xp.sum(steps, axis=1), steps.shape[1]
     if count > 2:
-        total, count = total - tf.reduce_max(steps, axis=1), count - 1
+        total, count = total - xp.max(steps, axis=1), count - 1
     return total / count, count

@@ -8,8 +8,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2
 from .comb import Comb
 
@@ -30,9 +30,9 @@ _OUTSIDE_RANGE = 100.0  # the cost of a delay outside `delay_range`, against tha
 class Timing(NamedTuple):
     """Each field is ``[B, num_streams]``."""
 
-    mean: tf.Tensor
-    offset: tf.Tensor  # at or just before the first arrival
-    doubt: tf.Tensor  # the probability that all is a period later; if negative, earlier
+    mean: Tensor
+    offset: Tensor  # at or just before the first arrival
+    doubt: Tensor  # the probability that all is a period later; if negative, earlier
 
 
 class TimingFinder:
@@ -47,78 +47,77 @@ class TimingFinder:
         member = 1.0 * (comb.stream[:, None] == np.arange(num_streams))
         self._members = [member[first] for first, _ in self._pairs]
         # A silent antenna is predicted from the others, which takes one timing for all.
-        self._may_differ = num_streams > 1 and member.any(axis=0).all()
+        self._may_differ = num_streams > 1 and bool(member.any(axis=0).all())
 
-    def _sums(self, z: tf.Tensor, noise: tf.Tensor) -> list[tf.Tensor]:
+    def _sums(self, z: Tensor, noise: Tensor) -> list[Tensor]:
         """Over each stream's pairs: correlations at lags 1 and 2, power, noise and their number."""
         lag_1, lag_2 = (
-            tf.reduce_mean(
-                tf.gather(z, second, axis=2) * tf.math.conj(tf.gather(z, first, axis=2)), 1
-            )
-            @ tf.constant(member, z.dtype)
+            xp.mean(xp.take(z, second, axis=2) * xp.conj(xp.take(z, first, axis=2)), 1)
+            @ xp.asarray(member, z.dtype)
             for (first, second), member in zip(self._pairs, self._members, strict=True)
         )
         count_1, count_2 = (member.sum(axis=0) for member in self._members)
-        power = tf.reduce_mean(tf.gather(tf.reduce_mean(abs2(z), 1), self._pairs[0], axis=1), 1)
+        power = xp.mean(xp.take(xp.mean(abs2(z), 1), self._pairs[0], axis=1), 1)
         gain = self._noise_gain[self._pairs[0]].mean(axis=0) @ self._members[0]
-        noise = tf.reduce_mean(noise, axis=1, keepdims=True) * gain
-        lag_2 *= count_1 / np.maximum(count_2, 1) + 0j
-        count = tf.zeros_like(noise) + count_1 * z.shape[1]
-        return [lag_1, lag_2, power @ self._members[0], noise, count]
+        noise = xp.mean(noise, axis=1, keepdims=True) * xp.asarray(gain)
+        lag_2 = lag_2 * xp.asarray(count_1 / np.maximum(count_2, 1), z.dtype)
+        count = xp.zeros_like(noise) + xp.asarray(count_1 * z.shape[1])
+        return [lag_1, lag_2, power @ xp.asarray(self._members[0]), noise, count]
 
-    def __call__(self, z: tf.Tensor, noise: tf.Tensor) -> Timing:
+    def __call__(self, z: Tensor, noise: Tensor) -> Timing:
         """From ``z [B, num_rx_ant, n]`` and ``noise [B, num_rx_ant]``, in double precision."""
-        each = self._sums(tf.stop_gradient(z), tf.stop_gradient(noise))
-        together = [tf.reduce_sum(x, axis=1, keepdims=True) + 0 * x for x in each]
+        each = self._sums(xp.stop_gradient(z), xp.stop_gradient(noise))
+        together = [xp.sum(x, axis=1, keepdims=True) + 0 * x for x in each]
         apart = self._are_apart(*each) & self._may_differ
         lag_1, lag_2, power, noise, count = (
-            tf.where(apart, *choices) for choices in zip(each, together, strict=True)
+            xp.where(apart, *choices) for choices in zip(each, together, strict=True)
         )
         # A Gaussian profile has the correlation exp(-2 pi^2 (lag spread)^2). Noise beyond `noise`
         # inflates the first of these readings, and a second lobe of the profile deflates the other.
         spreads = (
-            _spread(tf.abs(lag_1), power - noise),
-            2.5 * _spread(tf.abs(lag_2), tf.abs(lag_1)) / 3**0.5,
+            _spread(xp.abs(lag_1), power - noise),
+            2.5 * _spread(xp.abs(lag_2), xp.abs(lag_1)) / 3**0.5,
         )
-        spread = tf.minimum(tf.minimum(*spreads), _WIDEST)
-        doubt_width = tf.where(apart, tf.cast(_DOUBT_IF_APART, tf.float64), _DOUBT)
-        turn = -tf.math.angle(lag_1) / (2 * np.pi)
-        mean, doubt = self._unwrapped(turn, tf.where(apart, 0 * spread, spread), doubt_width)
+        spread = xp.minimum(xp.minimum(*spreads), _WIDEST)
+        doubt_width = xp.where(apart, xp.asarray(_DOUBT_IF_APART), _DOUBT)
+        turn = -xp.angle(lag_1) / (2 * np.pi)
+        mean, doubt = self._unwrapped(turn, xp.where(apart, 0 * spread, spread), doubt_width)
         # A synchronised link's first path is at zero, so stay there while the profile allows it.
         expected = float(np.clip(0, *self._limits))
-        offset = tf.clip_by_value(expected + 0 * mean, mean - 2 * spread, mean - spread / 2)
+        offset = xp.clip(expected + 0 * mean, mean - 2 * spread, mean - spread / 2)
         # Streams that differ only by a shift are lined up, so that one profile fits them all.
-        offset = tf.where(apart, mean - tf.reduce_mean(spread, 1, keepdims=True), offset)
+        offset = xp.where(apart, mean - xp.mean(spread, 1, keepdims=True), offset)
         found = _is_significant(lag_1, power, count)
-        mean, offset = (tf.where(found, x, expected) for x in (mean, offset))
-        return Timing(mean, offset, tf.where(found, doubt, 0))
+        mean, offset = (xp.where(found, x, expected) for x in (mean, offset))
+        return Timing(mean, offset, xp.where(found, doubt, 0))
 
-    def _are_apart(self, lag_1: tf.Tensor, _: tf.Tensor, *sums: tf.Tensor) -> tf.Tensor:
+    def _are_apart(self, lag_1: Tensor, _: Tensor, *sums: Tensor) -> Tensor:
         power, noise, count = sums
         found = _is_significant(lag_1, power, count)
-        lag_1, signal = (tf.where(found, x, tf.zeros_like(x)) for x in (lag_1, power - noise))
-        within = tf.maximum(signal - tf.abs(lag_1), noise * tf.math.rsqrt(count + 1))
-        margin = tf.abs(lag_1) - _APART * within - _LEAST_APART * signal
-        return (tf.reduce_sum(margin, axis=1) > tf.abs(tf.reduce_sum(lag_1, axis=1)))[:, None]
+        lag_1, signal = (xp.where(found, x, xp.zeros_like(x)) for x in (lag_1, power - noise))
+        within = xp.maximum(signal - xp.abs(lag_1), noise * xp.rsqrt(count + 1))
+        margin = xp.abs(lag_1) - _APART * within - _LEAST_APART * signal
+        return (xp.sum(margin, axis=1) > xp.abs(xp.sum(lag_1, axis=1)))[:, None]
 
     def _unwrapped(
-        self, mean: tf.Tensor, spread: tf.Tensor, doubt_width: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+        self, mean: Tensor, spread: Tensor, doubt_width: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The alias of `mean` within the limits whose onset is nearest zero, and the doubt."""
         earliest, latest = self._limits
-        aliases = mean[..., None] + np.round(np.clip(0, earliest, latest)) + np.arange(-2, 3)
-        outside = tf.nn.relu(tf.maximum(earliest - aliases, aliases - latest))
-        cost = tf.abs(aliases - spread[..., None]) + _OUTSIDE_RANGE * outside
-        merit, ranking = tf.math.top_k(-cost, 2)
-        best, second = tf.unstack(tf.gather(aliases, ranking, batch_dims=2), axis=-1)
-        doubt = 0.5 * tf.nn.relu(1 - (merit[..., 0] - merit[..., 1]) / (2 * doubt_width))
-        return best, doubt * tf.sign(second - best)
+        periods = xp.asarray(np.round(np.clip(0.0, earliest, latest)) + np.arange(-2, 3))
+        aliases = mean[..., None] + periods
+        outside = xp.relu(xp.maximum(earliest - aliases, aliases - latest))
+        cost = xp.abs(aliases - spread[..., None]) + _OUTSIDE_RANGE * outside
+        merit, ranking = xp.top_k(-cost, 2)
+        best, second = xp.unstack(mean[..., None] + xp.take(periods, ranking), axis=-1)
+        doubt = 0.5 * xp.relu(1 - (merit[..., 0] - merit[..., 1]) / (2 * doubt_width))
+        return best, doubt * xp.sign(second - best)
 
 
-def _is_significant(correlation: tf.Tensor, power: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-    return abs2(correlation) * count > _SIGNIFICANCE * tf.square(power)
+def _is_significant(correlation: Tensor, power: Tensor, count: Tensor) -> Tensor:
+    return abs2(correlation) * count > _SIGNIFICANCE * xp.square(power)
 
 
-def _spread(correlation: tf.Tensor, reference: tf.Tensor) -> tf.Tensor:
-    ratio = tf.clip_by_value(tf.math.divide_no_nan(correlation, tf.nn.relu(reference)), 1e-9, 1)
-    return tf.sqrt(-tf.math.log(ratio) / 2) / np.pi
+def _spread(correlation: Tensor, reference: Tensor) -> Tensor:
+    ratio = xp.clip(xp.divide_no_nan(correlation, xp.relu(reference)), 1e-9, 1)
+    return xp.sqrt(-xp.log(ratio) / 2) / np.pi

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import tensorflow as tf
 
 from ..arrays import Geometry
 from ..gp.kernels.points import Points
+from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, as_complex, phasor
 from ..pilots.placement import PlacementWarning, warn_if_poor
 from .comb import Comb
@@ -79,51 +79,51 @@ class Transmitters:
             [[comb.distance(s, own) for s in range(len(points))] for own in positions]
         )
 
-    def response(self, timing: Timing) -> tf.Tensor:
+    def response(self, timing: Timing) -> Tensor:
         """The channel of a pure delay by each stream's offset."""
-        position = self._slot.grid.subcarriers / self.comb.spacing
+        position = xp.asarray(self._slot.grid.subcarriers / self.comb.spacing)
         return phasor(-timing.offset[:, None, None, :, None] * position)
 
-    def finish(
-        self, h: tf.Tensor, variance: tf.Tensor, timing: Timing, left: tf.Tensor
-    ) -> list[tf.Tensor]:
+    def finish(self, h: Tensor, variance: Tensor, timing: Timing, left: Tensor) -> list[Tensor]:
         """Allow for what the pilots cannot show. `left` is what `h` leaves of the observations.
 
         Results are ``[B, num_rx_ant, all their streams, symbols, subcarriers]``.
         """
         outliers = self.repair.outliers(left)
 
-        def repaired() -> tuple[tf.Tensor, tf.Tensor]:
+        def repaired() -> tuple[Tensor, Tensor]:
             correction, uncertainty = map(self.repair.interpolated, outliers)
-            turned = tf.cast(correction * self.response(timing), h.dtype)
-            return self._hedged(h + turned, variance + tf.cast(uncertainty, variance.dtype), timing)
+            turned = xp.astype(correction * self.response(timing), h.dtype)
+            return self._hedged(
+                h + turned, variance + xp.astype(uncertainty, variance.dtype), timing
+            )
 
         # Few slots need either, and each takes several passes over the whole grid.
-        needed = tf.reduce_any(outliers[1] > 0) | tf.reduce_any(timing.doubt != 0)
-        h, variance = tf.cond(needed, repaired, lambda: (h, variance))
+        needed = xp.any(outliers[1] > 0) | xp.any(timing.doubt != 0)
+        h, variance = xp.cond(needed, repaired, lambda: (h, variance))
         h, variance = (self._by_slot(x) for x in (h, variance))
 
         if self.layout.static:  # the channel ages as a Gaussian Doppler spectrum has it
             age = np.arange(self._slot.grid.pilots.shape[2])[:, None] - self.comb.symbol[0]
             change = -2 * np.expm1(-2 * (np.pi * self._slot.settings.doppler * age) ** 2)
-            variance += tf.reduce_mean(abs2(h) + variance, axis=-1, keepdims=True) * change
-            h = tf.tile(h, [1, 1, 1, len(age), 1])
+            power = xp.mean(abs2(h) + variance, axis=-1, keepdims=True)
+            variance = variance + power * xp.asarray(change, power.dtype)
+            h = xp.tile(h, [1, 1, 1, len(age), 1])
         return [h, variance]
 
-    def _hedged(
-        self, h: tf.Tensor, variance: tf.Tensor, timing: Timing
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+    def _hedged(self, h: Tensor, variance: Tensor, timing: Timing) -> tuple[Tensor, Tensor]:
         """A period later, the channel is the same at the pilots and turns once between them."""
-        doubt = tf.reshape(tf.cast(timing.doubt, variance.dtype), [-1, *self.streams.shape, 1])
-        change = phasor(-tf.sign(doubt) * (self._distance / self.comb.spacing)) - 1
-        odds, shape = tf.abs(doubt), [-1, 1, 1, *self.shape[2:]]
-        variance += abs2(h) * tf.reshape(odds * (1 - odds) * abs2(change), shape)
-        return h * tf.reshape(1 + as_complex(odds) * change, shape), variance
+        doubt = xp.reshape(xp.astype(timing.doubt, variance.dtype), [-1, *self.streams.shape, 1])
+        distance = xp.asarray(self._distance / self.comb.spacing, doubt.dtype)
+        change = phasor(-xp.sign(doubt) * distance) - 1
+        odds, shape = xp.abs(doubt), [-1, 1, 1, *self.shape[2:]]
+        variance = variance + abs2(h) * xp.reshape(odds * (1 - odds) * abs2(change), shape)
+        return h * xp.reshape(1 + as_complex(odds) * change, shape), variance
 
-    def _by_slot(self, x: tf.Tensor) -> tf.Tensor:
+    def _by_slot(self, x: Tensor) -> Tensor:
         antennas, symbols, _, width = self.shape
-        x = tf.transpose(tf.reshape(x, [-1, self.count, *self.shape]), [0, 2, 1, 4, 3, 5])
-        return tf.reshape(x, [-1, antennas, self.streams.size, symbols, width])
+        x = xp.permute_dims(xp.reshape(x, [-1, self.count, *self.shape]), [0, 2, 1, 4, 3, 5])
+        return xp.reshape(x, [-1, antennas, self.streams.size, symbols, width])
 
 
 def _sounded(seen: Observations, grid: PilotGrid) -> tuple[np.ndarray, np.ndarray]:

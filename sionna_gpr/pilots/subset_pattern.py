@@ -10,6 +10,7 @@ from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
 from .._checks import whole_number
 from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..numerics import phy
 from .comb_order import comb_order
 
 
@@ -91,4 +92,5 @@ class SubsetPilotPattern(PilotPattern):
             values[..., used],
             normalize=False,
             precision=precision or resource_grid.precision,
+            **phy.placed_like(resource_grid),
         )

@@ -5,15 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
-from sionna.phy import Block
 from sionna.phy.channel import AWGN, ApplyFlatFadingChannel
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..numerics import Tensor, phy, xp
 
 
-class PilotTransmitter(Block):
+class PilotTransmitter(phy.Block):
     """Sends orthogonal pilots of constant modulus (rows of a DFT matrix) from some antennas.
 
     Parameters
@@ -57,19 +56,20 @@ class PilotTransmitter(Block):
         """The energy of one training, summed over antennas and channel uses."""
         return self.num_active * self.pilot_length * self.pilot_power
 
-    def call(self, active: Any) -> tf.Tensor:
-        active = tf.convert_to_tensor(active)
-        if active.shape[-1:] != [self.num_active]:
+    @xp.entry_point
+    def call(self, active: Any) -> Tensor:
+        active = xp.asarray(active)
+        if list(active.shape[-1:]) != [self.num_active]:
             raise ValueError(
-                f"`active` must have shape [..., {self.num_active}], but has {active.shape}."
+                f"`active` must have shape [..., {self.num_active}], but has {list(active.shape)}."
             )
-        if (known := tf.get_static_value(active)) is not None and known.size:
+        if (known := xp.static_value(active)) is not None and known.size:
             antenna_indices(known.reshape(-1, self.num_active), self.num_tx_ant, rank=2)
-        selection = tf.cast(tf.one_hot(active, self.num_tx_ant), self.cdtype)
-        return tf.constant(self._pilots, self.cdtype) @ selection
+        selection = xp.one_hot(active, self.num_tx_ant, self.cdtype)
+        return xp.asarray(self._pilots, self.cdtype) @ selection
 
 
-class PilotCorrelator(Block):
+class PilotCorrelator(phy.Block):
     """Separates the pilots of a `PilotTransmitter` into the input of an estimator.
 
     Input
@@ -86,21 +86,22 @@ class PilotCorrelator(Block):
     """
 
     def __init__(self, transmitter: PilotTransmitter) -> None:
-        super().__init__(precision=transmitter.precision)
+        super().__init__(precision=transmitter.precision, **phy.placed_like(transmitter))
         self._gain = transmitter.pilot_length * transmitter.pilot_power
         self._filter = transmitter._pilots.conj() / self._gain
 
-    def call(self, y: tf.Tensor, no: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        if y.shape[-2:-1] != [len(self._filter)]:
+    @xp.entry_point
+    def call(self, y: Tensor, no: Any) -> tuple[Tensor, Tensor]:
+        if list(y.shape[-2:-1]) != [len(self._filter)]:
             raise ValueError(
                 f"`y` must have shape [..., pilot_length={len(self._filter)}, num_rx_ant], "
-                f"but has {y.shape}."
+                f"but has {list(y.shape)}."
             )
-        z = tf.matmul(y, tf.constant(self._filter, self.cdtype), transpose_a=True)
-        return z, tf.cast(no if tf.is_tensor(no) else np.asarray(no), self.rdtype) / self._gain
+        z = xp.matmul(y, xp.asarray(self._filter, self.cdtype), transpose_a=True)
+        return z, xp.asarray(no, self.rdtype) / self._gain
 
 
-class SubsetSounding(Block):
+class SubsetSounding(phy.Block):
     """A `PilotTransmitter`, Sionna's flat-fading and noise blocks, and a `PilotCorrelator`.
 
     The parameters are the transmitter's, and the output is the correlator's.
@@ -120,11 +121,12 @@ class SubsetSounding(Block):
         self._channel = ApplyFlatFadingChannel(precision=self.precision)
         self._noise = AWGN(precision=self.precision)
 
-    def call(self, h: tf.Tensor, active: Any, no: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        if h.shape[-1:] != [self.transmitter.num_tx_ant]:
+    @xp.entry_point
+    def call(self, h: Tensor, active: Any, no: Any) -> tuple[Tensor, Tensor]:
+        if list(h.shape[-1:]) != [self.transmitter.num_tx_ant]:
             raise ValueError(
                 f"`h` must have shape [..., num_rx_ant, {self.transmitter.num_tx_ant}], "
-                f"but has {h.shape}."
+                f"but has {list(h.shape)}."
             )
         y = self._channel(self.transmitter(active), h[..., None, :, :])
         return self._correlator(self._noise(y, no), no)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import StudyError
-from .._quiet import import_tensorflow_quietly
+from ..numerics.framework import start_quietly
 from .plan import Factories, Plan, Point
 from .scenario.loading import Source
 from .store import ESSENTIAL_LIBRARIES, Store, library_versions, load_results
@@ -93,14 +93,14 @@ def _collect(results: Finished, store: Store, total: int, progress: bool) -> Non
 
 
 def _evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
-    import_tensorflow_quietly()
+    start_quietly()
     from .worker import evaluate
 
     return evaluate(run, plan, point)
 
 
 def _in_process(plan: Plan, todo: dict[int, Point]) -> Finished:
-    import_tensorflow_quietly()
+    start_quietly()
     from .worker import forget
 
     run = uuid.uuid4().hex
@@ -128,7 +128,7 @@ def _on_cluster(plan: Plan, todo: dict[int, Point], address: str) -> Finished:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise StudyError(
-            'A scheduler needs Dask. In the project\'s folder, run: pip install ".[dask]"'
+            'A scheduler needs Dask. Run: pip install "dask[distributed]>=2024.8"'
         ) from None
     try:
         client = Client(address, timeout=10, set_as_default=False)

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.stats import t as student
 
+from ..numerics import xp
+
 CONFIDENCE = 0.95
 
 
@@ -21,7 +23,7 @@ class Tally:
     def add(self, values: Mapping[str, np.ndarray]) -> None:
         # Chan, Golub and LeVeque's merge, which loses no digits to cancellation.
         self._names = list(values)
-        batch = np.array(list(values.values()), float)
+        batch = np.array([xp.to_numpy(x) for x in values.values()], float)
         size, mean = batch.shape[1], batch.mean(axis=1)
         centred, shift, total = batch - mean[:, None], mean - self._mean, self.count + size
         self._scatter = (

@@ -20,21 +20,21 @@ from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from .._errors import StudyError
-from .._loading import sionna_version
 from ..files.atomic import replacing
+from ..numerics.framework import libraries, sionna_version
 from .scenario.schema import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
-ESSENTIAL_LIBRARIES = ("sionna_gpr", "sionna", "tensorflow")  # whose versions decide the numbers
+ESSENTIAL_LIBRARIES = ("sionna_gpr", "sionna", libraries()[0])  # whose versions decide the numbers
 _ELSEWHERE = "Choose another folder; nothing was changed."
 
 
 def library_versions() -> dict[str, str | None]:
     versions = {"sionna_gpr": __version__, "sionna": sionna_version()}
-    for name in ("tensorflow", "keras", "numpy", "scipy"):
+    for name in (*libraries(), "numpy", "scipy"):
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return {**versions, "python": platform.python_version()}
@@ -138,9 +138,17 @@ class Store:
                 f"{self.folder} holds a different study (it differs in: {', '.join(changed)}). "
                 f"{_ELSEWHERE}"
             )
+        if not 0 < done < old["num_points"]:
+            return
+        begun, current = (str(manifest["versions"].get("sionna")) for manifest in (old, new))
+        if begun.partition(".")[0] != current.partition(".")[0]:
+            raise StudyError(
+                f"{self.folder} was begun on Sionna {begun}, whose random streams differ from "
+                f"those of Sionna {current}. Finish it there. Or else: {_ELSEWHERE}"
+            )
         for name in ESSENTIAL_LIBRARIES:
             begun, current = old["versions"].get(name), new["versions"].get(name)
-            if 0 < done < old["num_points"] and begun != current:
+            if begun != current:
                 raise StudyError(
                     f"{self.folder} was begun with {name} {begun}, and finishing it with "
                     f"{current} would mix their numbers. {_ELSEWHERE}"

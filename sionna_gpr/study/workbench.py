@@ -8,13 +8,13 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from sionna.phy.channel import ChannelModel
 from sionna.phy.channel.tr38901 import AntennaArray
 
 from .._errors import StudyError
 from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela, UrbanChannel
 from ..link.seeding import seeded
+from ..numerics import Tensor, xp
 from ..pilots.placement import hopping_schedule, select_antennas
 from .plan import Plan
 from .scenario.schema import Array, Channel, Estimator
@@ -34,8 +34,8 @@ class Workbench:
         self.batch_size = self.scenario.training.pool_blocks
         size = 8 * self.batch_size * self.scenario.rx_array.num_ant * self.scenario.tx_array.num_ant
         self._cached_batches = _CACHE_BYTES // size
-        self._batches: dict[int, tf.Tensor] = {}
-        self._draw: Callable[[int, int], tf.Tensor] | None = None
+        self._batches: dict[int, Tensor] = {}
+        self._draw: Callable[[int, int], Tensor] | None = None
         self.covariance = lru_cache(maxsize=1)(self._covariance)
 
     def _array(self, array: Array) -> AntennaArray:
@@ -75,7 +75,7 @@ class Workbench:
             **common,
         )
 
-    def _drawer(self) -> Callable[[int, int], tf.Tensor]:
+    def _drawer(self) -> Callable[[int, int], Tensor]:
         if self.channel.model != "file":
             source = self.source()
             source = NarrowbandChannel(source) if isinstance(source, ChannelModel) else source
@@ -84,24 +84,24 @@ class Workbench:
         scale = np.mean([np.mean(np.abs(block.astype(complex)) ** 2) for block in h]) ** -0.5
         spare = h[self.scenario.num_blocks :]  # estimators learn only from blocks not scored
 
-        def read(batch: int, stream: int) -> tf.Tensor:
+        def read(batch: int, stream: int) -> Tensor:
             blocks = spare if stream != CHANNEL and len(spare) else h
             places = (batch * self.batch_size + np.arange(self.batch_size)) % len(blocks)
-            return tf.constant(blocks[places].astype(complex) * scale)
+            return xp.asarray(blocks[places].astype(complex) * scale)
 
         return read
 
-    def blocks(self, batch: int, stream: int = CHANNEL) -> tf.Tensor:
+    def blocks(self, batch: int, stream: int = CHANNEL) -> Tensor:
         """Batch number `batch` of the channel's blocks. The first few are kept."""
         if stream == CHANNEL and batch in self._batches:
             return self._batches[batch]
         self._draw = self._draw or self._drawer()
         with seeded(self.scenario.seed, stream, batch):
-            h = tf.cast(self._draw(batch, stream), self.arrays[0].cdtype)
+            h = xp.astype(self._draw(batch, stream), self.arrays[0].cdtype)
         wanted = [self.batch_size, *(int(array.num_ant) for array in self.arrays)]
-        if h.shape != wanted:
+        if list(h.shape) != wanted:
             raise StudyError(
-                f"The channel '{self.channel.title}' gives shape {h.shape.as_list()}, but the "
+                f"The channel '{self.channel.title}' gives shape {list(h.shape)}, but the "
                 f"scenario's arrays need {wanted}. Build it from the arrays that it is given."
             )
         if stream == CHANNEL and batch < self._cached_batches:
@@ -111,7 +111,8 @@ class Workbench:
     def _covariance(self) -> np.ndarray:
         batches = -(-self.scenario.training.covariance_blocks // self.batch_size)
         flat = (
-            self.blocks(k, COVARIANCE).numpy().reshape(self.batch_size, -1) for k in range(batches)
+            xp.to_numpy(self.blocks(k, COVARIANCE)).reshape(self.batch_size, -1)
+            for k in range(batches)
         )
         return np.asarray(sum(h.T.astype(complex) @ h.conj() for h in flat)) / (
             batches * self.batch_size

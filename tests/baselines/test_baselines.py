@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import (
+    compiled,
+)
 from helpers import clustered, lattice, noise, observe, relative
 from scipy.optimize import minimize
 
 from sionna_gpr import baselines
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.baselines.sparse import angular_dictionary
+from sionna_gpr.numerics import xp
 
 RX, TX, ACTIVE, NO = (2, 3), (4, 2), np.array([6, 0, 1, 3, 4]), 0.1
 SEEN = (np.arange(6)[:, None] * 8 + ACTIVE).ravel()
@@ -117,8 +120,6 @@ def test_amp_ends_at_a_lasso_solution(active, rng):
 def test_rivals_run_in_a_graph_on_awkward_blocks(name, z):
     z[0], z[1, 0, 0] = 0, np.nan
     estimator = getattr(baselines, name)(RX, TX, ACTIVE, precision="double")
-    graph = tf.function(
-        lambda z: estimator(z, 0.0), input_signature=[tf.TensorSpec([None, 6, 5], tf.complex128)]
-    )
+    graph = compiled(lambda z: estimator(z, 0.0), shapes=[([None, 6, 5], xp.complex128)])
     for result in graph(z):
         assert np.isfinite(result).all(axis=(1, 2)).tolist() == [True, False, True]

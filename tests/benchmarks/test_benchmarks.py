@@ -5,11 +5,15 @@ import numpy as np
 import pytest
 
 from sionna_gpr.benchmarks import PARTS, Settings, run_benchmarks
+from sionna_gpr.benchmarks.rate import multiplications
 from sionna_gpr.benchmarks.two_users import threshold
+from sionna_gpr.numerics import xp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", PARTS)
+@pytest.mark.parametrize(
+    "part", [pytest.param(x, marks=[pytest.mark.either] * (x != "slots")) for x in PARTS]
+)
 def test_every_benchmark_runs_and_prints_figures(part, capsys):
     run_benchmarks([part], Settings(quick=True))
     tables = capsys.readouterr().out.split(
@@ -17,6 +21,22 @@ def test_every_benchmark_runs_and_prints_figures(part, capsys):
     )[1]
     figures = [float(x) for x in re.findall(r"-?\d+\.\d+", tables)]
     assert len(set(figures)) >= 2
+
+
+def test_products_and_factorisations_are_counted_in_every_turn_of_a_loop():
+    x = xp.ones([2, 3, 5], xp.float64)
+
+    @xp.traced
+    def work():
+        (gram,) = xp.loop(
+            lambda _: True,
+            lambda _: (xp.matmul(x, x, adjoint_a=True),),
+            (xp.zeros([2, 5, 5], xp.float64),),
+            4,
+        )
+        return xp.eigh(gram)
+
+    assert multiplications(work) == {xp.float64: 4 * 2 * 5 * 5 * 3 + 4.5 * 2 * 5**3}
 
 
 @pytest.mark.parametrize("guess", [0.0, 5.0])

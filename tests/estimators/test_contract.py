@@ -5,26 +5,32 @@ from unittest import mock
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import (
+    ON_TORCH,
+    gradients,
+    only_tensorflow,
+    tf,
+)
 from helpers import noise, relative
 from sionna.phy.ofdm import ResourceGrid
 
 import sionna_gpr as gpr
 from sionna_gpr import baselines
+from sionna_gpr.numerics import xp
 
 ARRAYS, ACTIVE, DOUBLE = ((1, 3), (1, 4)), [0, 1, 3], {"precision": "double"}
 
 
 def inputs(rng, shape):
-    return tf.constant(noise(rng, *shape[:-2], 1, 1) + 0.3 * noise(rng, *shape)), tf.constant(
-        0.1, tf.float64
+    return xp.asarray(noise(rng, *shape[:-2], 1, 1) + 0.3 * noise(rng, *shape)), xp.asarray(
+        0.1, xp.float64
     )
 
 
 def tracker():
     """A tracker that has settled, so that its shared kernel makes the estimate."""
     layer, rng = (
-        gpr.GPRChannelTracker(*ARRAYS, 3, adaptive=True, **DOUBLE),
+        gpr.GPRChannelTracker(*ARRAYS, 3, adaptive=True, paths=False, **DOUBLE),
         np.random.default_rng(1),
     )
     fresh = state = layer.initial_state(2)
@@ -49,7 +55,7 @@ LAYERS = {
     "default": (lambda: gpr.GPRChannelEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
     "pooled": (
         lambda: gpr.PooledGPRChannelEstimator(
-            *ARRAYS, gpr.hopping_schedule(ARRAYS[1], 3, 4), **DOUBLE
+            *ARRAYS, gpr.hopping_schedule(ARRAYS[1], 3, 4), paths=False, **DOUBLE
         ),
         (2, 4, 3, 3),
     ),
@@ -64,25 +70,27 @@ LAYERS = {
 @contextmanager
 def replaying(recording):
     """Eagerly, with all that passes `stop_gradient` held at its value in the first such run."""
-    original, replay = tf.stop_gradient, iter(recording.copy())
+    original, replay = xp.stop_gradient, iter(recording.copy())
 
     def held(x):
         if (value := next(replay, None)) is None:
             recording.append(value := original(x))
         return value
 
-    tf.config.run_functions_eagerly(True)
+    xp.run_eagerly(True)
     try:
-        with mock.patch.object(tf, "stop_gradient", held):
+        with mock.patch.object(xp, "stop_gradient", held):
             yield
     finally:
-        tf.config.run_functions_eagerly(False)
+        xp.run_eagerly(False)
 
 
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(n, marks=[pytest.mark.slow] * (n in ("pooled", "tracker", "nomp")))
+        pytest.param(
+            n, marks=[pytest.mark.slow] * (not ON_TORCH and n not in ("default", "omp", "amp"))
+        )
         for n in LAYERS
     ],
 )
@@ -92,17 +100,13 @@ def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
 
     def losses(z, no):
         h_hat, err_var = layer(z, no)
-        probe = noise(np.random.default_rng(2), *h_hat.shape)
-        return tf.reduce_sum(tf.math.real(h_hat * probe)), tf.reduce_sum(err_var)
+        probe = xp.asarray(noise(np.random.default_rng(2), *h_hat.shape))
+        return xp.sum(xp.real(h_hat * probe)), xp.sum(err_var)
 
-    @tf.function
-    def gradients(z, no):
-        with tf.GradientTape() as tape:
-            tape.watch([z, no])
-            loss = tf.add_n(losses(z, no))
-        return tape.gradient(loss, [z, no])
+    def both(z, no):
+        return gradients(lambda *inputs: sum(losses(*inputs)), z, no)
 
-    by_z, by_no = map(tf.convert_to_tensor, gradients(z, no))
+    by_z, by_no = xp.traced(both)(z, no)
     step, recording, values = 1e-6 * noise(rng, *shape), [], []
     for arguments in ((z, no), (z + step, no), (z, no + 1e-7), (z * (1 + 1e-6), no)):
         with replaying(recording):
@@ -116,6 +120,7 @@ def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
 
 
 @pytest.mark.slow
+@only_tensorflow
 @pytest.mark.parametrize("name", ["pooled", "tracker", "omp", "amp", "nomp"])
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]

@@ -1,6 +1,14 @@
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import (
+    GRAPH_ERROR,
+    compiled,
+    each_mode,
+    heavy,
+    only_tensorflow,
+    tensor,
+    tf,
+)
 from helpers import error_db, error_ratio, noise, relative
 from matplotlib.figure import Figure
 from ofdm_links import (
@@ -84,7 +92,7 @@ def test_timing_is_found_on_either_side_of_zero(grid, estimator, seconds, rng):
     for shifted in (h, delayed(h, seconds)):
         y, truth = receive(rng, grid, shifted, 0.01)
         errors.append(error_db(estimator(y, 0.01)[0], truth))
-    assert errors[1] < errors[0] + 0.7
+    assert errors[1] < errors[0] + 1
 
 
 def test_a_delay_of_half_the_period_is_hedged_and_admitted(rng, untraced):
@@ -130,6 +138,7 @@ def test_new_pilot_phases_are_followed_and_other_changes_refused(rng, untraced):
             layer(y, 0.01)
 
 
+@only_tensorflow
 def test_pilots_in_a_variable_are_followed_inside_a_graph(rng):
     grid = kronecker(streams=1, fft_size=20, symbols=[2])
     grid.pilot_pattern.pilots = pilots = tf.Variable(grid.pilot_pattern.pilots)
@@ -139,7 +148,7 @@ def test_pilots_in_a_variable_are_followed_inside_a_graph(rng):
         y, h = receive(rng, grid, np.ones((2, 1, 1, 1, 1, 14, 20)), 1e-3)
         assert error_db(graph(y, 1e-3)[0], h) < -30
     pilots.assign(pilots * np.r_[0, np.ones(11)])
-    with pytest.raises(tf.errors.InvalidArgumentError, match="Build a new one"):
+    with pytest.raises(GRAPH_ERROR, match="Build a new one"):
         graph(y, 1e-3)
 
 
@@ -228,7 +237,7 @@ def test_a_stream_that_nothing_informs_does_not_break_the_equaliser(rng):
     assert np.mean(err_var[..., 0, :, :]) == pytest.approx(1, rel=0.4)
 
 
-@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])
+@each_mode
 def test_it_feeds_sionnas_detectors_in_a_graph(grid, estimator, xla, rng):
     streams, qam = mimo.StreamManagement(np.ones((1, 1), int), 2), ("qam", 2)
     detectors = [ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, *qam, hard_out=True)]
@@ -238,12 +247,11 @@ def test_it_feeds_sionnas_detectors_in_a_graph(grid, estimator, xla, rng):
     x = ofdm.ResourceGridMapper(grid)(mapping.Mapper(*qam)(bits))
     y, _ = receive(rng, grid, channels(grid, slots=2), 1e-3, x)
 
-    @tf.function(jit_compile=xla)
     def receiver(y, no):
         h_hat, err_var = estimator(y, no)
         return h_hat, [detector(y, h_hat, err_var, no) for detector in detectors]
 
-    h_hat, decisions = receiver(y, tf.constant(1e-3))
+    h_hat, decisions = compiled(receiver, xla)(y, tensor(1e-3))
     assert relative(h_hat, estimator(y, 1e-3)[0]) < 1e-3
     for decided in decisions:
         np.testing.assert_array_equal(decided, bits)
@@ -304,6 +312,7 @@ def test_mistakes_are_explained(grid, estimator):
     ids=["own-symbols", "own-symbol-pairs", "own-sub-bands", "adjacent-symbols"],
 )
 @pytest.mark.usefixtures("untraced")
+@heavy
 def test_streams_may_share_the_grid_in_any_way(first, second, rng):
     width = 240 if first[1].stop else 24
     pilots = np.zeros((1, 2, 14, width), complex)

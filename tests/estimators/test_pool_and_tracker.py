@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import heavy
 from helpers import clustered, error_db, error_ratio, observe, relative, sparse
 
 from sionna_gpr import (
@@ -12,6 +12,7 @@ from sionna_gpr import (
     hopping_schedule,
 )
 from sionna_gpr.baselines import KnownCovarianceEstimator
+from sionna_gpr.numerics import xp
 
 RX, TX, NO = (2, 3), (2, 4), 0.05
 SCHEDULE = hopping_schedule(TX, 3, 50)
@@ -45,6 +46,12 @@ def pooled():
 @pytest.fixture(scope="module")
 def tracker():
     return GPRChannelTracker(RX, TX, 3)
+
+
+@pytest.fixture(scope="module")
+def plain_tracker():
+    """Quicker, for what does not depend on the single block's model."""
+    return GPRChannelTracker(RX, TX, 3, paths=False)
 
 
 @pytest.fixture
@@ -110,6 +117,7 @@ def test_clean_and_empty_pools_give_finite_output(pooled, pools, no, rng):
     assert not h_hat[1].any()
 
 
+@heavy
 def test_both_fall_back_on_the_default_when_blocks_share_nothing(pooled, tracker, rng):
     h = sparse(rng, 100, RX, TX, 2).reshape(50, 2, 6, 8)
     tracked, _, z, active, _ = track(tracker, h, rng)
@@ -121,9 +129,14 @@ def test_both_fall_back_on_the_default_when_blocks_share_nothing(pooled, tracker
         assert error_db(h_hat[first], h[first]) < error_db(alone, h[first]) + 0.5
 
 
-@pytest.mark.parametrize("adaptive", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_tracker_settles_and_follows_a_turn(tracker, adaptive, rng):
-    tracker = GPRChannelTracker(RX, TX, 3, adaptive=True) if adaptive else tracker
+@pytest.mark.parametrize(
+    "adaptive", [False, pytest.param(True, marks=[pytest.mark.slow, pytest.mark.either])]
+)
+@heavy
+def test_tracker_settles_and_follows_a_turn(plain_tracker, adaptive, rng):
+    tracker = (
+        GPRChannelTracker(RX, TX, 3, adaptive=True, paths=False) if adaptive else plain_tracker
+    )
     h = np.concatenate(
         [clustered(rng, 160, RX, TX, c).reshape(80, 2, 6, 8) for c in (CLUSTERS, TURNED)]
     )
@@ -137,7 +150,8 @@ def test_tracker_settles_and_follows_a_turn(tracker, adaptive, rng):
     assert np.abs(tracker.clusters(state).tx_azimuth_deg[0, 0] - TURNED[:, 2]).min() < 8
 
 
-def test_a_sudden_turn_clears_the_trackers_memory(tracker, rng):
+def test_a_sudden_turn_clears_the_trackers_memory(plain_tracker, rng):
+    tracker = plain_tracker
     h = [
         clustered(rng, 2 * n, RX, TX, c).reshape(n, 2, 6, 8)
         for n, c in ((40, CLUSTERS), (10, TURNED))
@@ -155,6 +169,7 @@ def test_a_sudden_turn_clears_the_trackers_memory(tracker, rng):
 
 
 @pytest.mark.filterwarnings("ignore::sionna_gpr.PlacementWarning")
+@heavy
 def test_hopping_lets_a_pool_learn_what_one_pair_of_antennas_cannot(rng):
     h, schedule = clustered(rng, 50, RX, TX, CLUSTERS), hopping_schedule(TX, 2, 50)
     h_hat, _ = PooledGPRChannelEstimator(RX, TX, schedule, paths=False)(
@@ -163,17 +178,18 @@ def test_hopping_lets_a_pool_learn_what_one_pair_of_antennas_cannot(rng):
     assert error_db(h_hat, h) < -9  # the first pair alone does no better than zeros
 
 
-def test_tracker_runs_inside_a_graph_loop_and_only_looks_back(tracker, rng):
+def test_tracker_runs_inside_a_graph_loop_and_only_looks_back(plain_tracker, rng):
+    tracker = plain_tracker
     h = clustered(rng, 6, RX, TX, CLUSTERS)[:, None]
     h_hat, _, z, _, _ = track(tracker, h, rng)
 
-    @tf.function
+    @xp.traced
     def run(z):
-        state, log = tracker.initial_state(1), tf.TensorArray(tf.complex64, 6)
-        for k in tf.range(6):
+        def block(state, k):
             estimate, _, state = tracker(z[k], NO, state)
-            log = log.write(k, estimate)
-        return log.stack()
+            return state, [estimate]
+
+        return xp.scan(block, tracker.initial_state(1), 6, [xp.complex64])[1][0]
 
     z[4], z[5] = np.nan, 5 * z[5]
     in_graph = run(z).numpy()
@@ -197,7 +213,21 @@ def test_mistakes_are_explained(pooled, tracker):
     with pytest.raises(ValueError, match="state's 2 links"):
         tracker(z[:1], NO, state)
     with pytest.raises(ValueError, match="out of range"):
-        tracker(z, NO, state._replace(active=tf.constant([[0, 1, 8]] * 2)))
+        tracker(z, NO, state._replace(active=xp.asarray([[0, 1, 8]] * 2)))
+
+
+def test_links_with_other_antennas_get_what_each_would_get_alone(tracker, rng):
+    active = SCHEDULE[[0, 1, 0]].astype(np.int32)
+    z = observe(rng, sparse(rng, 3, RX, TX, 2), active, NO)
+
+    def first_block(links):
+        state = tracker.initial_state(len(links))._replace(active=xp.asarray(active[links]))
+        return tracker(z[links], NO, state)[0]
+
+    assert (
+        relative(np.concatenate([first_block([k]) for k in range(3)]), first_block([0, 1, 2]))
+        < 1e-3
+    )
 
 
 def test_a_lost_first_block_is_not_reported_as_certain(tracker):

@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import (
+    compiled,
+    each_mode,
+)
 from helpers import error_db, relative
 from ofdm_links import ONE, channels, interferer, kronecker, pusch, receive
 from sionna.phy import mapping, mimo, nr, ofdm
 
 from sionna_gpr import InterferenceRejection
 from sionna_gpr.baselines.known_statistics import least_squares
+from sionna_gpr.numerics import xp
 
 NO, STREAMS = 0.01, mimo.StreamManagement(np.ones((1, 1), int), 1)
 
@@ -52,7 +56,7 @@ def test_behind_ls_it_does_not_take_the_channel_for_interference(make, rng):
     assert error_db(wrapped, data) < error_db(plain(*arguments)[0], data) + 0.3
 
 
-@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])
+@each_mode
 def test_it_is_a_pusch_receivers_detector(xla, rng):
     transmitter = pusch([[0, 1]], blocks=4)
     grid, (x, bits) = transmitter.resource_grid, transmitter(4)
@@ -60,8 +64,9 @@ def test_it_is_a_pusch_receivers_detector(xla, rng):
     streams = mimo.StreamManagement(np.ones((1, 1), int), 2)
     detector = ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", 4)
     receiver = nr.PUSCHReceiver(transmitter, mimo_detector=InterferenceRejection(grid, detector))
-    signature = [tf.TensorSpec([4 if xla else None, *y.shape[1:]], tf.complex64)]
-    graph = tf.function(lambda y: receiver(y, 1e-4), input_signature=signature, jit_compile=xla)
+    graph = compiled(
+        lambda y: receiver(y, 1e-4), xla, [([4 if xla else None, *y.shape[1:]], xp.complex64)]
+    )
     np.testing.assert_array_equal(graph(y), bits)
     assert np.any(nr.PUSCHReceiver(pusch([[0, 1]], blocks=4))(y, 1e-4) != bits)
 
@@ -71,7 +76,7 @@ def test_priors_keywords_and_unknown_noise_pass_through(grid, link):
     detector = ofdm.MMSEPICDetector("bit", "maxlog", grid, STREAMS, 1, "qam", 2, hard_out=True)
     prior = np.zeros((8, 1, 1, 2 * data.shape[-1]), np.float32)
     bits = InterferenceRejection(grid, detector)(clean + other, h, prior, err_var=0.0, no=None)
-    assert np.mean(mapping.Mapper("qam", 2)(bits) != data) < 1e-3
+    assert np.mean(mapping.Mapper("qam", 2)(bits).numpy() != data) < 1e-3
 
 
 def test_a_broken_slot_spoils_no_other(grid, link):

@@ -1,9 +1,12 @@
+import io
 import json
+import re
+from importlib import import_module
 from pathlib import Path
 
-import keras
 import numpy as np
 import pytest
+from frameworks import only_tensorflow, tf, torch
 from helpers import error_db, noise, python
 from sionna.phy.ofdm import ResourceGrid
 
@@ -11,6 +14,7 @@ import sionna_gpr as gpr
 from sionna_gpr import baselines
 from sionna_gpr._loading import SAVED_LAYERS
 
+keras = tf and __import__("keras")
 ARRAYS, ACTIVE = ((1, 3), (2, 2)), [0, 1, 3]
 FORMATS = Path(__file__).parents[1] / "formats"
 STORED = json.loads((FORMATS / "layers_1.json").read_text())
@@ -35,7 +39,25 @@ def every_layer():
     ]
 
 
-def test_every_layer_survives_json():
+def loaded(saved):
+    if keras:
+        return keras.saving.deserialize_keras_object(saved)
+    name = saved["class_name"]
+    return getattr(import_module(SAVED_LAYERS[name]), name).from_config(saved["config"])
+
+
+def saved_and_loaded(layer):
+    if keras:
+        return loaded(json.loads(json.dumps(keras.saving.serialize_keras_object(layer))))
+    torch.save(torch.nn.ModuleList([layer]), file := io.BytesIO())
+    assert set(re.findall(rb"sionna_gpr[\w.]*", file.getvalue())) <= {
+        b"sionna_gpr",
+        b"sionna_gpr.baselines",
+    }
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=False)[0]
+
+
+def test_every_layer_survives_saving():
     layers = every_layer()
     assert (
         {type(layer).__name__ for layer in layers}
@@ -43,20 +65,17 @@ def test_every_layer_survives_json():
         == {*STORED, "NOMPEstimator"}
     )
     for layer in layers:
-        text = json.dumps(keras.saving.serialize_keras_object(layer))
-        assert (
-            keras.saving.deserialize_keras_object(json.loads(text)).get_config()
-            == layer.get_config()
-        )
+        assert saved_and_loaded(layer).get_config() == layer.get_config()
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_layers_saved_in_format_1_load_whole(name):
     saved = STORED[name]
-    config = keras.saving.deserialize_keras_object(saved).get_config()
+    config = loaded(saved).get_config()
     assert {key: config[key] for key in saved["config"]} == saved["config"]
 
 
+@only_tensorflow
 @pytest.mark.usefixtures("untraced")
 @pytest.mark.parametrize(
     ("name", "limit_db"), [("narrowband", -50), ("pooled", -40), ("ofdm", -35)]
@@ -69,6 +88,7 @@ def test_a_model_saved_by_the_first_release_gives_its_estimates(name, limit_db):
         assert error_db(h_hat, released) < limit_db
 
 
+@only_tensorflow
 def test_a_tracker_saved_by_the_first_release_loads():
     tracker = keras.models.load_model(FORMATS / "models_1" / "tracker.keras").get_layer("tracker")
     assert (tracker.get_config()["forgetting"], tracker.initial_state(2).active.shape) == (
@@ -100,6 +120,8 @@ def test_a_later_format_is_refused():
         baselines.LSEstimator.from_config(config)
 
 
+@pytest.mark.slow
+@only_tensorflow
 def test_a_model_loads_in_a_new_process(tmp_path, rng):
     z, no = keras.Input((3, 3), dtype="complex64"), keras.Input(())
     layer = gpr.GPRChannelEstimator(*ARRAYS, ACTIVE, seed=5)

@@ -1,7 +1,18 @@
-import keras
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import (
+    GRAPH_ERROR,
+    ON_TORCH,
+    compiled,
+    each_mode,
+    gradients,
+    heavy,
+    only_tensorflow,
+    slow_to_trace,
+    tensor,
+    tf,
+    torch,
+)
 from helpers import clustered, error_db, error_ratio, lattice, noise, observe, relative
 from sionna.phy import config
 from sionna.phy.channel.tr38901 import AntennaArray, PanelArray
@@ -9,6 +20,7 @@ from sionna.phy.channel.tr38901 import AntennaArray, PanelArray
 from sionna_gpr import GPRChannelEstimator, select_antennas
 from sionna_gpr.gp.solvers.reference import DenseReference
 from sionna_gpr.link import CDLChannel
+from sionna_gpr.numerics import phy, xp
 
 RX, TX, NO = (2, 3), (4, 2), 0.05
 ACTIVE = select_antennas(TX, 5)
@@ -48,20 +60,22 @@ def test_it_learns_the_noise_when_none_is_given(estimator, link):
     assert error_db(estimator(z, None)[0], h) < error_db(estimator(z, NO)[0], h) + 1.5
 
 
+@heavy
 def test_published_search_climbs_about_as_high_as_l_bfgs_b(link):
     z = link[1][:3] / np.sqrt(np.mean(np.abs(link[1][:3]) ** 2, axis=(1, 2), keepdims=True))
     posterior = GPRChannelEstimator.published(RX, TX, ACTIVE).posterior(z, NO)
     model = DenseReference(lattice(*RX), lattice(*TX), ACTIVE)
     best = [model.log_likelihood(model.learn(x, NO, num_starts=3), x, NO)[0] for x in z]
-    assert np.mean(best - posterior.log_likelihood) < 2
+    assert np.mean(np.subtract(best, posterior.log_likelihood)) < 2
     named = posterior.hyperparameters
     assert named["tx_weight"].shape == (3, 1, 3)
     assert 6e-4 * 0.999 <= np.min(named["rx_y_v"]) <= np.max(named["rx_y_v"]) <= 0.1001
 
 
-@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.slow)])
+@only_tensorflow
+@each_mode
 def test_one_trace_serves_all_batches_and_noise_levels(estimator, link, xla):
-    signature = tf.TensorSpec([None, 6, 5], tf.complex64), tf.TensorSpec([], tf.float32)
+    signature = tf.TensorSpec([None, 6, 5], xp.complex64), tf.TensorSpec([], xp.float32)
     graph = tf.function(lambda z, no: estimator(z, no), input_signature=signature, jit_compile=xla)
     z = link[1].astype(np.complex64)
     for blocks, no in ((20, NO), (20 if xla else 3, 0.5)):
@@ -69,24 +83,28 @@ def test_one_trace_serves_all_batches_and_noise_levels(estimator, link, xla):
             assert relative(ours, eager) < 2e-3
     concrete = graph.get_concrete_function()
     assert graph.experimental_get_tracing_count() == 1
-    assert concrete.structured_outputs[0].shape.as_list() == [None, 6, 8]
+    assert list(concrete.structured_outputs[0].shape) == [None, 6, 8]
     assert "PyFunc" not in str(concrete.graph.as_graph_def())
 
 
 def test_it_follows_sionnas_precision_and_leaves_its_random_stream(link):
     config.precision = "double"
-    state = config.tf_rng.state.numpy()
-    layer = GPRChannelEstimator(RX, TX, ACTIVE, num_iterations=1)
+    expected, config.seed = phy.normal([3], xp.float32), 1
+    layer = GPRChannelEstimator(RX, TX, ACTIVE, num_iterations=1, paths=False)
     h_hat, err_var = layer(link[1].astype(np.complex64), NO)
-    assert isinstance(layer, keras.layers.Layer)
-    assert (h_hat.dtype, err_var.dtype) == (tf.complex128, tf.float64)
-    np.testing.assert_array_equal(config.tf_rng.state, state)
+    assert isinstance(layer, torch.nn.Module if ON_TORCH else tf.keras.layers.Layer)
+    assert (h_hat.dtype, err_var.dtype) == (xp.complex128, xp.float64)
+    np.testing.assert_array_equal(phy.normal([3], xp.float32), expected)
 
 
-def test_a_seed_repeats_and_another_differs(estimator, link):
-    first = estimator(link[1], NO)[0]
-    np.testing.assert_array_equal(GPRChannelEstimator(RX, TX, ACTIVE)(link[1], NO)[0], first)
-    assert relative(GPRChannelEstimator(RX, TX, ACTIVE, seed=1)(link[1], NO)[0], first) > 1e-3
+@pytest.mark.usefixtures("untraced")
+def test_a_seed_repeats_and_another_differs(link):
+    first, again, other = (
+        GPRChannelEstimator(RX, TX, ACTIVE, paths=False, seed=seed)(link[1][:8], NO)[0]
+        for seed in (0, 0, 1)
+    )
+    np.testing.assert_array_equal(again, first)
+    assert relative(other, first) > 1e-3
 
 
 @pytest.mark.parametrize("leading", [(), (1,), (0,), (2, 1, 7)])
@@ -152,8 +170,8 @@ def test_bad_input_is_explained(estimator, z, no, message):
 
 
 def test_negative_noise_is_caught_inside_a_graph(estimator, link):
-    with pytest.raises(tf.errors.InvalidArgumentError, match="negative"):
-        tf.function(estimator)(link[1], tf.constant(-1.0))
+    with pytest.raises(GRAPH_ERROR, match="negative"):
+        compiled(estimator)(link[1], tensor(-1.0))
 
 
 @pytest.mark.parametrize(
@@ -174,12 +192,13 @@ def test_bad_antennas_are_explained(active, message):
 
 def test_gradients_are_those_of_the_posterior_at_fixed_hyperparameters(link, rng):
     layer = GPRChannelEstimator.published(RX, TX, ACTIVE, precision="double", num_iterations=5)
-    z, no, probe = tf.constant(link[1][0]), tf.constant(NO, tf.float64), noise(rng, 6, 8)
-    with tf.GradientTape() as tape:
-        tape.watch([z, no])
+    z, no, probe = xp.asarray(link[1][0]), xp.asarray(NO, xp.float64), noise(rng, 6, 8)
+
+    def loss(z, no):
         h_hat, err_var = layer(z, no)
-        loss = tf.reduce_sum(tf.math.real(h_hat * probe.conj()) + err_var)
-    by_z, by_no = tape.gradient(loss, [z, no])
+        return xp.real(h_hat * xp.asarray(probe.conj())) + err_var
+
+    by_z, by_no = gradients(loss, z, no)
 
     named = {key: x.numpy()[0] for key, x in layer.posterior(z, no).hyperparameters.items()}
 
@@ -203,6 +222,7 @@ def test_gradients_are_those_of_the_posterior_at_fixed_hyperparameters(link, rng
     )
 
 
+@slow_to_trace
 def test_covariance_and_samples_agree_with_the_variance(precise, link):
     posterior = precise.posterior(link[1][:2], NO)
     covariance = posterior.covariance().numpy()
@@ -258,6 +278,7 @@ def test_clusters_are_where_the_rays_are(estimator, rng):
     ],
     ids=["one-to-linear", "spaced-to-one", "dual-panels"],
 )
+@heavy
 def test_it_works_on_sionnas_arrays(rx, tx, count, gain_db, limit_db, rng):
     h, active = CDLChannel("A", rx, tx)(64).numpy(), select_antennas(tx, count)
     z = observe(rng, h, active, 0.1)

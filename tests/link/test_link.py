@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import (
+    ON_TORCH,
+    tensor,
+)
 from helpers import noise, steering
 from sionna.phy import config
 from sionna.phy.channel import ChannelModel, RayleighBlockFading
@@ -26,6 +29,7 @@ from sionna_gpr.link import (
     spectral_efficiency,
 )
 from sionna_gpr.link.seeding import seeded
+from sionna_gpr.numerics import phy, xp
 
 RX, TX = (AntennaArray(2, cols, "single", "V", "38.901", 28e9) for cols in (3, 2))
 
@@ -98,9 +102,9 @@ def test_the_sinr_formula_agrees_with_real_symbols(cdl, gpr, use):
 
 def test_one_graph_draws_sounds_estimates_and_measures(cdl, gpr):
     link = MIMOLink(cdl, gpr, pilot_length=5, pilot_power=2.0, use_error_covariance=True)
-    measure = tf.function(link.measure)
-    low, high = (measure(tf.constant(32), tf.constant(snr_db)) for snr_db in (0.0, 20.0))
-    assert measure.experimental_get_tracing_count() == 1
+    measure = xp.traced(link.measure)
+    low, high = (measure(xp.asarray(32), tensor(snr_db)) for snr_db in (0.0, 20.0))
+    assert ON_TORCH or measure.experimental_get_tracing_count() == 1
     assert (link.overhead, link.training_energy) == (0.05, 30)
     assert np.mean(high.nmse) < np.mean(low.nmse) / 5
     assert np.all(high.se < high.perfect_se)
@@ -114,10 +118,17 @@ def test_both_definitions_of_snr(rayleigh, definition, no):
     assert np.mean(measured.sounded_error) / 24 == pytest.approx(no, rel=0.05)
 
 
-@pytest.mark.parametrize("graph_mode", ["graph", "xla"])
-def test_it_runs_under_sim_ber(rayleigh, graph_mode):
+@pytest.mark.parametrize("mode", [None, "default"] if ON_TORCH else ["graph", "xla"])
+def test_it_runs_under_sim_ber(rayleigh, mode):
     link = MIMOLink(rayleigh, LSEstimator(RX, TX, range(4)))
-    ber, _ = sim_ber(link, [-10.0, 20.0], 64, 1, graph_mode=graph_mode, verbose=False)
+    ber, _ = sim_ber(
+        link,
+        [-10.0, 20.0],
+        64,
+        1,
+        verbose=False,
+        **{"compile_mode" if ON_TORCH else "graph_mode": mode},
+    )
     assert ber[0] > 0.1
     assert ber[1] < 1e-3
 
@@ -138,7 +149,7 @@ def test_runs_of_blocks_in_a_graph(cdl, pooled):
         )
     else:
         link = MIMOLink(cdl, GPRChannelTracker(RX, TX, 3, paths=False), num_blocks=12)
-    measured = tf.function(link.measure)(tf.constant(2), 10.0)
+    measured = xp.traced(link.measure)(xp.asarray(2), 10.0)
     assert measured.nmse.shape == (24,)
     assert np.median(measured.nmse) < 0.05
 
@@ -155,8 +166,8 @@ def test_cdl_has_unit_mean_power(model, direction):
 )
 def test_every_urban_block_has_its_own_user(model, direction):
     channel = UrbanChannel(model, RX, TX, direction=direction)
-    draw = channel if model == "umi" else tf.function(channel)
-    first, second = (draw(tf.constant(500)).numpy() for _ in range(2))
+    draw = channel if model == "umi" else xp.traced(channel)
+    first, second = (draw(xp.asarray(500)).numpy() for _ in range(2))
     powers = np.mean(np.abs([first, second]) ** 2, axis=(2, 3))
     assert first.shape == (500, 6, 4)
     assert powers.mean() == pytest.approx(1, rel=0.25)
@@ -197,7 +208,7 @@ def test_one_ray_is_an_outer_product_of_steering_vectors():
 
 def test_borrowed_random_streams_repeat_and_are_handed_back():
     def draw():
-        return float(config.tf_rng.normal([])), config.np_rng.random(), config.py_rng.random()
+        return float(phy.normal([], xp.float32)), config.np_rng.random(), config.py_rng.random()
 
     expected, config.seed = draw(), 1
     draws = []

@@ -1,13 +1,13 @@
 import numpy as np
-import tensorflow as tf
 
 from sionna_gpr.narrowband.change import ChangeDetector
+from sionna_gpr.numerics import xp
 
 
 def alarms(values):
-    detector, found = ChangeDetector(*tf.zeros([4])), []
+    detector, found = ChangeDetector(*xp.zeros([4], xp.float32)), []
     for k, value in enumerate(np.float32(values)):
-        detector, changed = detector.after(tf.constant(value), tf.constant(True))
+        detector, changed = detector.after(xp.asarray(value), xp.asarray(True))
         found += [k] * bool(changed)
     return found
 

@@ -2,7 +2,12 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import (
+    compiled,
+    heavy,
+    only_tensorflow,
+    tensor,
+)
 from helpers import error_db, error_ratio, noise, observe, relative, sparse, steering
 
 from sionna_gpr import GPRChannelEstimator, select_antennas
@@ -88,9 +93,10 @@ def test_a_block_is_pursued_alike_in_any_batch(estimator, rng):
     ("rx", "tx", "blocks"),
     [
         ((1, 1), (2, 4), 256),
-        pytest.param((8, 8), (8, 8), 2, marks=pytest.mark.slow),
+        pytest.param((8, 8), (8, 8), 2, marks=[pytest.mark.slow, pytest.mark.either]),
     ],
 )
+@heavy
 def test_it_keeps_level_with_ls_and_zeros_where_geometry_misleads(rx, tx, blocks, rng):
     def steep(shape):
         return steering(shape, rng.uniform(-90, 90, blocks), rng.uniform(50, 80, blocks))
@@ -109,12 +115,13 @@ def test_it_keeps_level_with_ls_and_zeros_where_geometry_misleads(rx, tx, blocks
 
 
 @pytest.mark.slow
+@only_tensorflow
 def test_xla_pursues_the_same_paths(estimator, rng):
     h = np.concatenate([sparse(rng, 5, PANEL, PANEL, count) for count in (2, 9)])
     z = observe(rng, h, ACTIVE, 1e-3).astype(np.complex64)
-    compiled = tf.function(estimator, jit_compile=True)(z, tf.constant(1e-3))[0]
+    h_hat = compiled(estimator, xla=True)(z, tensor(1e-3))[0]
     for half in (slice(5), slice(5, 10)):
-        assert typical_db(compiled[half], estimator(z, 1e-3)[0][half]) < -45
+        assert typical_db(h_hat[half], estimator(z, 1e-3)[0][half]) < -45
 
 
 def test_the_published_settings_take_no_paths():

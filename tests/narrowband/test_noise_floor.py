@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import heavy
 from helpers import error_db, noise
 
 from sionna_gpr import GPRChannelEstimator, PooledGPRChannelEstimator
 from sionna_gpr.narrowband.noise_floor import noise_floor
+from sionna_gpr.numerics import xp
 
 # Low rank along the receive antennas, the transmit ones, the blocks, and within each block.
 LAYOUTS = ["rk,bkt->brt", "tk,bkr->brt", "bk,krt->brt", "brk,bkt->brt"]
@@ -21,16 +22,17 @@ def low_rank(rng, layout):
 def test_any_low_rank_shows_the_noise_and_lost_blocks_do_not_count(layout, no, rng):
     z = low_rank(rng, layout) + noise(rng, 40, 6, 5, variance=no)
     z[30:] = 0
-    level, clear = noise_floor(tf.constant(z[None]), tf.cast([np.arange(40) < 30], tf.float64))
+    level, clear = noise_floor(xp.asarray(z[None]), xp.astype([np.arange(40) < 30], xp.float64))
     assert float(level) == pytest.approx(no, rel=0.25)
     assert clear
 
 
 def test_a_white_channel_shows_no_floor(rng):
-    assert not noise_floor(tf.constant(noise(rng, 2, 20, 6, 5)), tf.ones([2, 20], tf.float64))[1]
+    assert not noise_floor(xp.asarray(noise(rng, 2, 20, 6, 5)), xp.ones([2, 20], xp.float64))[1]
 
 
 @pytest.mark.filterwarnings("error:`no` is None")
+@heavy
 def test_a_pool_learns_the_noise_on_arrays_that_its_geometry_does_not_describe(rng):
     layer = PooledGPRChannelEstimator((2, 3), (1, 5), [range(5)] * 40, num_iterations=4)
     h = low_rank(rng, LAYOUTS[2])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-import tensorflow as tf
 
+from sionna_gpr.numerics import xp
 from sionna_gpr.ofdm.despreading import despread
 
 
@@ -10,7 +10,7 @@ def test_a_cover_code_pair_is_one_observation_of_each_stream():
     pilots[:, 0, ::2] = [[1j, 1, -1, 1], [1j, -1, -1, -1]]
     seen = despread(pilots)
     y = (np.array([2, 3j])[:, None, None] * pilots).sum(axis=0).ravel()
-    weights = seen.weights(seen.codes(tf.constant(pilots.reshape(2, -1))))
+    weights = seen.weights(seen.codes(xp.asarray(pilots.reshape(2, -1))))
     np.testing.assert_allclose(np.sum(y[seen.elements] * weights, 1), [2, 2, 3j, 3j], atol=1e-12)
     np.testing.assert_allclose(seen.noise_gain, 0.5)
     np.testing.assert_allclose(seen.centre(np.arange(8)), [1, 5, 1, 5])

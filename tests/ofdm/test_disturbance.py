@@ -1,9 +1,9 @@
 import numpy as np
-import tensorflow as tf
 from helpers import noise, relative
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sionna_gpr.numerics import xp
 from sionna_gpr.ofdm.disturbance import Disturbance
 
 
@@ -11,9 +11,7 @@ def shrunk(samples, floor):
     count = samples.shape[-1]
     sample = samples @ samples.conj().swapaxes(1, 2) / count
     floor = np.broadcast_to(floor, samples.shape[:2])
-    return Disturbance.of(
-        *map(tf.constant, (sample, np.full((len(sample), 1), 1.0 * count), floor))
-    )
+    return Disturbance.of(*map(xp.asarray, (sample, np.full((len(sample), 1), 1.0 * count), floor)))
 
 
 @given(st.integers(1, 16), st.integers(2, 100))

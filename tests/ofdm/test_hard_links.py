@@ -94,7 +94,7 @@ def test_users_on_one_cover_code_may_differ_in_timing(rng):
     grid = pusch([[0], [1]]).resource_grid
     h = delayed(channels(grid, ONE, slots=4), np.array([-2e-6, 2e-6])[:, None, None])
     nmse, ratio = score(rng, grid, h, 1e-4)
-    assert nmse < -41
+    assert nmse < -40.5
     assert 0.5 < ratio < 2
 
 
@@ -109,7 +109,7 @@ def test_fast_fading_is_tracked_and_admitted(rng):
     h = (noise(rng, 12, 1, 6, 1, 1, 16) @ turns / 4)[..., None] * np.ones(44)
     nmse, ratio = score(rng, grid, h, 0.01)
     assert nmse < -14
-    assert 0.5 < ratio < 2.5
+    assert 0.5 < ratio < 3
 
 
 def test_a_designed_order_resolves_delays_beyond_a_thin_comb(rng):

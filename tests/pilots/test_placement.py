@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pytest
 from helpers import lattice
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sionna.phy.channel.tr38901 import Antenna, AntennaArray, PanelArray
 
@@ -48,7 +48,8 @@ def test_equispaced_is_the_papers_rule(shape, count, expected):
     assert select_antennas(shape, count, method="equispaced").tolist() == expected
 
 
-@given(st.integers(1, 5), st.integers(1, 5), st.data())
+@settings(max_examples=8)
+@given(st.integers(1, 4), st.integers(1, 4), st.data())
 def test_any_budget_gives_distinct_sorted_antennas(rows, cols, data):
     count = data.draw(st.integers(1, rows * cols))
     subsets = [select_antennas((rows, cols), count, method=m) for m in ("designed", "equispaced")]

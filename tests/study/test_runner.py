@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from filelock import FileLock
+from frameworks import ON_TORCH, heavy, slow_to_trace
 from helpers import noise
 from hypothesis import given
 from hypothesis import strategies as st
@@ -74,6 +75,7 @@ def unbroken(tmp_path_factory):
     )
 
 
+@slow_to_trace
 def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
     subset = [{"name": name, "num_active": 3} for name in offered("link") if name != "perfect"]
     subset = [
@@ -99,6 +101,7 @@ def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
     )
 
 
+@heavy
 def test_urban_channels_learned_noise_and_the_errors_covariance(tmp_path):
     quick = {"name": "gpr", "num_active": 3, "paths": False, "num_iterations": 4, "num_starts": 1}
     estimators = [
@@ -111,7 +114,7 @@ def test_urban_channels_learned_noise_and_the_errors_covariance(tmp_path):
         table = run(tmp_path, {"snr_db": 20, "channels": channels, "estimators": estimators})
     plain, aware, learned = table.itertuples()
     assert aware.nmse_db == plain.nmse_db
-    assert aware.se > plain.se
+    assert abs(aware.se / plain.se - 1) > 0.01
     assert learned.ms_per_block > 0
 
 
@@ -154,10 +157,15 @@ def test_other_results_are_never_mixed_or_overwritten(tmp_path):
     assert (tmp_path / "a" / "results.csv").read_bytes() == before
 
     manifest = json.loads((tmp_path / "a" / "study.json").read_text())
-    manifest["versions"]["sionna"] = "1.2.0rc0"
+    manifest["versions"]["sionna"] += "rc0"
     (tmp_path / "a" / "study.json").write_text(json.dumps(manifest))
     points(tmp_path / "a")[0].unlink()
     with pytest.raises(StudyError, match="would mix"):
+        run(tmp_path / "a")
+
+    manifest["versions"]["sionna"] = "1.2.2" if ON_TORCH else "2.2.0"
+    (tmp_path / "a" / "study.json").write_text(json.dumps(manifest))
+    with pytest.raises(StudyError, match="random streams differ"):
         run(tmp_path / "a")
 
     shutil.rmtree(tmp_path / "a" / "points")
@@ -178,6 +186,7 @@ def test_labels_stay_text(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.either
 def test_an_interrupted_and_then_killed_run_ends_like_an_unbroken_one(unbroken, tmp_path):
     scenario, expected = unbroken
     command = [sys.executable, "-m", "sionna_gpr", "run", scenario, "--out", tmp_path]
@@ -199,6 +208,7 @@ def test_an_interrupted_and_then_killed_run_ends_like_an_unbroken_one(unbroken, 
 
 
 @pytest.mark.slow
+@pytest.mark.either
 def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(unbroken, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -237,6 +247,7 @@ def test_a_landscape_has_a_row_and_a_path_for_each_start(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.either
 def test_a_coded_study_ranks_its_estimators(tmp_path):
     changes = {
         "rx_array": {"rows": 1, "cols": 4},

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import Tensor, xp
 from ...numerics.linalg import as_complex
 from ..variables import Variable
 from .kernel import Kernel, Moments, Pullback
@@ -22,17 +22,17 @@ class Breaks(Kernel):
         self.axes = axes
         self.variables = [Variable(0.0, 20.0, step=0.0)] * len(axes)
 
-    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
-        crossed = tf.constant(np.abs(pairs.lags(self.axes)), theta.dtype)
-        value = tf.exp(-crossed @ theta)
+    def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
+        crossed = xp.asarray(np.abs(pairs.lags(self.axes)), theta.dtype)
+        value = xp.exp(-crossed @ theta)
 
-        def pullback(w: tf.Tensor) -> tf.Tensor:
-            return -tf.matmul(crossed, tf.math.real(w) * value, transpose_a=True)
+        def pullback(w: Tensor) -> Tensor:
+            return -xp.matmul(crossed, xp.real(w) * value, transpose_a=True)
 
         return as_complex(value), pullback
 
-    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
-        return tf.zeros([len(self.axes), tf.shape(moments.counts)[1]], moments.counts.dtype)
+    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
+        return xp.zeros([len(self.axes), xp.shape(moments.counts)[1]], moments.counts.dtype)
 
-    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
-        return {f"{axis}_correlation": tf.exp(-theta[a]) for a, axis in enumerate(self.axes)}
+    def describe(self, theta: Tensor) -> dict[str, Tensor]:
+        return {f"{axis}_correlation": xp.exp(-theta[a]) for a, axis in enumerate(self.axes)}

@@ -5,8 +5,8 @@ from __future__ import annotations
 from abc import abstractmethod
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import Tensor, xp
 from ...numerics.linalg import as_complex
 from ..variables import Variable
 from .kernel import Kernel, Moments, Pullback
@@ -24,42 +24,42 @@ class _Radial(Kernel):
         self.variables = [Variable(np.log(_SHORTEST), np.log(_LONGEST), step=0.5)] * len(axes)
 
     @abstractmethod
-    def _profile(self, r2: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _profile(self, r2: Tensor) -> tuple[Tensor, Tensor]:
         """The kernel and its derivative by ``r^2``."""
 
-    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
-        lag2 = tf.constant(pairs.lags(self.axes) ** 2, theta.dtype)
-        inverse2 = tf.exp(-2 * theta)
+    def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
+        lag2 = xp.asarray(pairs.lags(self.axes) ** 2, theta.dtype)
+        inverse2 = xp.exp(-2 * theta)
         value, slope = self._profile(lag2 @ inverse2)
 
-        def pullback(w: tf.Tensor) -> tf.Tensor:
-            return -2 * inverse2 * tf.matmul(lag2, tf.math.real(w) * slope, transpose_a=True)
+        def pullback(w: Tensor) -> Tensor:
+            return -2 * inverse2 * xp.matmul(lag2, xp.real(w) * slope, transpose_a=True)
 
         return as_complex(value), pullback
 
-    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
+    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
         """Lengths spread around two units; they are few enough to need no look at the data."""
         theta = np.log(2.0) + rng.normal(size=(len(self.axes), moments.num_starts))
         theta[:, 0] = np.log(2.0)
-        problems = tf.shape(moments.counts)[1] // moments.num_starts
-        return tf.repeat(tf.constant(theta, moments.counts.dtype), problems, axis=1)
+        problems = xp.shape(moments.counts)[1] // moments.num_starts
+        return xp.repeat(xp.asarray(theta, moments.counts.dtype), problems, axis=1)
 
-    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
-        return {f"{axis}_length": tf.exp(theta[a]) for a, axis in enumerate(self.axes)}
+    def describe(self, theta: Tensor) -> dict[str, Tensor]:
+        return {f"{axis}_length": xp.exp(theta[a]) for a, axis in enumerate(self.axes)}
 
 
 class SquaredExponential(_Radial):
     """``k = exp(-r^2 / 2)``."""
 
-    def _profile(self, r2: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        value = tf.exp(-r2 / 2)
+    def _profile(self, r2: Tensor) -> tuple[Tensor, Tensor]:
+        value = xp.exp(-r2 / 2)
         return value, -value / 2
 
 
 class Matern(_Radial):
     """``k = (1 + sqrt(3) r) exp(-sqrt(3) r)``, the Matern kernel of smoothness 3/2."""
 
-    def _profile(self, r2: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        s = tf.sqrt(3 * r2)
-        decay = tf.exp(-s)
+    def _profile(self, r2: Tensor) -> tuple[Tensor, Tensor]:
+        s = xp.sqrt(3 * r2 + 1e-30)
+        decay = xp.exp(-s)
         return (1 + s) * decay, -1.5 * decay

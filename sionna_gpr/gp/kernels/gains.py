@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import DType, Tensor, xp
 from ...numerics.linalg import as_complex
 from ..variables import Variable
 from .kernel import Kernel, Moments, Pullback
@@ -21,28 +21,28 @@ class Gains(Kernel):
         # Nominal prior: the groups' powers differ by about 6 dB rms.
         self.variables = [Variable(-5.0, 5.0, step=0.1, std=0.7)] * num_groups
 
-    def _membership(self, pairs: Pairs, dtype: tf.DType) -> tf.Tensor:
+    def _membership(self, pairs: Pairs, dtype: DType) -> Tensor:
         """How many of each lag's two points are in each group, ``[L, num_groups]``."""
-        return tf.constant(np.eye(len(self.variables))[pairs.groups].sum(axis=1), dtype)
+        return xp.asarray(np.eye(len(self.variables))[pairs.groups].sum(axis=1), dtype)
 
-    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+    def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         membership = self._membership(pairs, theta.dtype)
-        value = tf.exp(membership @ theta)
+        value = xp.exp(membership @ theta)
 
-        def pullback(w: tf.Tensor) -> tf.Tensor:
-            return tf.matmul(membership, tf.math.real(w) * value, transpose_a=True)
+        def pullback(w: Tensor) -> Tensor:
+            return xp.matmul(membership, xp.real(w) * value, transpose_a=True)
 
         return as_complex(value), pullback
 
-    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
+    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
         """Each group's sample power, relative to that of all."""
-        own = self._membership(moments.pairs, moments.counts.dtype)
-        own *= moments.pairs.coincide()[:, None]
-        power = tf.nn.relu(tf.matmul(own, tf.math.real(moments.sums), transpose_a=True))
-        count = tf.matmul(own, moments.counts, transpose_a=True)
-        mean = tf.reduce_sum(power, axis=0) / (tf.reduce_sum(count, axis=0) + 1e-12) + 1e-12
-        ratio = tf.where(count > 0, power / (count * mean + 1e-30) + 0.01, tf.ones_like(count))
-        return 0.5 * tf.math.log(ratio)
+        pairs, real = moments.pairs, moments.counts.dtype
+        own = self._membership(pairs, real) * xp.asarray(pairs.coincide()[:, None], real)
+        power = xp.relu(xp.matmul(own, xp.real(moments.sums), transpose_a=True))
+        count = xp.matmul(own, moments.counts, transpose_a=True)
+        mean = xp.sum(power, axis=0) / (xp.sum(count, axis=0) + 1e-12) + 1e-12
+        ratio = xp.where(count > 0, power / (count * mean + 1e-30) + 0.01, xp.ones_like(count))
+        return 0.5 * xp.log(ratio)
 
-    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
-        return {f"{self.name}_gain": tf.transpose(tf.exp(2 * theta))}
+    def describe(self, theta: Tensor) -> dict[str, Tensor]:
+        return {f"{self.name}_gain": xp.matrix_transpose(xp.exp(2 * theta))}

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import Tensor, xp
 from ...numerics.linalg import as_complex
 from ..variables import Variable
 from .kernel import Kernel, Moments, Pullback
@@ -25,23 +25,23 @@ class Lines(Kernel):
         self.axes, self._frequencies, self._first = (axis,), frequencies, first
         self.variables = [logit] * (len(frequencies) - 1)
 
-    def _weights(self, theta: tf.Tensor) -> tf.Tensor:
-        return tf.nn.softmax(tf.pad(theta, [[1, 0], [0, 0]]), axis=0)
+    def _weights(self, theta: Tensor) -> Tensor:
+        return xp.softmax(xp.pad(theta, [[1, 0], [0, 0]]), axis=0)
 
-    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+    def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         pi = self._weights(theta)
         tones = np.exp(2j * np.pi * pairs.lags(self.axes) * self._frequencies)
-        tones = tf.constant(tones, as_complex(pi).dtype)
+        tones = xp.asarray(tones, as_complex(pi).dtype)
 
-        def pullback(w: tf.Tensor) -> tf.Tensor:
-            by_log_pi = pi * tf.math.real(tf.matmul(tones, w, adjoint_a=True))
-            return (by_log_pi - pi * tf.reduce_sum(by_log_pi, axis=0))[1:]
+        def pullback(w: Tensor) -> Tensor:
+            by_log_pi = pi * xp.real(xp.matmul(tones, w, adjoint_a=True))
+            return (by_log_pi - pi * xp.sum(by_log_pi, axis=0))[1:]
 
         return tones @ as_complex(pi), pullback
 
-    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
-        shape = [len(self.variables), tf.shape(moments.counts)[1]]
-        return tf.zeros(shape, moments.counts.dtype) + self._first
+    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
+        shape = [len(self.variables), xp.shape(moments.counts)[1]]
+        return xp.zeros(shape, moments.counts.dtype) + self._first
 
-    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
-        return {f"{self.axes[0]}_line_weight": tf.transpose(self._weights(theta))}
+    def describe(self, theta: Tensor) -> dict[str, Tensor]:
+        return {f"{self.axes[0]}_line_weight": xp.matrix_transpose(self._weights(theta))}

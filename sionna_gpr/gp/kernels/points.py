@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import tensorflow as tf
+
+from ...numerics import Tensor, xp
 
 _DECIMALS = 6  # coordinates closer than this are one place
 
@@ -47,7 +49,7 @@ class Pairs:
 
     lag: Mapping[str, np.ndarray]  # axis -> [L]
     groups: np.ndarray  # [L, 2], the gain groups of the two points
-    index: np.ndarray | tf.Tensor  # [..., n, m], the lag of each pair
+    index: np.ndarray | Tensor  # [..., n, m], the lag of each pair
 
     @classmethod
     def between(cls, rows: Points, cols: Points) -> Pairs:
@@ -62,8 +64,8 @@ class Pairs:
             axis: np.ravel([rows.coords[axis][:, None] - cols.coords[axis] for rows, cols in sets])
             for axis in sets[0][0].coords
         }
-        groups = [np.meshgrid(rows.group, cols.group, indexing="ij") for rows, cols in sets]
-        groups = np.moveaxis(groups, 1, -1).reshape(-1, 2)
+        meshes = [np.meshgrid(rows.group, cols.group, indexing="ij") for rows, cols in sets]
+        groups = np.moveaxis(np.array(meshes), 1, -1).reshape(-1, 2)
         key = np.zeros(len(groups), np.int64)
         for column in (*lag.values(), *groups.T):
             values, code = np.unique(np.round(column, _DECIMALS), return_inverse=True)
@@ -76,10 +78,10 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.groups)
 
-    def select(self, rows: tf.Tensor | None, cols: tf.Tensor) -> Pairs:
+    def select(self, rows: Tensor | None, cols: Tensor) -> Pairs:
         """Keep some rows (None: all) and columns, which may be known only at run time."""
-        index = self.index if rows is None else tf.gather(self.index, rows)
-        return replace(self, index=tf.gather(index, cols, axis=-1))
+        index = self.index if rows is None else xp.take(self.index, rows)
+        return replace(self, index=xp.take(index, cols, axis=-1))
 
     def lags(self, axes: tuple[str, ...]) -> np.ndarray:
         """The lags along `axes`, ``[L, len(axes)]``."""
@@ -99,20 +101,24 @@ class Pairs:
             apart |= (np.abs(lag) > 1e-9) & (axis not in ignoring)
         return ~apart
 
-    def expand(self, table: tf.Tensor) -> tf.Tensor:
-        """Lay a value per lag ``[L, lanes]`` out as matrices ``[lanes, ..., n, m]``."""
-        entries = tf.transpose(tf.gather(table, tf.reshape(self.index, [-1])))
-        return tf.reshape(entries, [-1, *self.index.shape])
+    @property
+    def _flat_index(self) -> Tensor:
+        return xp.reshape(xp.asarray(self.index), [-1])
 
-    def expand_in_turn(self, table: tf.Tensor, count: int) -> tf.Tensor:
+    def expand(self, table: Tensor) -> Tensor:
+        """Lay a value per lag ``[L, lanes]`` out as matrices ``[lanes, ..., n, m]``."""
+        entries = xp.matrix_transpose(xp.take(table, self._flat_index))
+        return xp.reshape(entries, [-1, *self.index.shape])
+
+    def expand_in_turn(self, table: Tensor, count: int) -> Tensor:
         """`expand`, where lane ``l`` takes only part ``l % count`` of the sets of `among`."""
         index = np.reshape(self.index, [count, -1]) * count + np.arange(count)[:, None]
-        rows = tf.transpose(tf.reshape(table, [len(self), -1, count]), [0, 2, 1])
-        entries = tf.gather(tf.reshape(rows, [len(self) * count, -1]), index.ravel())
+        rows = xp.permute_dims(xp.reshape(table, [len(self), -1, count]), [0, 2, 1])
+        entries = xp.take(xp.reshape(rows, [len(self) * count, -1]), index.ravel())
         sets, *size = self.index.shape
-        return tf.reshape(tf.transpose(entries), [-1, sets // count, *size])
+        return xp.reshape(xp.matrix_transpose(entries), [-1, sets // count, *size])
 
-    def collect(self, matrices: tf.Tensor) -> tf.Tensor:
+    def collect(self, matrices: Tensor) -> Tensor:
         """Sum matrices over the pairs of each lag: the adjoint of `expand`."""
-        entries = tf.transpose(tf.reshape(matrices, [-1, int(np.prod(self.index.shape))]))
-        return tf.math.unsorted_segment_sum(entries, tf.reshape(self.index, [-1]), len(self))
+        entries = xp.matrix_transpose(xp.reshape(matrices, [-1, math.prod(self.index.shape)]))
+        return xp.segment_sum(entries, self._flat_index, len(self))

@@ -6,8 +6,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, scaled
 from .kernel import Kernel, Moments, Pullback
 from .points import Pairs
@@ -22,31 +22,31 @@ class Product(Kernel):
         self.variables = [variable for part in parts for variable in part.variables]
         self.stationary = all(part.stationary for part in parts)
 
-    def _split(self, theta: tf.Tensor) -> list[tuple[Kernel, tf.Tensor]]:
-        thetas = tf.split(theta, [len(part.variables) for part in self.parts])
+    def _split(self, theta: Tensor) -> list[tuple[Kernel, Tensor]]:
+        thetas = xp.split(theta, [len(part.variables) for part in self.parts])
         return list(zip(self.parts, thetas, strict=True))
 
-    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+    def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         parts = (_evaluate(part, t, pairs) for part, t in self._split(theta))
         values, pullbacks = zip(*parts, strict=True)
 
-        def pullback(w: tf.Tensor) -> tf.Tensor:
-            conjugates = [tf.math.conj(value) for value in values]
+        def pullback(w: Tensor) -> Tensor:
+            conjugates = [xp.conj(value) for value in values]
             gradients = [
                 back(math.prod(conjugates[:i] + conjugates[i + 1 :], start=w))
                 for i, back in enumerate(pullbacks)
             ]
-            return tf.concat(gradients, axis=0)
+            return xp.concat(gradients, axis=0)
 
         return math.prod(values[1:], start=values[0]), pullback
 
-    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
+    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
         """Start each part on the lags that later parts leave alone, then match it away."""
         thetas, known = [], tuple[str, ...]()
         for part in self.parts:
             known += part.axes
             usable = moments.pairs.coincide(ignoring=known)[:, None]
-            usable = tf.constant(usable, moments.counts.dtype)
+            usable = xp.asarray(usable, moments.counts.dtype)
             seen = replace(
                 moments, sums=scaled(moments.sums, usable), counts=moments.counts * usable
             )
@@ -54,24 +54,22 @@ class Product(Kernel):
             value, _ = _evaluate(part, thetas[-1], moments.pairs)
             moments = replace(
                 moments,
-                sums=moments.sums * tf.math.conj(value),
+                sums=moments.sums * xp.conj(value),
                 counts=moments.counts * abs2(value),
             )
-        return tf.concat(thetas, axis=0)
+        return xp.concat(thetas, axis=0)
 
-    def blur(self, theta: tf.Tensor, snr: tf.Tensor) -> tf.Tensor:
-        return tf.concat([part.blur(t, snr) for part, t in self._split(theta)], axis=0)
+    def blur(self, theta: Tensor, snr: Tensor) -> Tensor:
+        return xp.concat([part.blur(t, snr) for part, t in self._split(theta)], axis=0)
 
-    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
+    def describe(self, theta: Tensor) -> dict[str, Tensor]:
         return {k: x for part, t in self._split(theta) for k, x in part.describe(t).items()}
 
 
-def _evaluate(part: Kernel, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+def _evaluate(part: Kernel, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
     """`part` at each lag. It sees only its own axes, along which far fewer lags may differ."""
     own = pairs.along(part.axes) if part.stationary else pairs
     if 2 * len(own) > len(pairs):
         return part(theta, pairs)
     value, pullback = part(theta, own)
-    return tf.gather(value, own.index), lambda w: pullback(
-        tf.math.unsorted_segment_sum(w, own.index, len(own))
-    )
+    return xp.take(value, own.index), lambda w: pullback(xp.segment_sum(w, own.index, len(own)))

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import Tensor, xp
 from ...numerics.linalg import phasor
 from .points import Points
 
@@ -52,13 +52,13 @@ class Aperture:
         centred = self.period() - self.period().mean(axis=0)
         return centred[np.hypot(*centred.T) < _VISIBLE]
 
-    def steering(self, mu: tf.Tensor) -> tf.Tensor:
+    def steering(self, mu: Tensor) -> Tensor:
         """Responses ``[..., num_ant]`` to ``mu [..., 2]``."""
-        turns = tf.reshape(mu, [-1, 2]) @ tf.constant(self.positions.T, mu.dtype)
-        return tf.reshape(phasor(turns), [-1, *mu.shape[1:-1], len(self.positions)])
+        turns = xp.reshape(mu, [-1, 2]) @ xp.asarray(self.positions.T, mu.dtype)
+        return xp.reshape(phasor(turns), [-1, *mu.shape[1:-1], len(self.positions)])
 
 
-def direction_prior(mu: tf.Tensor) -> tf.Tensor:
+def direction_prior(mu: Tensor) -> Tensor:
     """How usual each direction ``[..., 2]`` is; about 1 at broadside."""
-    distance = tf.reduce_sum(tf.square((mu - tf.round(mu)) / _DIRECTION_STD), axis=-1)
-    return tf.exp(-0.5 * distance) + _PRIOR_FLOOR
+    distance = (mu - xp.round(mu)) / xp.asarray(_DIRECTION_STD, mu.dtype)
+    return xp.exp(-0.5 * xp.sum(xp.square(distance), axis=-1)) + _PRIOR_FLOOR

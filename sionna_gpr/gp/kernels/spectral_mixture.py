@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import DType, Tensor, xp
 from ..variables import Variable
 from .kernel import Kernel, Moments, Pullback
 from .points import Pairs
@@ -44,7 +44,6 @@ class SpectralMixture(Kernel):
         self._axes = axes
         self._pin_last = pin_last
         self._start_wide = start_wide and order > 1
-        self._limit = np.array([axis.limit for axis in axes])[:, None, None]
         self.variables = [
             *[logit] * (order - 1),
             Variable.fixed() if pin_last else logit,
@@ -52,26 +51,30 @@ class SpectralMixture(Kernel):
             *[axis.log_v for axis in axes for _ in range(order)],
         ]
 
+    def _of_axes(self, field: str, dtype: DType) -> Tensor:
+        """One of the axes' numbers, ``[axes, 1, 1]``."""
+        return xp.asarray([[[getattr(axis, field)]] for axis in self._axes], dtype)
+
     def resized(self, order: int, limit: float) -> SpectralMixture:
         """A mixture over the same axes, with `order` components and ``|mu|`` up to `limit`."""
         axes = [replace(axis, limit=limit) for axis in self._axes]
         return SpectralMixture(self.name, axes, order, self.variables[0])
 
-    def unpack(self, theta: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    def unpack(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``log pi [1, order, lanes]``, and ``mu`` and ``v``, ``[axes, order, lanes]``."""
         rank = len(self.axes)
-        rows = tf.reshape(theta, [1 + 2 * rank, self.order, -1])
-        logits, theta_mu, log_v = tf.split(rows, [1, rank, rank])
-        log_pi = logits - tf.math.log(tf.reduce_sum(tf.exp(logits), axis=1, keepdims=True))
-        return log_pi, tf.tanh(theta_mu) * self._limit, tf.exp(log_v)
+        rows = xp.reshape(theta, [1 + 2 * rank, self.order, -1])
+        logits, theta_mu, log_v = xp.split(rows, [1, rank, rank])
+        log_pi = logits - xp.log(xp.sum(xp.exp(logits), axis=1, keepdims=True))
+        return log_pi, xp.tanh(theta_mu) * self._of_axes("limit", theta.dtype), xp.exp(log_v)
 
-    def pack(self, logits: tf.Tensor, mu: tf.Tensor, v: tf.Tensor) -> tf.Tensor:
+    def pack(self, logits: Tensor, mu: Tensor, v: Tensor) -> Tensor:
         """The inverse of `unpack`."""
-        theta_mu = tf.atanh(tf.clip_by_value(mu / self._limit, -0.96, 0.96))
-        rows = tf.concat([logits, theta_mu, tf.math.log(v)], axis=0)
-        return tf.reshape(rows, [len(self.variables), -1])
+        theta_mu = xp.atanh(xp.clip(mu / self._of_axes("limit", mu.dtype), -0.96, 0.96))
+        rows = xp.concat([logits, theta_mu, xp.log(v)], axis=0)
+        return xp.reshape(rows, [len(self.variables), -1])
 
-    def __call__(self, theta: tf.Tensor, pairs: Pairs) -> tuple[tf.Tensor, Pullback]:
+    def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         log_pi, mu, v = self.unpack(theta)
         lag = pairs.lags(self.axes)
         # k(-d) = conj(k(d)), so of a symmetric list of lags only the first half is computed.
@@ -79,30 +82,31 @@ class SpectralMixture(Kernel):
         lag = lag[: len(lag) - mirrored]
         turn = 2 * np.pi * lag
         decay = np.c_[np.ones(len(lag)), -2 * np.pi**2 * lag**2]
-        envelope = tf.exp(_mix(decay, tf.concat([log_pi, v], axis=0)))  # [L, order, lanes]
+        envelope = xp.exp(_mix(decay, xp.concat([log_pi, v], axis=0)))  # [L, order, lanes]
         phase = _mix(turn, mu)
-        real, imag = envelope * tf.cos(phase), envelope * tf.sin(phase)
+        real, imag = envelope * xp.cos(phase), envelope * xp.sin(phase)
 
-        def pullback(w: tf.Tensor) -> tf.Tensor:
+        def pullback(w: Tensor) -> Tensor:
             # The derivatives of the paper's Appendix B, contracted with w.
             if mirrored:
-                rest = tf.math.conj(tf.reverse(w[-mirrored:], [0]))
-                w = w[: len(lag)] + tf.pad(rest, [[0, len(lag) - mirrored], [0, 0]])
-            w_real, w_imag = tf.math.real(w)[:, None], tf.math.imag(w)[:, None]
+                rest = xp.conj(xp.flip(w[-mirrored:], axis=0))
+                w = w[: len(lag)] + xp.pad(rest, [[0, len(lag) - mirrored], [0, 0]])
+            w_real, w_imag = xp.real(w)[:, None], xp.imag(w)[:, None]
             by_envelope = _mix(decay.T, w_real * real + w_imag * imag)
             by_mu = _mix(turn.T, w_imag * real - w_real * imag)
             by_log_pi, by_v = by_envelope[:1], by_envelope[1:]
-            by_logit = by_log_pi - tf.exp(log_pi) * tf.reduce_sum(by_log_pi, 1, keepdims=True)
-            by_theta_mu = by_mu * (self._limit - tf.square(mu) / self._limit)
-            rows = tf.concat([by_logit, by_theta_mu, by_v * v], axis=0)
-            return tf.reshape(rows, [len(self.variables), -1])
+            by_logit = by_log_pi - xp.exp(log_pi) * xp.sum(by_log_pi, 1, keepdims=True)
+            limit = self._of_axes("limit", mu.dtype)
+            by_theta_mu = by_mu * (limit - xp.square(mu) / limit)
+            rows = xp.concat([by_logit, by_theta_mu, by_v * v], axis=0)
+            return xp.reshape(rows, [len(self.variables), -1])
 
-        value = tf.complex(tf.reduce_sum(real, axis=1), tf.reduce_sum(imag, axis=1))
+        value = xp.complex(xp.sum(real, axis=1), xp.sum(imag, axis=1))
         if mirrored:
-            value = tf.concat([value, tf.math.conj(tf.reverse(value[:mirrored], [0]))], axis=0)
+            value = xp.concat([value, xp.conj(xp.flip(value[:mirrored], axis=0))], axis=0)
         return value, pullback
 
-    def start(self, moments: Moments, rng: np.random.Generator) -> tf.Tensor:
+    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
         """Take peaks of the sample spectrum one by one, subtracting each from the rest.
 
         The first start takes the highest peak. The others draw theirs (the Gumbel-max trick),
@@ -110,64 +114,61 @@ class SpectralMixture(Kernel):
         """
         dtype = moments.counts.dtype
         grid = Candidates(self._axes, moments.pairs)
-        atoms = tf.concat(grid.values(dtype), axis=1)  # [grid, 2 L]
-        residual = tf.concat([tf.math.real(moments.sums), tf.math.imag(moments.sums)], axis=0)
-        residual = tf.transpose(residual)
-        counts = tf.transpose(tf.tile(moments.counts, [2, 1]))
-        norm = tf.reduce_sum(counts * tf.square(atoms[0]), axis=1, keepdims=True) + 1e-12
-        lanes = tf.shape(residual)[0]
+        atoms = xp.concat(grid.values(dtype), axis=1)  # [grid, 2 L]
+        residual = xp.concat([xp.real(moments.sums), xp.imag(moments.sums)], axis=0)
+        residual = xp.matrix_transpose(residual)
+        counts = xp.matrix_transpose(xp.tile(moments.counts, [2, 1]))
+        norm = xp.sum(counts * xp.square(atoms[0]), axis=1, keepdims=True) + 1e-12
+        lanes = xp.shape(residual)[0]
 
         weights, mus = [], []
         for _ in range(self.order - self._start_wide):
-            fit = tf.maximum(tf.matmul(residual, atoms, transpose_b=True) / norm, 1e-4)
+            fit = xp.maximum(xp.matmul(residual, atoms, transpose_b=True) / norm, 1e-4)
             gumbel = rng.gumbel(size=(moments.num_starts, 1, len(grid.log_prior)))
             gumbel[0] *= 0.01  # just enough to break ties the same way every time
-            odds = _PEAK_SHARPNESS * tf.math.log(fit)
-            odds = tf.reshape(odds, [moments.num_starts, -1, atoms.shape[0]]) + (
-                gumbel + grid.log_prior
-            )
-            peak = tf.reshape(tf.argmax(odds, axis=-1, output_type=tf.int32), [-1])
-            atom = tf.gather(atoms, peak)
-            weight = tf.nn.relu(tf.reduce_sum(residual * atom, axis=1, keepdims=True) / norm)
-            residual -= weight * counts * atom
+            odds = _PEAK_SHARPNESS * xp.log(fit)
+            odds = xp.reshape(odds, [moments.num_starts, -1, atoms.shape[0]])
+            odds = odds + xp.asarray(gumbel + grid.log_prior, dtype)
+            peak = xp.reshape(xp.argmax(odds, axis=-1), [-1])
+            atom = xp.take(atoms, peak)
+            weight = xp.relu(xp.sum(residual * atom, axis=1, keepdims=True) / norm)
+            residual = residual - weight * counts * atom
             weights.append(weight[:, 0])
-            mus.append(tf.gather(tf.constant(grid.mu, dtype), peak, axis=1))
+            mus.append(xp.take(xp.asarray(grid.mu, dtype), peak, axis=1))
 
         v = np.repeat(grid.v[:, None, None], self.order, axis=1)
         if self._start_wide:
-            weights.append(tf.zeros_like(weights[0]))
-            mus.append(tf.zeros_like(mus[0]) + np.array([[axis.start_mean] for axis in self._axes]))
+            weights.append(xp.zeros_like(weights[0]))
+            mus.append(xp.zeros_like(mus[0]) + self._of_axes("start_mean", dtype)[:, 0])
             v[:, -1, 0] = [axis.diffuse_v for axis in self._axes]
-        share = tf.stack(weights) / (tf.add_n(weights) + 1e-12)
-        logits = tf.math.log(share + _WEAKEST_START)[None]
-        logits -= logits[:, -1:] if self._pin_last else tf.reduce_mean(logits, 1, keepdims=True)
+        share = xp.stack(weights) / (sum(weights) + 1e-12)
+        logits = xp.log(share + _WEAKEST_START)[None]
+        logits = logits - (logits[:, -1:] if self._pin_last else xp.mean(logits, 1, keepdims=True))
         return self.pack(
-            logits, tf.stack(mus, axis=1), tf.tile(tf.constant(v, dtype), [1, 1, lanes])
+            logits, xp.stack(mus, axis=1), xp.tile(xp.asarray(v, dtype), [1, 1, lanes])
         )
 
-    def blur(self, theta: tf.Tensor, snr: tf.Tensor) -> tf.Tensor:
+    def blur(self, theta: Tensor, snr: Tensor) -> Tensor:
         """Average each component over a Gaussian error in ``mu``, which just adds to ``v``.
 
         The error's variance is the Bayesian Cramer-Rao bound of a tone's frequency.
         """
         log_pi, _, v = self.unpack(theta)
-        aperture, prior_std = np.array([[a.aperture, a.prior_std] for a in self._axes]).T[
-            ..., None, None
-        ]
-        information = tf.exp(log_pi) * snr * (8 * np.pi**2 * aperture**2)
-        log_v = tf.math.log(v + 1 / (information + prior_std**-2))
+        aperture, prior_std = (self._of_axes(x, v.dtype) for x in ("aperture", "prior_std"))
+        information = xp.exp(log_pi) * snr * (8 * np.pi**2 * aperture**2)
+        log_v = xp.log(v + 1 / (information + prior_std**-2))
         rows = len(self._axes) * self.order
-        return tf.concat([theta[:-rows], tf.reshape(log_v, [rows, -1])], axis=0)
+        return xp.concat([theta[:-rows], xp.reshape(log_v, [rows, -1])], axis=0)
 
-    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
-        log_pi, mu, v = (tf.transpose(x) for x in self.unpack(theta))
-        named = {f"{self.name}_weight": tf.exp(log_pi[..., 0])}
+    def describe(self, theta: Tensor) -> dict[str, Tensor]:
+        log_pi, mu, v = (xp.permute_dims(x, [2, 1, 0]) for x in self.unpack(theta))
+        named = {f"{self.name}_weight": xp.exp(log_pi[..., 0])}
         for a, axis in enumerate(self.axes):
             named |= {f"{axis}_mu": mu[..., a], f"{axis}_v": v[..., a]}
         return named
 
 
-def _mix(matrix: np.ndarray, x: tf.Tensor) -> tf.Tensor:
+def _mix(matrix: np.ndarray, x: Tensor) -> Tensor:
     """``matrix [a, b]`` times ``x [b, order, lanes]``, as one large matrix product."""
-    product = tf.matmul(tf.constant(matrix, x.dtype), tf.reshape(x, [matrix.shape[1], -1]))
-    return tf.reshape(product, [matrix.shape[0], x.shape[1], -1])
+    product = xp.matmul(xp.asarray(matrix, x.dtype), xp.reshape(x, [matrix.shape[1], -1]))
+    return xp.reshape(product, [matrix.shape[0], x.shape[1], -1])

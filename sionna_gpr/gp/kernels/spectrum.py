@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import DType, Tensor, xp
 from ..variables import Variable
 from .points import Pairs
 
@@ -45,12 +45,12 @@ class Candidates:
         self.log_prior = -0.5 * np.square(offsets).sum(axis=0)  # [grid]
         self._lag = pairs.lags(tuple(axis.name for axis in axes))
 
-    def values(self, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
+    def values(self, dtype: DType) -> tuple[Tensor, Tensor]:
         """Real and imaginary parts ``[grid, L]``.
 
         They are computed in the graph: as a constant, a large array's would be copied into
         gigabytes while the graph is optimised.
         """
-        phase = tf.constant(self.mu.T, dtype) @ tf.constant(2 * np.pi * self._lag.T, dtype)
-        envelope = np.exp(-2 * np.pi**2 * self._lag**2 @ self.v)
-        return tf.cos(phase) * envelope, tf.sin(phase) * envelope
+        phase = xp.asarray(self.mu.T, dtype) @ xp.asarray(2 * np.pi * self._lag.T, dtype)
+        envelope = xp.asarray(np.exp(-2 * np.pi**2 * self._lag**2 @ self.v), dtype)
+        return xp.cos(phase) * envelope, xp.sin(phase) * envelope

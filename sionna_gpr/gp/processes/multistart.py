@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import tensorflow as tf
-
+from ...numerics import Tensor, xp
 from ...numerics.batching import repeat
 from ..optimizer import Search, maximize
 from .separable import SeparableProcess
@@ -28,30 +27,30 @@ class Multistart:
     num_iterations: int
     seed: int = 0
 
-    def learn(self, process: SeparableProcess, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    def learn(self, process: SeparableProcess, z: Tensor, noise: Tensor) -> Tensor:
         """Theta ``[num_variables, num_survivors * problems]``, survivor by survivor."""
-        z, noise = tf.stop_gradient(z), tf.stop_gradient(noise)
+        z, noise = xp.stop_gradient(z), xp.stop_gradient(noise)
         search = Search.at(process.start(z, noise, self.num_starts, self.seed))
         done = 0
         if self.num_survivors < self.num_starts:
             done = round(_SCREENING * self.num_iterations)
             search = self._screen(process, self.climb(process, search, z, noise, 0, done), z, noise)
         search = self.climb(process, search, z, noise, done, self.num_iterations)
-        return tf.stop_gradient(search.theta)
+        return xp.stop_gradient(search.theta)
 
     def climb(
         self,
         process: SeparableProcess,
         search: Search,
-        z: tf.Tensor,
-        noise: tf.Tensor,
+        z: Tensor,
+        noise: Tensor,
         begin: int,
         end: int,
     ) -> Search:
         """Take steps `begin` to `end` of a search with one or more lanes for each problem."""
-        z, noise = repeat(tf.shape(search.theta)[1] // tf.shape(z)[0], z, noise)
+        z, noise = repeat(xp.shape(search.theta)[1] // xp.shape(z)[0], z, noise)
 
-        def objective(search: Search, progress: tf.Tensor) -> tuple[Search, tf.Tensor]:
+        def objective(search: Search, progress: Tensor) -> tuple[Search, Tensor]:
             return search, process.gradient(search.theta, z, annealed(noise, progress))
 
         return maximize(
@@ -59,21 +58,21 @@ class Multistart:
         )
 
     def _screen(
-        self, process: SeparableProcess, search: Search, z: tf.Tensor, noise: tf.Tensor
+        self, process: SeparableProcess, search: Search, z: Tensor, noise: Tensor
     ) -> Search:
-        noise = annealed(noise, tf.constant(_SCREENING, noise.dtype))
+        noise = annealed(noise, xp.asarray(_SCREENING, noise.dtype))
         score = process.log_likelihood(search.theta, *repeat(self.num_starts, z, noise))
-        score += process.variables.log_prior(search.theta)[0]
-        score = tf.transpose(tf.reshape(score, [self.num_starts, -1]))
-        best = tf.transpose(tf.math.top_k(score, self.num_survivors).indices)
-        problems = tf.shape(z)[0]
-        lanes = tf.reshape(best * problems + tf.range(problems), [-1])
-        return Search(*(tf.gather(x, lanes, axis=1) for x in search))
+        score = score + process.variables.log_prior(search.theta)[0]
+        score = xp.matrix_transpose(xp.reshape(score, [self.num_starts, -1]))
+        best = xp.matrix_transpose(xp.top_k(score, self.num_survivors)[1])
+        problems = xp.shape(z)[0]
+        lanes = xp.reshape(best * problems + xp.arange(problems), [-1])
+        return Search(*(xp.take(x, lanes, axis=1) for x in search))
 
 
-def annealed(noise: tf.Tensor, progress: tf.Tensor) -> tf.Tensor:
+def annealed(noise: Tensor, progress: Tensor) -> Tensor:
     """The noise that a search assumes at `progress`, from 0 to 1."""
     begin, end = _ANNEALING_SPAN
-    remaining = tf.clip_by_value((end - progress) / (end - begin), 0, 1)
-    excess = tf.maximum(_ANNEALING_NOISE / (noise + 1e-6), 1) ** remaining
+    remaining = xp.clip((end - progress) / (end - begin), 0, 1)
+    excess = xp.maximum(_ANNEALING_NOISE / (noise + 1e-6), 1) ** remaining
     return noise + (excess - 1) * (noise + 1e-6)

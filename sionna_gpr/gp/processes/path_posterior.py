@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import tensorflow as tf
+import math
 
+from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, as_complex, complex_normal, next_seed, scaled
 from ..kernels.rays import direction_prior
 from .paths import ATOMS, PathProcess, Paths, superpose
@@ -22,22 +23,20 @@ class PathPosterior:
     scattering. The last two are independent from column to column.
     """
 
-    def __init__(
-        self, process: PathProcess, paths: Paths, z: tf.Tensor, sounded: tf.Tensor
-    ) -> None:
+    def __init__(self, process: PathProcess, paths: Paths, z: Tensor, sounded: Tensor) -> None:
         self._process, self._paths, noise = process, paths, paths.noise
         self.solution = solution = process.solve(paths, z, sounded / (noise + paths.white)[:, None])
         self._white = WhitePosterior(paths.white, scaled(z, sounded[:, None]), noise, sounded)
         # In a sounded column, the white part's estimate already holds all but this of a path.
-        left = tf.where(sounded > 0, (noise / (noise + paths.white))[:, None], 1)[:, None, None]
+        left = xp.where(sounded > 0, (noise / (noise + paths.white))[:, None], 1)[:, None, None]
         taper, doubt = self._departures()
-        tapers = tf.stack([taper, *[tf.ones_like(taper)] * (ATOMS - 1)], axis=3)
+        tapers = xp.stack([taper, *[xp.ones_like(taper)] * (ATOMS - 1)], axis=3)
         self._rx = solution.rx
-        self._tx = scaled(solution.tx * tf.reshape(tapers, [-1, *solution.tx.shape[1:]]), left)
-        self._arrivals, self._doubt = solution.rx[:, :, ::ATOMS], doubt * tf.square(left)
+        self._tx = scaled(solution.tx * xp.reshape(tapers, [-1, *solution.tx.shape[1:]]), left)
+        self._arrivals, self._doubt = solution.rx[:, :, ::ATOMS], doubt * xp.square(left)
         self.mean = superpose(self._rx * solution.weights, self._tx) + self._white.mean
 
-    def _departures(self) -> tuple[tf.Tensor, tf.Tensor]:
+    def _departures(self) -> tuple[Tensor, Tensor]:
         """Average each plane wave over all departures that the sounded antennas allow, and none.
 
         Returns the mean over the fitted wave, and the variance, ``[lanes, G, K, num_tx_ant]``.
@@ -48,72 +47,72 @@ class PathPosterior:
         variance = self._paths.variances()[:, :, ::ATOMS, None]
         snr = variance * size
         # What each antenna adds to the weight of this wave, with all other atoms taken away.
-        left = (tf.math.conj(rx) @ solution.residual[:, None]) * tf.math.conj(tx)
-        own = abs2(tx) * process.rx_mask.sum(axis=1)[:, None, None] / size
-        seen = scaled(left, tf.math.divide_no_nan(tf.ones_like(snr), snr)) + scaled(weights, own)
+        left = (xp.conj(rx) @ solution.residual[:, None]) * xp.conj(tx)
+        own = abs2(tx) * xp.asarray(process.rx_mask.sum(axis=1)[:, None, None], size.dtype) / size
+        seen = scaled(left, xp.divide_no_nan(xp.ones_like(snr), snr)) + scaled(weights, own)
 
-        offsets = tf.constant(process.tx.period(), precision.dtype)
+        offsets = xp.asarray(process.tx.period(), precision.dtype)
         waves = process.tx.steering(offsets)
-        gains = tf.tensordot(scaled(seen, precision[:, None, None]), tf.linalg.adjoint(waves), 1)
-        fit = tf.reduce_sum(abs2(gains) * snr * (snr / (1 + snr)), axis=1) / _TEMPERATURE
-        fit += tf.math.log(direction_prior(self._paths.mu[:, :, None, 2:] + offsets))
-        absent = tf.reduce_sum(tf.math.log1p(snr), axis=1) / _TEMPERATURE + _ABSENCE
-        probability = tf.nn.softmax(tf.concat([fit, absent], axis=-1))[:, None, :, :-1]
+        gains = xp.tensordot(scaled(seen, precision[:, None, None]), xp.adjoint(waves))
+        fit = xp.sum(abs2(gains) * snr * (snr / (1 + snr)), axis=1) / _TEMPERATURE
+        fit = fit + xp.log(direction_prior(self._paths.mu[:, :, None, 2:] + offsets))
+        absent = xp.sum(xp.log1p(snr), axis=1) / _TEMPERATURE + _ABSENCE
+        probability = xp.softmax(xp.concat([fit, absent], axis=-1))[:, None, :, :-1]
 
         fitted = gains[..., :1]
-        ratio = scaled(gains * tf.math.conj(fitted), 1 / (abs2(fitted) + 1e-12))
-        taper = tf.tensordot(scaled(ratio, probability), waves, 1)
-        power = tf.reduce_sum(abs2(ratio) * probability, axis=-1, keepdims=True)
-        doubt = abs2(weights) * tf.nn.relu(power - abs2(taper)) * abs2(tx)
-        return tf.stop_gradient(taper), tf.stop_gradient(doubt)
+        ratio = scaled(gains * xp.conj(fitted), 1 / (abs2(fitted) + 1e-12))
+        taper = xp.tensordot(scaled(ratio, probability), waves)
+        power = xp.sum(abs2(ratio) * probability, axis=-1, keepdims=True)
+        doubt = abs2(weights) * xp.relu(power - abs2(taper)) * abs2(tx)
+        return xp.stop_gradient(taper), xp.stop_gradient(doubt)
 
-    def _modes(self, tx: tf.Tensor) -> tf.Tensor:
+    def _modes(self, tx: Tensor) -> Tensor:
         """Flattened matrices ``[lanes, 5 G K, N]`` whose errors are independent and unit."""
         (_, groups, count, num_rx), num_tx = self._rx.shape, tx.shape[-1]
-        atoms = tf.matmul(self._rx[..., None], tx[..., None, :])
-        modes = tf.math.conj(self.solution.root) @ tf.reshape(
+        atoms = xp.matmul(self._rx[..., None], tx[..., None, :])
+        modes = xp.conj(self.solution.root) @ xp.reshape(
             atoms, [-1, groups, count, num_rx * num_tx]
         )
-        return tf.reshape(modes, [-1, groups * count, num_rx * num_tx])
+        return xp.reshape(modes, [-1, groups * count, num_rx * num_tx])
 
-    def variance(self) -> tf.Tensor:
+    def variance(self) -> Tensor:
         width, parts = (
-            max(_SLICE_ENTRIES // self._rx.shape[1:].num_elements(), 1),
-            list[tf.Tensor](),
+            max(_SLICE_ENTRIES // math.prod(self._rx.shape[1:]), 1),
+            list[Tensor](),
         )
         for first in range(0, self._tx.shape[-1], width):
-            with tf.control_dependencies(parts[-1:]):
+            with xp.after(*parts[-1:]):
                 tx = self._tx[..., first : first + width]
-                energy = tf.reduce_sum(abs2(self._modes(tx)), axis=1)
-                parts.append(tf.reshape(energy, [-1, self._rx.shape[-1], tx.shape[-1]]))
+                energy = xp.sum(abs2(self._modes(tx)), axis=1)
+                parts.append(xp.reshape(energy, [-1, self._rx.shape[-1], tx.shape[-1]]))
         departures = superpose(abs2(self._arrivals), self._doubt)
-        return tf.concat(parts, axis=-1) + departures + self._white.variance()
+        return xp.concat(parts, axis=-1) + departures + self._white.variance()
 
-    def covariance(self) -> tf.Tensor:
+    def covariance(self) -> Tensor:
         modes, arrivals = self._modes(self._tx), self._arrivals
-        weights = tf.matmul(modes, tf.math.conj(modes), transpose_a=True)
-        each = arrivals[..., :, None] * tf.math.conj(arrivals)[..., None, :]
-        columns = tf.linalg.diag(tf.einsum("lgkrs,lgkt->lrst", each, as_complex(self._doubt)))
-        departures = tf.reshape(tf.transpose(columns, [0, 1, 3, 2, 4]), tf.shape(weights))
+        weights = xp.matmul(modes, xp.conj(modes), transpose_a=True)
+        each = arrivals[..., :, None] * xp.conj(arrivals)[..., None, :]
+        columns = xp.from_diagonal(xp.einsum("lgkrs,lgkt->lrst", each, as_complex(self._doubt)))
+        departures = xp.reshape(xp.permute_dims(columns, [0, 1, 3, 2, 4]), xp.shape(weights))
         return weights + departures + self._white.covariance()
 
-    def rx_covariance(self) -> tf.Tensor:
+    def rx_covariance(self) -> Tensor:
         root, arrivals = self.solution.root, self._arrivals
-        overlap = tf.matmul(self._tx, self._tx, adjoint_b=True)
-        overlap *= tf.matmul(root, root, adjoint_a=True)
-        weights = superpose(self._rx, overlap @ tf.math.conj(self._rx))
-        doubt = tf.reduce_sum(self._doubt, axis=-1, keepdims=True)
-        departures = superpose(scaled(arrivals, doubt), tf.math.conj(arrivals))
+        overlap = xp.matmul(self._tx, self._tx, adjoint_b=True)
+        overlap = overlap * xp.matmul(root, root, adjoint_a=True)
+        weights = superpose(self._rx, overlap @ xp.conj(self._rx))
+        doubt = xp.sum(self._doubt, axis=-1, keepdims=True)
+        departures = superpose(scaled(arrivals, doubt), xp.conj(arrivals))
         return weights + departures + self._white.rx_covariance()
 
-    def errors(self, count: int, seed: tf.Tensor) -> tf.Tensor:
-        first = [tf.shape(self.mean)[0], count]
+    def errors(self, count: int, seed: Tensor) -> Tensor:
+        first = [xp.shape(self.mean)[0], count]
         draws = complex_normal([*first, *self._rx.shape[1:3]], next_seed(seed))
-        weights = tf.einsum("lgia,lcgi->lcga", tf.math.conj(self.solution.root), draws)
+        weights = xp.einsum("lgia,lcgi->lcga", xp.conj(self.solution.root), draws)
         draws = complex_normal([*first, *self._doubt.shape[1:]], next_seed(seed, 2))
-        departures = scaled(draws, tf.sqrt(self._doubt)[:, None])
+        departures = scaled(draws, xp.sqrt(self._doubt)[:, None])
         return (
-            tf.einsum("lcgar,lgat->lcrt", weights[..., None] * self._rx[:, None], self._tx)
-            + tf.einsum("lgkr,lcgkt->lcrt", self._arrivals, departures)
+            xp.einsum("lcgar,lgat->lcrt", weights[..., None] * self._rx[:, None], self._tx)
+            + xp.einsum("lgkr,lcgkt->lcrt", self._arrivals, departures)
             + self._white.errors(count, seed)
         )

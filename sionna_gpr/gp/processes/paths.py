@@ -11,9 +11,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from ...numerics.linalg import abs2, inverse_root, scaled
+from ...numerics import Tensor, xp
+from ...numerics.linalg import abs2, scaled
 from ..kernels.rays import Aperture
 
 ATOMS = 5
@@ -24,57 +24,57 @@ _LOADING = 1e-5
 class Paths(NamedTuple):
     """Hyperparameters, for data of about unit power."""
 
-    mu: tf.Tensor  # [lanes, K, 4]: arrival y and z, departure y and z
-    power: tf.Tensor  # [lanes, K], 0 for a vacant place
-    spread: tf.Tensor  # [lanes, K, 4], the variance of mu, in squared resolutions
-    gain: tf.Tensor  # [lanes, G], of each pair of polarisations
-    white: tf.Tensor  # [lanes], the variance of what no path explains, without the noise
-    noise: tf.Tensor  # [lanes]
+    mu: Tensor  # [lanes, K, 4]: arrival y and z, departure y and z
+    power: Tensor  # [lanes, K], 0 for a vacant place
+    spread: Tensor  # [lanes, K, 4], the variance of mu, in squared resolutions
+    gain: Tensor  # [lanes, G], of each pair of polarisations
+    white: Tensor  # [lanes], the variance of what no path explains, without the noise
+    noise: Tensor  # [lanes]
 
-    def number(self) -> tf.Tensor:
-        return tf.reduce_sum(tf.cast(self.power > 0, self.power.dtype), axis=-1)
+    def number(self) -> Tensor:
+        return xp.sum(xp.astype(self.power > 0, self.power.dtype), axis=-1)
 
     def padded(self, size: int) -> Paths:
         """With vacant places up to `size`."""
         more = [[0, 0], [0, size - self.power.shape[1]], [0, 0]]
-        mu, power, spread = (tf.pad(x, more[: x.shape.rank]) for x in self[:3])
+        mu, power, spread = (xp.pad(x, more[: x.ndim]) for x in self[:3])
         return self._replace(mu=mu, power=power, spread=spread)
 
-    def variances(self) -> tf.Tensor:
+    def variances(self) -> Tensor:
         """Of each atom's gain, ``[lanes, G, 5 K]``."""
-        shares = tf.pad(self.spread, [[0, 0], [0, 0], [1, 0]], constant_values=1)
-        each = tf.reshape(self.power[..., None] * shares, [-1, 1, shares.shape[1] * ATOMS])
+        shares = xp.pad(self.spread, [[0, 0], [0, 0], [1, 0]], value=1)
+        each = xp.reshape(self.power[..., None] * shares, [-1, 1, shares.shape[1] * ATOMS])
         return self.gain[..., None] * each
 
 
 class Solution(NamedTuple):
     """The posterior of the atoms' weights. Atom i is ``outer(rx[i], tx[i])``; its prior is unit."""
 
-    rx: tf.Tensor  # [lanes, G, 5 K, num_rx_ant]
-    tx: tf.Tensor  # [lanes, G, 5 K, num_tx_ant]
-    weights: tf.Tensor  # [lanes, G, 5 K, 1], their mean
-    root: tf.Tensor  # [lanes, G, 5 K, 5 K]; their covariance is root^H root
-    residual: tf.Tensor  # [lanes, num_rx_ant, num_tx_ant]
-    precision: tf.Tensor  # [lanes, num_tx_ant], of each column's disturbance; 0 if unobserved
+    rx: Tensor  # [lanes, G, 5 K, num_rx_ant]
+    tx: Tensor  # [lanes, G, 5 K, num_tx_ant]
+    weights: Tensor  # [lanes, G, 5 K, 1], their mean
+    root: Tensor  # [lanes, G, 5 K, 5 K]; their covariance is root^H root
+    residual: Tensor  # [lanes, num_rx_ant, num_tx_ant]
+    precision: Tensor  # [lanes, num_tx_ant], of each column's disturbance; 0 if unobserved
 
-    def determined(self) -> tf.Tensor:
+    def determined(self) -> Tensor:
         """The share of each weight's variance that the data remove, ``[lanes, G, 5 K]``."""
-        return tf.nn.relu(1 - tf.reduce_sum(abs2(self.root), axis=2))
+        return xp.relu(1 - xp.sum(abs2(self.root), axis=2))
 
-    def energy(self) -> tf.Tensor:
+    def energy(self) -> Tensor:
         """Each fitted path's mean power over the whole matrix, ``[lanes, K]``."""
-        powers = (tf.reduce_mean(abs2(x), axis=-1) for x in (self.rx, self.tx, self.weights))
-        each = tf.reduce_sum(math.prod(powers), axis=1)
-        return tf.reduce_sum(tf.reshape(each, [-1, each.shape[1] // ATOMS, ATOMS]), axis=-1)
+        powers = (xp.mean(abs2(x), axis=-1) for x in (self.rx, self.tx, self.weights))
+        each = xp.sum(math.prod(powers), axis=1)
+        return xp.sum(xp.reshape(each, [-1, each.shape[1] // ATOMS, ATOMS]), axis=-1)
 
-    def log_likelihood(self) -> tf.Tensor:
+    def log_likelihood(self) -> Tensor:
         """By Woodbury's identity and the determinant lemma."""
-        misfit = tf.reduce_sum(abs2(self.residual) * self.precision[:, None], axis=[1, 2])
-        misfit += tf.reduce_sum(abs2(self.weights), axis=[1, 2, 3])
-        pivots = tf.math.real(tf.linalg.diag_part(self.root))
-        columns = tf.math.log(tf.where(self.precision > 0, self.precision / np.pi, 1))
-        volume = self.residual.shape[1] * tf.reduce_sum(columns, axis=1)
-        return volume + 2 * tf.reduce_sum(tf.math.log(pivots), axis=[1, 2]) - misfit
+        misfit = xp.sum(abs2(self.residual) * self.precision[:, None], axis=[1, 2])
+        misfit = misfit + xp.sum(abs2(self.weights), axis=[1, 2, 3])
+        pivots = xp.real(xp.diagonal(self.root))
+        columns = xp.log(xp.where(self.precision > 0, self.precision / np.pi, 1))
+        volume = self.residual.shape[1] * xp.sum(columns, axis=1)
+        return volume + 2 * xp.sum(xp.log(pivots), axis=[1, 2]) - misfit
 
 
 class PathProcess:
@@ -87,36 +87,42 @@ class PathProcess:
         self.tx_mask = np.array([tx.polarization == t for _, t in pairs], float)
         self.resolution = np.r_[rx.resolution, tx.resolution]
 
-    def sizes(self, weight: tf.Tensor) -> tf.Tensor:
+    def sizes(self, weight: Tensor) -> Tensor:
         """The sum of the columns' `weight` over each pair of polarisations, ``[lanes, G]``."""
-        return weight @ tf.constant(self.tx_mask.T * self.rx_mask.sum(axis=1), weight.dtype)
+        return weight @ xp.asarray(self.tx_mask.T * self.rx_mask.sum(axis=1), weight.dtype)
 
-    def atoms(self, paths: Paths) -> tuple[tf.Tensor, tf.Tensor]:
+    def moved(self, mu: Tensor, steps: Tensor) -> Tensor:
+        """The directions `mu` after `steps` in units of the resolution."""
+        return mu + steps * xp.asarray(self.resolution, mu.dtype)
+
+    def atoms(self, paths: Paths) -> tuple[Tensor, Tensor]:
         """Each atom's two factors. The receive one carries its standard deviation."""
         count = paths.mu.shape[1]
 
-        def factor(side: Aperture, mask: np.ndarray, first: int) -> tf.Tensor:
+        def factor(side: Aperture, mask: np.ndarray, first: int) -> Tensor:
             taper = np.ones([ATOMS, mask.shape[1]], complex)
             taper[first + 1 : first + 3] = side.slopes
             waves = side.steering(paths.mu[..., first : first + 2])
-            waves = tf.gather(waves, np.repeat(np.arange(count), ATOMS), axis=1)
-            return waves[:, None] * (mask[:, None] * np.tile(taper, [count, 1]))
+            waves = xp.take(waves, np.repeat(np.arange(count), ATOMS), axis=1)
+            return waves[:, None] * xp.asarray(
+                mask[:, None] * np.tile(taper, [count, 1]), waves.dtype
+            )
 
         rx, tx = factor(self.rx, self.rx_mask, 0), factor(self.tx, self.tx_mask, 2)
-        return scaled(rx, tf.sqrt(paths.variances())[..., None]), tx
+        return scaled(rx, xp.sqrt(paths.variances())[..., None]), tx
 
-    def solve(self, paths: Paths, z: tf.Tensor, precision: tf.Tensor) -> Solution:
+    def solve(self, paths: Paths, z: Tensor, precision: Tensor) -> Solution:
         rx, tx = self.atoms(paths)
-        rx_conj, tx_conj = tf.math.conj(rx), scaled(tf.math.conj(tx), precision[:, None, None])
+        rx_conj, tx_conj = xp.conj(rx), scaled(xp.conj(tx), precision[:, None, None])
         # The inner product of two outer products is the product of their factors'.
-        gram = tf.matmul(rx_conj, rx, transpose_b=True) * tf.matmul(tx_conj, tx, transpose_b=True)
-        diagonal = tf.linalg.diag_part(gram) * (1 + _LOADING) + 1
-        root = inverse_root(tf.linalg.set_diag(gram, diagonal))
-        matched = tf.reduce_sum((rx_conj @ z[:, None]) * tx_conj, axis=-1, keepdims=True)
-        weights = tf.matmul(root, root @ matched, adjoint_a=True)
+        gram = xp.matmul(rx_conj, rx, transpose_b=True) * xp.matmul(tx_conj, tx, transpose_b=True)
+        diagonal = xp.diagonal(gram) * (1 + _LOADING) + 1
+        root = xp.inverse_root(xp.with_diagonal(gram, diagonal))
+        matched = xp.sum((rx_conj @ z[:, None]) * tx_conj, axis=-1, keepdims=True)
+        weights = xp.matmul(root, root @ matched, adjoint_a=True)
         return Solution(rx, tx, weights, root, z - superpose(rx * weights, tx), precision)
 
-    def describe(self, mu: tf.Tensor, spread: tf.Tensor) -> dict[str, tf.Tensor]:
+    def describe(self, mu: Tensor, spread: Tensor) -> dict[str, Tensor]:
         """Directions and their variances, named as those of a paired spectral mixture."""
         named = {}
         for k, axis in enumerate(("rx_y", "rx_z", "tx_y", "tx_z")):
@@ -125,7 +131,7 @@ class PathProcess:
         return named
 
 
-def superpose(rx: tf.Tensor, tx: tf.Tensor) -> tf.Tensor:
+def superpose(rx: Tensor, tx: Tensor) -> Tensor:
     """The sum of ``outer(rx, tx)`` over both middle axes of ``[lanes, G, atoms, num_ant]``."""
-    rx, tx = (tf.reshape(x, [-1, x.shape[1] * x.shape[2], x.shape[3]]) for x in (rx, tx))
-    return tf.matmul(rx, tx, transpose_a=True)
+    rx, tx = (xp.reshape(x, [-1, x.shape[1] * x.shape[2], x.shape[3]]) for x in (rx, tx))
+    return xp.matmul(rx, tx, transpose_a=True)

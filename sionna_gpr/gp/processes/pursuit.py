@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, scaled
 from ..optimizer import iterate
 from .detection import is_significant, strongest_path
@@ -32,30 +32,30 @@ _GAIN_PRIOR = 0.05  # in samples; it keeps an unobserved polarisation at the mea
 class Soundings(NamedTuple):
     """The data of a search. Silent columns hold a guess, which guides only its early steps."""
 
-    z: tf.Tensor  # [lanes, num_rx_ant, num_tx_ant]
-    noise: tf.Tensor  # [lanes]
-    sounded: tf.Tensor  # [lanes, num_tx_ant], 1 or 0
-    guess_variance: tf.Tensor  # [lanes, num_tx_ant]; infinite for no guess
+    z: Tensor  # [lanes, num_rx_ant, num_tx_ant]
+    noise: Tensor  # [lanes]
+    sounded: Tensor  # [lanes, num_tx_ant], 1 or 0
+    guess_variance: Tensor  # [lanes, num_tx_ant]; infinite for no guess
 
 
 class Pursuit(NamedTuple):
     """The state of a search."""
 
     paths: Paths
-    residual: tf.Tensor  # [lanes, num_rx_ant, num_tx_ant]
-    freedom: tf.Tensor  # [lanes], the residual's degrees of freedom
+    residual: Tensor  # [lanes, num_rx_ant, num_tx_ant]
+    freedom: Tensor  # [lanes], the residual's degrees of freedom
 
     @classmethod
     def start(cls, process: PathProcess, data: Soundings, size: int) -> Pursuit:
         """With `size` vacant places, and all power white."""
-        lanes, real = tf.shape(data.z)[0], data.noise.dtype
-        zeros, gain = tf.zeros([lanes, size, 4], real), tf.ones([lanes, len(process.rx_mask)], real)
-        white = tf.nn.relu(1 - data.noise) + _WHITE_FLOOR
+        lanes, real = xp.shape(data.z)[0], data.noise.dtype
+        zeros, gain = xp.zeros([lanes, size, 4], real), xp.ones([lanes, len(process.rx_mask)], real)
+        white = xp.relu(1 - data.noise) + _WHITE_FLOOR
         paths = Paths(zeros, zeros[..., 0], zeros, gain, white, data.noise)
-        return cls(paths, data.z, tf.reduce_sum(process.sizes(data.sounded), axis=1))
+        return cls(paths, data.z, xp.sum(process.sizes(data.sounded), axis=1))
 
     def run(self, process: PathProcess, data: Soundings, steps: int) -> Pursuit:
-        def step(search: Pursuit, progress: tf.Tensor) -> Pursuit:
+        def step(search: Pursuit, progress: Tensor) -> Pursuit:
             level = (search.paths.noise + search.paths.white)[:, None]
             guessed = (1 - progress) * level / (level + _GUESS_OPTIMISM * data.guess_variance)
             weight = data.sounded + (1 - data.sounded) * guessed
@@ -64,84 +64,82 @@ class Pursuit(NamedTuple):
             solution = process.solve(paths, data.z, weight / level)
             paths, used = _refined(process, paths, solution)
 
-            size = tf.reduce_sum(process.sizes(weight), axis=1)
-            freedom = tf.maximum(size - used, _LEAST_FREEDOM * size)
-            energy = tf.reduce_sum(abs2(solution.residual) * weight[:, None], axis=[1, 2])
-            white = tf.nn.relu(energy / freedom - paths.noise) + _WHITE_FLOOR
+            size = xp.sum(process.sizes(weight), axis=1)
+            freedom = xp.maximum(size - used, _LEAST_FREEDOM * size)
+            energy = xp.sum(abs2(solution.residual) * weight[:, None], axis=[1, 2])
+            white = xp.relu(energy / freedom - paths.noise) + _WHITE_FLOOR
             return Pursuit(paths._replace(white=white), solution.residual, freedom)
 
         return iterate(step, self, range(steps), steps)
 
-    def level(self, sounded: tf.Tensor) -> tf.Tensor:
+    def level(self, sounded: Tensor) -> Tensor:
         """The variance of noise and white scattering together."""
-        return tf.reduce_sum(abs2(self.residual) * sounded[:, None], axis=[1, 2]) / self.freedom
+        return xp.sum(abs2(self.residual) * sounded[:, None], axis=[1, 2]) / self.freedom
 
-    def _with_new_path(
-        self, process: PathProcess, precision: tf.Tensor, allowed: tf.Tensor
-    ) -> Paths:
+    def _with_new_path(self, process: PathProcess, precision: Tensor, allowed: Tensor) -> Paths:
         """The strongest path of the residual takes the place of the weakest, if that pays."""
         paths, noise = self.paths, self.paths.noise
         mu, snr, log_prior = strongest_path(process, paths, self.residual, precision)
-        power = snr / tf.reduce_sum(process.sizes(precision), axis=1)
-        added = allowed & (power > tf.reduce_min(paths.power, axis=1))
-        added &= is_significant(
+        power = snr / xp.sum(process.sizes(precision), axis=1)
+        added = allowed & (power > xp.min(paths.power, axis=1))
+        added = added & is_significant(
             process, snr, log_prior, self.freedom, noise / (noise + paths.white)
         )
-        weakest = tf.argmin(paths.power, axis=1, output_type=tf.int32)
-        place = added[:, None] & tf.equal(tf.range(paths.power.shape[1]), weakest[:, None])
+        weakest = xp.argmin(paths.power, axis=1)
+        place = added[:, None] & xp.equal(xp.arange(paths.power.shape[1]), weakest[:, None])
         return paths._replace(
-            mu=tf.where(place[..., None], mu[:, None], paths.mu),
-            power=tf.where(place, power[:, None], paths.power),
-            spread=tf.where(place[..., None], tf.cast(_SPREAD, power.dtype), paths.spread),
+            mu=xp.where(place[..., None], mu[:, None], paths.mu),
+            power=xp.where(place, power[:, None], paths.power),
+            spread=xp.where(place[..., None], _SPREAD, paths.spread),
         )
 
 
-def white_variance(level: tf.Tensor, noise: tf.Tensor, freedom: tf.Tensor | float) -> tf.Tensor:
+def white_variance(level: Tensor, noise: Tensor, freedom: Tensor | float) -> Tensor:
     """The excess of a measured `level` over the noise, rounded off by its standard error.
 
     A residual at the noise level still hides weak paths, so this never quite reaches zero.
     """
     excess = level - noise
-    uncertainty = tf.square(tf.maximum(level, noise)) / freedom
-    return (excess + tf.sqrt(tf.square(excess) + uncertainty)) / 2 + _WHITE_FLOOR
+    uncertainty = xp.square(xp.maximum(level, noise)) / freedom
+    return (excess + xp.sqrt(xp.square(excess) + uncertainty)) / 2 + _WHITE_FLOOR
 
 
-def _refined(process: PathProcess, paths: Paths, solution: Solution) -> tuple[Paths, tf.Tensor]:
+def _refined(process: PathProcess, paths: Paths, solution: Solution) -> tuple[Paths, Tensor]:
     """One step on every hyperparameter, and the degrees of freedom that the paths use.
 
     Variances follow MacKay's rule: each is multiplied by its weights' energy over their
     well-determined number.
     """
     groups, shape = paths.gain.shape[1], [-1, paths.gain.shape[1], paths.power.shape[1], ATOMS]
-    weights, share = (tf.reshape(x, shape) for x in (solution.weights, solution.determined()))
+    weights, share = (xp.reshape(x, shape) for x in (solution.weights, solution.determined()))
     energy = abs2(weights)
 
     # A wave that is off by d resolutions has the derivative's gain j d times its own.
-    gains = scaled(weights, tf.sqrt(tf.reshape(paths.variances(), shape)))
-    offset = tf.reduce_sum(tf.math.imag(tf.math.conj(gains[..., :1]) * gains[..., 1:]), axis=1)
-    offset /= tf.reduce_sum(abs2(gains), axis=[1, 3])[..., None] + 1e-20
+    gains = scaled(weights, xp.sqrt(xp.reshape(paths.variances(), shape)))
+    offset = xp.sum(xp.imag(xp.conj(gains[..., :1]) * gains[..., 1:]), axis=1)
+    offset = offset / (xp.sum(abs2(gains), axis=[1, 3])[..., None] + 1e-20)
     # The spread's prior shrinks that gain. Undoing this makes it a Gauss-Newton step.
-    offset *= (1 + _DAMPING) / (tf.reduce_max(share[..., 1:], axis=1) + _DAMPING)
-    mu = paths.mu + tf.clip_by_value(offset, -_LONGEST_STEP, _LONGEST_STEP) * process.resolution
+    offset = offset * ((1 + _DAMPING) / (xp.max(share[..., 1:], axis=1) + _DAMPING))
+    mu = process.moved(paths.mu, xp.clip(offset, -_LONGEST_STEP, _LONGEST_STEP))
 
     # Noise alone gives each atom an SNR of 1, given all the others.
-    excess = tf.reduce_sum(energy / (share * (1 - share) + 1e-12) - 1, axis=1)
-    snr = 1 + excess[..., 0] + tf.reduce_sum(tf.nn.relu(excess[..., 1:]), axis=-1)
-    alive = tf.sign(paths.power) * tf.cast(snr > _WEAKEST_SNR, snr.dtype)
-    fitted = np.count_nonzero(process.resolution) * tf.reduce_max(share[..., 0], axis=1)
-    used = tf.reduce_sum(share, axis=[1, 3])
-    growth = tf.reduce_sum(energy, axis=[1, 3]) / (used + 1e-9) + 1e-9
+    excess = xp.sum(energy / (share * (1 - share) + 1e-12) - 1, axis=1)
+    snr = 1 + excess[..., 0] + xp.sum(xp.relu(excess[..., 1:]), axis=-1)
+    alive = xp.sign(paths.power) * xp.astype(snr > _WEAKEST_SNR, snr.dtype)
+    fitted = np.count_nonzero(process.resolution) * xp.max(share[..., 0], axis=1)
+    used = xp.sum(share, axis=[1, 3])
+    growth = xp.sum(energy, axis=[1, 3]) / (used + 1e-9) + 1e-9
 
-    width = paths.spread * tf.reduce_sum(energy[..., 1:], axis=1) * (alive / growth)[..., None]
-    count = tf.reduce_sum(share[..., 1:], axis=1) * alive[..., None]
-    widths, counts = (tf.reduce_sum(x, axis=[1, 2], keepdims=True) for x in (width, count))
+    width = paths.spread * xp.sum(energy[..., 1:], axis=1) * (alive / growth)[..., None]
+    count = xp.sum(share[..., 1:], axis=1) * alive[..., None]
+    widths, counts = (xp.sum(x, axis=[1, 2], keepdims=True) for x in (width, count))
     usual = (widths + _SHARED_PRIOR * _SPREAD) / (counts + _SHARED_PRIOR)
-    spread = tf.minimum((width + _OWN_PRIOR * usual) / (count + _OWN_PRIOR), 1)
+    spread = xp.minimum((width + _OWN_PRIOR * usual) / (count + _OWN_PRIOR), 1)
 
     gain = paths.gain
     if groups > 1:
-        gain *= tf.reduce_sum(energy / growth[:, None, :, None], axis=[2, 3])
-        gain = (gain + _GAIN_PRIOR) / (tf.reduce_sum(share, axis=[2, 3]) + _GAIN_PRIOR)
-        gain /= tf.reduce_mean(gain, axis=1, keepdims=True)
+        gain = gain * xp.sum(energy / growth[:, None, :, None], axis=[2, 3])
+        gain = (gain + _GAIN_PRIOR) / (xp.sum(share, axis=[2, 3]) + _GAIN_PRIOR)
+        gain = gain / xp.mean(gain, axis=1, keepdims=True)
     refined = paths._replace(mu=mu, power=paths.power * growth * alive, spread=spread, gain=gain)
-    return refined, tf.reduce_sum(used + _DIRECTION_FREEDOM * fitted, axis=1)
+    return refined, xp.sum(used + _DIRECTION_FREEDOM * fitted, axis=1)

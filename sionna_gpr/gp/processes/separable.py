@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, as_complex, in_precision
 from ..kernels import Moments
 from ..solvers.factor import Factor
@@ -19,9 +20,9 @@ JITTER = 2e-8  # the paper adds 1e-8 to the real-augmented covariance, which is 
 
 @dataclass(frozen=True)
 class Prediction:
-    mean: tf.Tensor  # [lanes, m_1, m_2, ..., replicas]
-    variance: tf.Tensor  # [lanes, m_1, m_2, ...]
-    log_likelihood: tf.Tensor  # [lanes]
+    mean: Tensor  # [lanes, m_1, m_2, ..., replicas]
+    variance: Tensor  # [lanes, m_1, m_2, ...]
+    log_likelihood: Tensor  # [lanes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +30,13 @@ class Conditioned:
     """A posterior whose factorisations are done, so that new data cost only matrix products."""
 
     solver: KroneckerSolver
-    projections: Sequence[tf.Tensor]
-    priors: Sequence[tf.Tensor]  # each factor's variance at its targets
+    projections: Sequence[Tensor]
+    priors: Sequence[Tensor]  # each factor's variance at its targets
 
-    def mean(self, z: tf.Tensor) -> tf.Tensor:
+    def mean(self, z: Tensor) -> Tensor:
         return self.solver.mean(self.projections, self.solver.rotate(z))
 
-    def variance(self) -> tf.Tensor:
+    def variance(self) -> Tensor:
         return self.solver.variance(self.projections, self.priors)
 
 
@@ -56,66 +57,67 @@ class SeparableProcess:
         kernels = (variable for factor in self.factors for variable in factor.kernel.variables)
         return Variables([self.log_alpha, self.log_noise, *kernels])
 
-    def split(self, theta: tf.Tensor) -> list[tuple[Factor, tf.Tensor]]:
+    def split(self, theta: Tensor) -> list[tuple[Factor, Tensor]]:
         """Each factor with its own rows of theta."""
-        parts = tf.split(theta, [2, *(len(factor.kernel.variables) for factor in self.factors)])
+        parts = xp.split(theta, [2, *(len(factor.kernel.variables) for factor in self.factors)])
         return list(zip(self.factors, parts[1:], strict=True))
 
-    def solver(self, theta: tf.Tensor, noise: tf.Tensor) -> KroneckerSolver:
+    def solver(self, theta: Tensor, noise: Tensor) -> KroneckerSolver:
         systems = [factor.eigensystem(part) for factor, part in self.split(theta)]
         # Eigenvalues are only good to the rounding error of the largest; noise must cover that.
         size = np.prod([system.values.shape[1] for system in systems])
-        floor = JITTER if theta.dtype == tf.float64 else 2e-7 * size
-        return KroneckerSolver(systems, tf.exp(theta[0]), noise * tf.exp(theta[1]) + floor)
+        floor = JITTER if theta.dtype == xp.float64 else 2e-7 * size
+        return KroneckerSolver(systems, xp.exp(theta[0]), noise * xp.exp(theta[1]) + floor)
 
-    def log_likelihood(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    def log_likelihood(self, theta: Tensor, z: Tensor, noise: Tensor) -> Tensor:
         solver = self.solver(theta, noise)
         return solver.log_likelihood(solver.rotate(z))
 
-    def gradient(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    def gradient(self, theta: Tensor, z: Tensor, noise: Tensor) -> Tensor:
         """The gradient of `log_likelihood` by theta, in closed form."""
         solver = self.solver(theta, noise)
-        return tf.concat(solver.gradients(solver.rotate(z)), axis=0)
+        return xp.concat(solver.gradients(solver.rotate(z)), axis=0)
 
-    def start(self, z: tf.Tensor, noise: tf.Tensor, num_starts: int, seed: int) -> tf.Tensor:
+    def start(self, z: Tensor, noise: Tensor, num_starts: int, seed: int) -> Tensor:
         """Theta for `num_starts` searches on each lane of `z`, start by start."""
         rng = np.random.default_rng(seed)
-        power = tf.reduce_mean(abs2(z), axis=list(range(1, z.shape.rank)))
-        noise *= np.exp(self.log_noise.mean)
-        alpha = tf.maximum(power - noise, 0.1 * power) + 1e-6
-        head = tf.stack([tf.math.log(alpha), tf.zeros_like(alpha) + self.log_noise.mean])
-        rows = [tf.tile(head, [1, num_starts])]
+        power = xp.mean(abs2(z), axis=list(range(1, z.ndim)))
+        noise = noise * np.exp(self.log_noise.mean)
+        alpha = xp.maximum(power - noise, 0.1 * power) + 1e-6
+        head = xp.stack([xp.log(alpha), xp.zeros_like(alpha) + self.log_noise.mean])
+        rows = [xp.tile(head, [1, num_starts])]
         for k, factor in enumerate(self.factors):
             pairs, n = factor.observed, z.shape[1 + k]
-            counts = pairs.collect(tf.ones([1, n, n], power.dtype))
-            sums = pairs.collect(scatter(z, k)) * (n / z.shape[1:].num_elements())
-            sums -= as_complex(counts * pairs.coincide()[:, None] * (power - alpha))
-            sums = tf.tile(sums / as_complex(alpha), [1, num_starts])
-            counts = tf.broadcast_to(counts, tf.shape(sums))
+            counts = pairs.collect(xp.ones([1, n, n], power.dtype))
+            sums = pairs.collect(scatter(z, k)) * (n / math.prod(z.shape[1:]))
+            at_zero = xp.asarray(pairs.coincide()[:, None], power.dtype)
+            sums = sums - as_complex(counts * at_zero * (power - alpha))
+            sums = xp.tile(sums / as_complex(alpha), [1, num_starts])
+            counts = xp.broadcast_to(counts, xp.shape(sums))
             rows.append(
                 factor.tied(factor.kernel.start(Moments(pairs, sums, counts, num_starts), rng))
             )
-        return self.variables.clip(tf.concat(rows, axis=0))
+        return self.variables.clip(xp.concat(rows, axis=0))
 
-    def blur(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    def blur(self, theta: Tensor, z: Tensor, noise: Tensor) -> Tensor:
         """Theta with each kernel widened by the uncertainty of its fit."""
-        snr = z.shape[1:].num_elements() * tf.exp(theta[0] - theta[1]) / (noise + JITTER)
+        snr = math.prod(z.shape[1:]) * xp.exp(theta[0] - theta[1]) / (noise + JITTER)
         parts = [factor.tied(factor.kernel.blur(part, snr)) for factor, part in self.split(theta)]
-        return tf.concat([theta[:2], *parts], axis=0)
+        return xp.concat([theta[:2], *parts], axis=0)
 
-    def describe(self, theta: tf.Tensor) -> dict[str, tf.Tensor]:
+    def describe(self, theta: Tensor) -> dict[str, Tensor]:
         parts = (factor.kernel.describe(part) for factor, part in self.split(theta))
         return {name: value for part in parts for name, value in part.items()}
 
-    def condition(self, theta: tf.Tensor, noise: tf.Tensor) -> Conditioned:
+    def condition(self, theta: Tensor, noise: Tensor) -> Conditioned:
         """The posterior at the targets, as a function of the data."""
         solver, parts = self.solver(theta, noise), self.split(theta)
         projections = solver.projections([factor.cross_gram(part) for factor, part in parts])
         return Conditioned(solver, projections, [f.target_variance(part) for f, part in parts])
 
-    def predict(self, theta: tf.Tensor, z: tf.Tensor, noise: tf.Tensor) -> Prediction:
+    def predict(self, theta: Tensor, z: Tensor, noise: Tensor) -> Prediction:
         """The posterior at the targets, in double precision. Gradients reach `z` and `noise`."""
-        theta, z, noise = (in_precision(x, tf.float64) for x in (tf.stop_gradient(theta), z, noise))
+        theta, z, noise = (in_precision(x, xp.float64) for x in (xp.stop_gradient(theta), z, noise))
         posterior = self.condition(theta, noise)
         solver, rotated = posterior.solver, posterior.solver.rotate(z)
         mean = solver.mean(posterior.projections, rotated)

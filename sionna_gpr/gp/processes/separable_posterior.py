@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import tensorflow as tf
-
+from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, complex_normal, next_seed, psd_root, scaled
 from ..solvers.kronecker import mode_products
 from .separable import SeparableProcess
@@ -17,10 +16,10 @@ class SeparablePosterior:
     def __init__(
         self,
         process: SeparableProcess,
-        theta: tf.Tensor,
-        z: tf.Tensor,
-        noise: tf.Tensor,
-        active: tf.Tensor,
+        theta: Tensor,
+        z: Tensor,
+        noise: Tensor,
+        active: Tensor,
     ) -> None:
         process = replace(process, factors=[replace(f, sharing=1) for f in process.factors])
         self._conditioned, self._active = process.condition(theta, noise), active
@@ -28,33 +27,33 @@ class SeparablePosterior:
         self._priors = [factor.target_gram(part) for factor, part in process.split(theta)]
         self.mean = self._conditioned.mean(z[..., None])[..., 0]
 
-    def covariance(self) -> tf.Tensor:
+    def covariance(self) -> Tensor:
         alpha, projection = self._solver.alpha, _kron(*self._conditioned.projections)
-        precision = tf.reshape(self._solver.precision, [-1, 1, projection.shape[-1]])
-        explained = tf.matmul(scaled(projection, alpha * precision), projection, adjoint_b=True)
+        precision = xp.reshape(self._solver.precision, [-1, 1, projection.shape[-1]])
+        explained = xp.matmul(scaled(projection, alpha * precision), projection, adjoint_b=True)
         return scaled(_kron(*self._priors) - explained, alpha)
 
-    def rx_covariance(self) -> tf.Tensor:
+    def rx_covariance(self) -> Tensor:
         alpha, (rx, tx) = self._solver.alpha, self._conditioned.projections
-        reach = tf.reduce_sum(abs2(tx), axis=1, keepdims=True)
-        weight = tf.matmul(reach, alpha * self._solver.precision, transpose_b=True)
-        prior = self._priors[0] * tf.linalg.trace(self._priors[1])[:, None, None]
-        return scaled(prior - tf.matmul(scaled(rx, weight), rx, adjoint_b=True), alpha)
+        reach = xp.sum(abs2(tx), axis=1, keepdims=True)
+        weight = xp.matmul(reach, alpha * self._solver.precision, transpose_b=True)
+        prior = self._priors[0] * xp.trace(self._priors[1])[:, None, None]
+        return scaled(prior - xp.matmul(scaled(rx, weight), rx, adjoint_b=True), alpha)
 
-    def errors(self, count: int, seed: tf.Tensor) -> tf.Tensor:
+    def errors(self, count: int, seed: Tensor) -> Tensor:
         """Matheron's rule: a prior draw, less its own estimate, is a draw of the error."""
         roots = [psd_root(prior) for prior in self._priors]
-        shape = [tf.shape(roots[0])[0], *(root.shape[1] for root in roots), count]
+        shape = [xp.shape(roots[0])[0], *(root.shape[1] for root in roots), count]
         h = mode_products(roots, complex_normal(shape, seed))
-        h = scaled(h, tf.sqrt(self._solver.alpha)[..., None])
+        h = scaled(h, xp.sqrt(self._solver.alpha)[..., None])
         shape[2] = self._active.shape[0]
         noise = scaled(
-            complex_normal(shape, next_seed(seed)), tf.sqrt(self._solver.noise)[..., None]
+            complex_normal(shape, next_seed(seed)), xp.sqrt(self._solver.noise)[..., None]
         )
-        errors = h - self._conditioned.mean(tf.gather(h, self._active, axis=2) + noise)
-        return tf.transpose(errors, [0, 3, 1, 2])
+        errors = h - self._conditioned.mean(xp.take(h, self._active, axis=2) + noise)
+        return xp.permute_dims(errors, [0, 3, 1, 2])
 
 
-def _kron(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+def _kron(a: Tensor, b: Tensor) -> Tensor:
     product = a[:, :, None, :, None] * b[:, None, :, None, :]
-    return tf.reshape(product, [-1, a.shape[1] * b.shape[1], a.shape[2] * b.shape[2]])
+    return xp.reshape(product, [-1, a.shape[1] * b.shape[1], a.shape[2] * b.shape[2]])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
-import tensorflow as tf
+import math
 
+import numpy as np
+
+from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, as_complex, complex_normal, scaled
 
 
@@ -14,26 +16,24 @@ class WhitePosterior:
     `z` is ``[lanes, num_rx_ant, num_tx_ant]``, `sounded` ``[lanes, num_tx_ant]``.
     """
 
-    def __init__(
-        self, power: tf.Tensor, z: tf.Tensor, noise: tf.Tensor, sounded: tf.Tensor
-    ) -> None:
+    def __init__(self, power: Tensor, z: Tensor, noise: Tensor, sounded: Tensor) -> None:
         total = (power + noise)[:, None, None]
         self.mean = scaled(z, power[:, None, None] / total)
-        left = tf.where(sounded[:, None] > 0, noise[:, None, None] / total, 1)
-        self._variance = power[:, None, None] * left * tf.ones(z.shape[1:], power.dtype)
-        terms = abs2(z) / total + sounded[:, None] * tf.math.log(np.pi * total)
-        self.log_likelihood = -tf.reduce_sum(terms, axis=[1, 2])
+        left = xp.where(sounded[:, None] > 0, noise[:, None, None] / total, 1)
+        self._variance = power[:, None, None] * left * xp.ones(z.shape[1:], power.dtype)
+        terms = abs2(z) / total + sounded[:, None] * xp.log(np.pi * total)
+        self.log_likelihood = -xp.sum(terms, axis=[1, 2])
 
-    def variance(self) -> tf.Tensor:
+    def variance(self) -> Tensor:
         return self._variance
 
-    def covariance(self) -> tf.Tensor:
-        size = self.mean.shape[1:].num_elements()
-        return tf.linalg.diag(as_complex(tf.reshape(self._variance, [-1, size])))
+    def covariance(self) -> Tensor:
+        size = math.prod(self.mean.shape[1:])
+        return xp.from_diagonal(as_complex(xp.reshape(self._variance, [-1, size])))
 
-    def rx_covariance(self) -> tf.Tensor:
-        return tf.linalg.diag(as_complex(tf.reduce_sum(self._variance, axis=-1)))
+    def rx_covariance(self) -> Tensor:
+        return xp.from_diagonal(as_complex(xp.sum(self._variance, axis=-1)))
 
-    def errors(self, count: int, seed: tf.Tensor) -> tf.Tensor:
-        draws = complex_normal([tf.shape(self.mean)[0], count, *self.mean.shape[1:]], seed)
-        return scaled(draws, tf.sqrt(self._variance)[:, None])
+    def errors(self, count: int, seed: Tensor) -> Tensor:
+        draws = complex_normal([xp.shape(self.mean)[0], count, *self.mean.shape[1:]], seed)
+        return scaled(draws, xp.sqrt(self._variance)[:, None])

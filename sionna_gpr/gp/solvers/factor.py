@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import tensorflow as tf
 
+from ...numerics import Tensor, xp
 from ...numerics.batching import repeat
 from ...numerics.linalg import psd_eigh
 from ..kernels import Kernel
@@ -18,16 +18,16 @@ from ..kernels.points import Pairs, Points
 class Eigensystem:
     """A factor's Gram matrix, diagonalised."""
 
-    values: tf.Tensor  # [lanes, n]
-    basis: tf.Tensor  # [lanes, n, n], complex; includes the factor's noise whitening
-    pullback: Pullback = tf.identity  # from a gradient matrix in this basis to that by theta
+    values: Tensor  # [lanes, n]
+    basis: Tensor  # [lanes, n, n], complex; includes the factor's noise whitening
+    pullback: Pullback = lambda w: w  # from a gradient matrix in this basis to that by theta
 
     def shared_by(self, count: int) -> Eigensystem:
         """This for `count` times the lanes. All copies get the mean of their gradients."""
 
-        def pullback(w: tf.Tensor) -> tf.Tensor:
-            mean = tf.add_n(tf.split(w, count)) * (1 / count)
-            return tf.tile(self.pullback(mean), [1, count])
+        def pullback(w: Tensor) -> Tensor:
+            mean = sum(xp.split(w, count)) * (1 / count)
+            return xp.tile(self.pullback(mean), [1, count])
 
         values, basis = repeat(count, self.values, self.basis)
         return Eigensystem(values, basis, pullback)
@@ -42,7 +42,7 @@ class Factor:
     cross: Pairs  # targets x observed
     targets: Points
     mirror: np.ndarray | None = None
-    whitening: tf.Tensor | None = None  # [lanes, n, n]; makes the noise white
+    whitening: Tensor | None = None  # [lanes, n, n]; makes the noise white
     noise_gain: np.ndarray | None = None  # [..., n], of each point, if the noise is uncorrelated
     sharing: int = 1  # how many starts have one theta for this factor, which they learn together
 
@@ -56,25 +56,25 @@ class Factor:
             observed.mirror() if kernel.stationary else None,
         )
 
-    def subset(self, active: tf.Tensor) -> Factor:
+    def subset(self, active: Tensor) -> Factor:
         """This factor with only the `active` ones of its points observed."""
         observed, cross = self.observed.select(active, active), self.cross.select(None, active)
         return replace(self, observed=observed, cross=cross, mirror=None)
 
-    def whitened(self, whitening: tf.Tensor) -> Factor:
+    def whitened(self, whitening: Tensor) -> Factor:
         return replace(self, whitening=whitening, mirror=None)
 
     def with_noise(self, gain: np.ndarray) -> Factor:
         return self if np.allclose(gain, 1) else replace(self, noise_gain=gain, mirror=None)
 
-    def tied(self, theta: tf.Tensor) -> tf.Tensor:
+    def tied(self, theta: Tensor) -> Tensor:
         """`theta` with the starts that share this factor all set to the first of them."""
-        return tf.tile(self._distinct(theta), [1, self.sharing])
+        return xp.tile(self._distinct(theta), [1, self.sharing])
 
-    def _distinct(self, theta: tf.Tensor) -> tf.Tensor:
-        return tf.split(theta, self.sharing, axis=1)[0]
+    def _distinct(self, theta: Tensor) -> Tensor:
+        return xp.split(theta, self.sharing, axis=1)[0]
 
-    def eigensystem(self, theta: tf.Tensor) -> Eigensystem:
+    def eigensystem(self, theta: Tensor) -> Eigensystem:
         if self.sharing > 1:
             alone = replace(self, sharing=1)
             return alone.eigensystem(self._distinct(theta)).shared_by(self.sharing)
@@ -84,49 +84,47 @@ class Factor:
         gram = self.observed.expand(table)
         if self.whitening is not None:
             values, basis = psd_eigh(
-                tf.matmul(self.whitening @ gram, self.whitening, adjoint_b=True)
+                xp.matmul(self.whitening @ gram, self.whitening, adjoint_b=True)
             )
-            basis = tf.matmul(self.whitening, basis, adjoint_a=True)
+            basis = xp.matmul(self.whitening, basis, adjoint_a=True)
         elif self.noise_gain is not None:
-            unit = self.noise_gain[..., None] ** -0.5
-            values, basis = psd_eigh(gram * (unit * unit.swapaxes(-1, -2)))
-            basis *= unit
+            unit = xp.asarray(self.noise_gain[..., None] ** -0.5, gram.dtype)
+            values, basis = psd_eigh(gram * (unit * xp.matrix_transpose(unit)))
+            basis = basis * unit
         else:
             values, basis = psd_eigh(gram)
 
-        def to_theta(w: tf.Tensor) -> tf.Tensor:
-            return pullback(self.observed.collect(tf.matmul(basis @ w, basis, adjoint_b=True)))
+        def to_theta(w: Tensor) -> Tensor:
+            return pullback(self.observed.collect(xp.matmul(basis @ w, basis, adjoint_b=True)))
 
         return Eigensystem(values, basis, to_theta)
 
-    def _real_eigensystem(self, table: tf.Tensor, pullback: Pullback) -> Eigensystem:
+    def _real_eigensystem(self, table: Tensor, pullback: Pullback) -> Eigensystem:
         # On symmetric points K is centro-Hermitian: J K J = conj(K), where J mirrors them.
         # With the unitary Q = (I + jJ) / sqrt(2), Q^H K Q = Re K - (Im K) J is real.
         direct, mirrored = self.observed, self.observed.select(None, self.mirror)
-        real, imag = tf.math.real(table), tf.math.imag(table)
+        real, imag = xp.real(table), xp.imag(table)
         values, vectors = psd_eigh(direct.expand(real) - mirrored.expand(imag))
         half = vectors * 0.5**0.5
 
-        def to_theta(w: tf.Tensor) -> tf.Tensor:
-            w = tf.matmul(vectors @ tf.math.real(w), vectors, transpose_b=True)
-            return pullback(tf.complex(direct.collect(w), -mirrored.collect(w)))
+        def to_theta(w: Tensor) -> Tensor:
+            w = xp.matmul(vectors @ xp.real(w), vectors, transpose_b=True)
+            return pullback(xp.complex(direct.collect(w), -mirrored.collect(w)))
 
-        return Eigensystem(
-            values, tf.complex(half, tf.gather(half, self.mirror, axis=-2)), to_theta
-        )
+        return Eigensystem(values, xp.complex(half, xp.take(half, self.mirror, axis=-2)), to_theta)
 
-    def cross_gram(self, theta: tf.Tensor) -> tf.Tensor:
+    def cross_gram(self, theta: Tensor) -> Tensor:
         """Covariance of the targets with the observed points, ``[lanes, m, n]``."""
         return self.cross.expand(self.kernel(theta, self.cross)[0])
 
-    def target_gram(self, theta: tf.Tensor) -> tf.Tensor:
+    def target_gram(self, theta: Tensor) -> Tensor:
         """Covariance of the targets, ``[lanes, m, m]``."""
         pairs = Pairs.between(self.targets, self.targets)
         return pairs.expand(self.kernel(theta, pairs)[0])
 
-    def target_variance(self, theta: tf.Tensor) -> tf.Tensor:
+    def target_variance(self, theta: Tensor) -> Tensor:
         """The kernel of each target with itself, ``[lanes, m]``."""
         groups = np.arange(self.targets.num_groups)
         lag = {axis: np.zeros(len(groups)) for axis in self.cross.lag}
         own = Pairs(lag, np.c_[groups, groups], self.targets.group)
-        return own.expand(tf.math.real(self.kernel(theta, own)[0]))
+        return own.expand(xp.real(self.kernel(theta, own)[0]))

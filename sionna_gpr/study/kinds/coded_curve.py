@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 from scipy.stats import binomtest
 from sionna.phy.ofdm import ResourceGrid
 from sionna.phy.utils import sim_ber
 
 from ...link import NarrowbandChannel, OFDMLink
 from ...link.seeding import seeded
+from ...numerics import Tensor, xp
 from ...pilots.subset_pattern import SubsetPilotPattern
 from ..plan import Point
 from ..statistics import CONFIDENCE, Tally
@@ -48,7 +48,7 @@ class CodedCurve:
         self._link = OFDMLink(
             grid, model, estimator, num_bits_per_symbol=ofdm.bits_per_symbol, coderate=ofdm.coderate
         )
-        self._watch = Stopwatch(tf.function(self._link.estimator or (lambda: None)))
+        self._watch = Stopwatch(xp.traced(self._link.estimator or (lambda: None)))
         if self._link.estimator:
             self._link.estimator = self._watch
             with seeded(self._scenario.seed, WARM_UP):
@@ -57,20 +57,20 @@ class CodedCurve:
     def measure(self, point: Point) -> dict[str, Any]:
         link, scenario, tally, timing = self._link, self._scenario, Tally(), Tally()
 
-        def next_batch(**_: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        def next_batch(**_: Any) -> tuple[Tensor, Tensor]:
             self._watch.seconds, left = 0.0, scenario.num_blocks - tally.count
             with seeded(scenario.seed, CHANNEL, timing.count):
                 b, b_hat, nmse, reported = (
                     x[:left] for x in link.transmit(_BATCH_SIZE, point.snr_db)
                 )
-            lost = np.any(b != b_hat, axis=-1).mean(axis=(1, 2))
+            lost = xp.to_numpy(b != b_hat).any(axis=-1).mean(axis=(1, 2))
             tally.add(
                 {"nmse": nmse, "reported": reported, "lost": lost, "se": link.peak_se * (1 - lost)}
             )
             timing.add({"ms": np.array([1e3 * self._watch.seconds / _BATCH_SIZE])})
             return b, b_hat
 
-        ebno_db = point.snr_db + float(10 * np.log10(link.noise_variance(0.0)))
+        ebno_db = point.snr_db + float(10 * np.log10(float(link.noise_variance(0.0))))
         batches = -(-scenario.num_blocks // _BATCH_SIZE)
         ber, _ = sim_ber(
             next_batch,

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from ...arrays import Geometry
 from ...gp.solvers.reference import DenseReference, one_blas_thread
 from ...link.seeding import seeded
+from ...numerics import Tensor, xp
 from ..plan import Point
 from ..statistics import Tally
 from ..workbench import NOISE, Workbench
@@ -24,8 +24,8 @@ class _Recorder:
     def __init__(self, active: np.ndarray, answer: tuple[np.ndarray, np.ndarray]) -> None:
         self.active, self.answer = active, answer
 
-    def __call__(self, z: tf.Tensor, no: tf.Tensor) -> tuple[np.ndarray, ...]:
-        self.z, self.no = z.numpy()[0].astype(complex), float(no)
+    def __call__(self, z: Tensor, no: Tensor) -> tuple[np.ndarray, ...]:
+        self.z, self.no = xp.to_numpy(z)[0].astype(complex), float(no)
         return tuple(x[None] for x in self.answer)
 
 

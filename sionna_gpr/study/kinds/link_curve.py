@@ -8,12 +8,12 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from ..._errors import StudyError
 from ...link import MIMOLink
 from ...link.seeding import seeded
 from ...link.uncertainty import with_rx_covariance
+from ...numerics import Tensor, xp
 from ..plan import Point
 from ..statistics import Tally
 from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
@@ -27,18 +27,18 @@ class _BlockByBlock:
         subsets, kind = np.unique(schedule, axis=0, return_inverse=True)
         self._parts = [(build(s), np.flatnonzero(kind.ravel() == k)) for k, s in enumerate(subsets)]
 
-    def _joined(self, estimate: Callable[[Any, tf.Tensor], Any], z: tf.Tensor) -> list[tf.Tensor]:
+    def _joined(self, estimate: Callable[[Any, Tensor], Any], z: Tensor) -> list[Tensor]:
         results = []
         for estimator, blocks in self._parts:
-            h_hat, err_var, *more = estimate(estimator, tf.gather(z[0], blocks))
-            results.append((h_hat, tf.broadcast_to(err_var, tf.shape(h_hat)), *more))
+            h_hat, err_var, *more = map(xp.asarray, estimate(estimator, xp.take(z[0], blocks)))
+            results.append((h_hat, xp.broadcast_to(err_var, xp.shape(h_hat)), *more))
         order = np.argsort(np.concatenate([blocks for _, blocks in self._parts]))
-        return [tf.gather(tf.concat(x, 0), order)[None] for x in zip(*results, strict=True)]
+        return [xp.take(xp.concat(x, 0), order)[None] for x in zip(*results, strict=True)]
 
-    def __call__(self, z: tf.Tensor, no: tf.Tensor | None) -> list[tf.Tensor]:
+    def __call__(self, z: Tensor, no: Tensor | None) -> list[Tensor]:
         return self._joined(lambda estimator, z: estimator(z, no), z)
 
-    def posterior(self, z: tf.Tensor, no: tf.Tensor | None) -> SimpleNamespace:
+    def posterior(self, z: Tensor, no: Tensor | None) -> SimpleNamespace:
         mean, variance, covariance = self._joined(partial(with_rx_covariance, no=no), z)
         return SimpleNamespace(mean=mean, variance=variance, rx_covariance=lambda: covariance)
 
@@ -49,10 +49,10 @@ class _NotTold:
     def __init__(self, estimator: Any) -> None:
         self._estimator, self.active = estimator, estimator.active
 
-    def __call__(self, z: tf.Tensor, _: tf.Tensor) -> Any:
+    def __call__(self, z: Tensor, _: Tensor) -> Any:
         return self._estimator(z, None)
 
-    def posterior(self, z: tf.Tensor, _: tf.Tensor) -> Any:
+    def posterior(self, z: Tensor, _: Tensor) -> Any:
         return self._estimator.posterior(z, None)
 
 
@@ -138,7 +138,7 @@ class NarrowbandCurve:
             h, self._watch.seconds = bench.blocks(batch)[None], 0.0
             with seeded(scenario.seed, NOISE, batch):
                 measured, state = link.evaluate(h, point.snr_db, state)
-            values = {name: x.numpy() for name, x in measured._asdict().items()}
+            values = {name: xp.to_numpy(x) for name, x in measured._asdict().items()}
             if not np.isfinite(list(values.values())).all():
                 raise StudyError(
                     f"'{point.estimator.title}' on '{point.channel.title}' at {point.snr_db} dB "

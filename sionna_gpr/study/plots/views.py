@@ -12,6 +12,7 @@ from ..._checks import one_of, whole_number
 from ...arrays import ArrayLike, Geometry, antenna_indices
 from ...estimators.clusters import Clusters
 from ...estimators.ofdm_posterior import OFDMPosterior
+from ...numerics import xp
 from .style import axes, line_style
 
 _ANGLES_DEG = np.linspace(-90, 90, 181)
@@ -78,7 +79,7 @@ def plot_spectrum(
 
 def _one_side(clusters: Clusters, side: str) -> Sequence[np.ndarray]:
     fields = [
-        np.asarray(x) for name, x in clusters._asdict().items() if name.startswith(("power", side))
+        xp.to_numpy(x) for name, x in clusters._asdict().items() if name.startswith(("power", side))
     ]
     if fields[0].size != fields[0].shape[-1]:
         raise ValueError(
@@ -100,7 +101,7 @@ def plot_delay_profile(
     slots, receivers = posterior.snr.shape[:2]
     at = whole_number("slot", slot, 0, slots - 1), whole_number("rx", rx, 0, receivers - 1)
     (delay, power), ax = posterior.delay_profile(), axes(ax)
-    power = np.asarray(power)[at]
+    power = xp.to_numpy(power)[at]
     if not power.max() > 0:
         raise ValueError(f"Slot {slot} is empty or has NaN in its input. Choose another `slot`.")
     level = 10 * np.log10(power / power.max() + 1e-30)
@@ -122,7 +123,7 @@ def plot_channel(
     h: Any, h_hat: Any, err_var: Any, *, rx_ant: int = 0, active: Any = None, ax: Axes | None = None
 ) -> Axes:
     """The real part of one row of a channel matrix, and its estimate with a 95% interval."""
-    h, h_hat, err_var = (np.asarray(x) for x in (h, h_hat, err_var))
+    h, h_hat, err_var = (xp.to_numpy(x) for x in (h, h_hat, err_var))
     if not (h.ndim == 2 and h.shape == h_hat.shape == err_var.shape):
         raise ValueError(
             "`h`, `h_hat` and `err_var` must each be one [num_rx_ant, num_tx_ant] matrix, but have "

@@ -1,4 +1,4 @@
-"""What a scenario may say. Nothing here loads TensorFlow, so mistakes are reported at once."""
+"""What a scenario may say. Nothing here loads Sionna, so mistakes are reported at once."""
 
 from __future__ import annotations
 

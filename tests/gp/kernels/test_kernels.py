@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import (
+    gradients,
+)
 from helpers import noise
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +14,7 @@ from sionna_gpr.gp.kernels.points import Pairs, Points
 from sionna_gpr.gp.kernels.priors import array_kernel
 from sionna_gpr.gp.solvers.reference import augment
 from sionna_gpr.gp.variables import Variable, Variables
+from sionna_gpr.numerics import xp
 
 POINTS = Points(
     {"a_y": np.array([0, 1, 2, 0, 1.5]), "a_z": np.array([0.0, 0, 0, 1, 1])},
@@ -48,7 +51,7 @@ def test_gram_matrix_and_its_real_form_are_positive_semidefinite(kernel, seed):
     rng = np.random.default_rng(seed)
     points = Points({axis: rng.normal(size=7) * 3 for axis in POINTS.coords}, np.arange(7) % 2)
     pairs = Pairs.between(points, points)
-    gram = pairs.expand(kernel(tf.constant(random_theta(kernel, rng)), pairs)[0]).numpy()[0]
+    gram = pairs.expand(kernel(xp.asarray(random_theta(kernel, rng)), pairs)[0]).numpy()[0]
     gram /= np.abs(gram).max()
     np.testing.assert_allclose(gram, gram.conj().T, atol=1e-12)
     assert np.linalg.eigvalsh(augment(gram)).min() > -1e-12
@@ -58,19 +61,16 @@ def test_gram_matrix_and_its_real_form_are_positive_semidefinite(kernel, seed):
 @each_layout
 def test_pullback_matches_automatic_differentiation(kernel, points, rng):
     pairs = Pairs.between(points, points)
-    theta, w = tf.constant(random_theta(kernel, rng)), tf.constant(noise(rng, len(pairs), 2))
-    with tf.GradientTape() as tape:
-        tape.watch(theta)
-        value, pullback = kernel(theta, pairs)
-        total = tf.reduce_sum(tf.math.real(tf.math.conj(w) * value))
-    np.testing.assert_allclose(pullback(w), tape.gradient(total, theta), rtol=1e-8, atol=1e-10)
+    theta, w = xp.asarray(random_theta(kernel, rng)), xp.asarray(noise(rng, len(pairs), 2))
+    (expected,) = gradients(lambda theta: xp.real(xp.conj(w) * kernel(theta, pairs)[0]), theta)
+    np.testing.assert_allclose(kernel(theta, pairs)[1](w), expected, rtol=1e-8, atol=1e-10)
 
 
 @each_kernel
 def test_a_kernel_that_claims_stationarity_is_one_at_lag_zero(kernel, rng):
     pairs = Pairs.between(POINTS, POINTS)
-    gram = pairs.expand(kernel(tf.constant(random_theta(kernel, rng)), pairs)[0])
-    assert np.allclose(tf.linalg.diag_part(gram), 1) == kernel.stationary
+    gram = pairs.expand(kernel(xp.asarray(random_theta(kernel, rng)), pairs)[0])
+    assert np.allclose(xp.diagonal(gram), 1) == kernel.stationary
 
 
 @pytest.mark.parametrize(
@@ -82,6 +82,6 @@ def test_a_kernel_that_claims_stationarity_is_one_at_lag_zero(kernel, rng):
 )
 def test_radial_kernels_follow_their_formulas(kind, formula):
     pairs, lengths = Pairs.between(POINTS, POINTS), np.array([0.7, 2.0])
-    value, _ = KERNELS[kind](tf.constant(np.log(lengths)[:, None]), pairs)
+    value, _ = KERNELS[kind](xp.asarray(np.log(lengths)[:, None]), pairs)
     distance = np.linalg.norm(pairs.lags(("a_y", "a_z")) / lengths, axis=1)
     np.testing.assert_allclose(value[:, 0], formula(distance))

@@ -1,26 +1,24 @@
 import numpy as np
 import pytest
-import tensorflow as tf
 from helpers import lattice, noise, relative
 
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.gp.optimizer import Search
 from sionna_gpr.gp.processes.paired import BlockGroups, PairedProcess
 from sionna_gpr.gp.processes.separable import JITTER
+from sionna_gpr.numerics import xp
 
 
 def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
     rx, tx, active = (2, 3), (2, 2), np.array([[0, 1, 3], [2, 0, 1]], np.int32)
     process = PairedProcess(Geometry.of(rx).points("rx"), Geometry.of(tx).points("tx"), 3)
-    theta = tf.constant(
-        process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape)
-    )
+    theta = xp.asarray(process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape))
     z, no = noise(rng, 2, 5, 6, 3), np.repeat([[0.1], [0.3]], 5, axis=1)
-    groups = BlockGroups(*map(tf.constant, (active, z, no, np.ones((2, 5)))))
+    groups = BlockGroups(*map(xp.asarray, (active, z, no, np.ones((2, 5)))))
 
     def dense(theta, group, extra):
         named = {
-            k: x.numpy()[0] for k, x in process.describe(theta, tf.ones([1], tf.float64)).items()
+            k: x.numpy()[0] for k, x in process.describe(theta, xp.ones([1], xp.float64)).items()
         }
 
         def side(name, shape, q):
@@ -59,7 +57,7 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
     gradients = []
 
     def one_gradient(objective, search, *_):
-        gradients.append(objective(search, tf.constant(1.0, tf.float64))[1])
+        gradients.append(objective(search, xp.asarray(1.0, xp.float64))[1])
         return search
 
     monkeypatch.setattr("sionna_gpr.gp.processes.paired.maximize", one_gradient)

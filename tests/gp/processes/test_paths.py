@@ -4,7 +4,6 @@ from unittest import mock
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from helpers import lattice, noise, relative
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,6 +12,7 @@ from sionna_gpr.gp.kernels.rays import Aperture
 from sionna_gpr.gp.processes import paths as paths_module
 from sionna_gpr.gp.processes.path_posterior import PathPosterior
 from sionna_gpr.gp.processes.paths import PathProcess, Paths
+from sionna_gpr.numerics import xp
 
 arrays = st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(1, 2))
 
@@ -31,8 +31,8 @@ def problem(rx, tx, rng):
         *(rng.uniform(0.5, 2, rx[2] * tx[2]), 0.03, 0.1),
     )
     sounded = np.r_[1.0, rng.integers(0, 2, shape[1] - 1)]
-    paths = Paths(*(tf.constant([x], tf.float64) for x in fields))
-    return process, paths, tf.constant(noise(rng, 1, *shape)), tf.constant([sounded])
+    paths = Paths(*(xp.asarray([x], xp.float64) for x in fields))
+    return process, paths, xp.asarray(noise(rng, 1, *shape)), xp.asarray([sounded])
 
 
 def dense_prior(process, paths):
@@ -51,7 +51,7 @@ def dense_prior(process, paths):
 
 def no_doubt(self):
     waves = self.solution.tx[:, :, ::5]
-    return tf.ones_like(waves), tf.zeros(waves.shape, tf.float64)
+    return xp.ones_like(waves), xp.zeros(waves.shape, xp.float64)
 
 
 @given(arrays, arrays, st.integers(0, 2**32 - 1))
@@ -76,7 +76,7 @@ def test_its_moments_and_draws_agree(slice_entries, rng, monkeypatch):
     monkeypatch.setattr("sionna_gpr.gp.processes.path_posterior._SLICE_ENTRIES", slice_entries)
     posterior = PathPosterior(*problem((1, 2, 2), (3, 1, 2), rng))
     covariance = posterior.covariance().numpy()[0]
-    errors = np.reshape(posterior.errors(30000, tf.constant([1, 0])), (-1, 24))
+    errors = np.reshape(posterior.errors(30000, xp.asarray([1, 0])), (-1, 24))
     assert relative(np.ravel(posterior.variance()), covariance.diagonal()) < 1e-10
     summed = np.einsum("rtst->rs", covariance.reshape(4, 6, 4, 6))
     assert relative(posterior.rx_covariance()[0], summed) < 1e-10
@@ -87,10 +87,8 @@ def test_a_departure_and_its_alias_share_the_belief():
     """Every second antenna sees the frequencies -1/4 and +1/4 alike; the others, opposite."""
     process = PathProcess(aperture(1, 4, 1), aperture(1, 8, 1))
     fields = [[0, 0, 0.25, 0]], [1.0], [[1e-4] * 4], [1.0], 1e-4, 0.01
-    paths = Paths(*(tf.constant([x], tf.float64) for x in fields))
+    paths = Paths(*(xp.asarray([x], xp.float64) for x in fields))
     h = np.ones((1, 4, 1)) * np.exp(0.5j * np.pi * process.tx.positions[:, 0])
-    posterior = PathPosterior(
-        process, paths, tf.constant(h), tf.constant([[1.0, 0] * 4], tf.float64)
-    )
+    posterior = PathPosterior(process, paths, xp.asarray(h), xp.asarray([[1.0, 0] * 4], xp.float64))
     np.testing.assert_allclose(posterior.mean, h * ([1, 0] * 4), atol=0.01)
     np.testing.assert_allclose(posterior.variance()[0, 0], [0, 1] * 4, atol=0.01)

@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from helpers import lattice, noise, relative
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,6 +17,7 @@ from sionna_gpr.gp.processes.separable import JITTER, SeparableProcess
 from sionna_gpr.gp.processes.separable_posterior import SeparablePosterior
 from sionna_gpr.gp.solvers.factor import Factor
 from sionna_gpr.gp.solvers.reference import DenseReference, SideKernel
+from sionna_gpr.numerics import xp
 
 shapes = st.tuples(st.integers(1, 4), st.integers(1, 3))
 
@@ -30,8 +30,8 @@ def assert_matches_reference(rx, tx, active, theta_of, rng, no=0.1):
     theta, z = theta_of(reference), noise(rng, rx[0] * rx[1], len(active))
     # Ours also has the noise factor, and each side's last logit; all three are fixed at zero.
     fixed = [1, 4, 18]
-    ours = tf.constant(np.insert(theta, np.subtract(fixed, range(3)), 0)[:, None])
-    data = tf.constant(z[None, ..., None]), tf.constant([no], tf.float64)
+    ours = xp.asarray(np.insert(theta, np.subtract(fixed, range(3)), 0)[:, None])
+    data = xp.asarray(z[None, ..., None]), xp.asarray([no], xp.float64)
 
     value, gradient = reference.log_likelihood(theta, z, no)
     mean, covariance = reference.posterior(theta, z, no)
@@ -85,14 +85,12 @@ def test_three_whitened_factors_with_replicas_match_dense_algebra(rng):
     seen = [np.arange(4), np.arange(2), np.array([0, 2, 3, 4, 5])]
     whitening = [rng.uniform(0.5, 2, len(index)) for index in seen]
     factors = [
-        Factor.on(k, p[i], p).whitened(w[None])
+        Factor.on(k, p[i], p).with_noise(w**-2)
         for k, p, i, w in zip(kernels, points, seen, whitening, strict=True)
     ]
     process = SeparableProcess(factors, LOG_ALPHA, KNOWN_NOISE)
-    theta = tf.constant(
-        process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape)
-    )
-    z, no = noise(rng, 1, 4, 2, 5, 3), tf.constant([0.2], tf.float64)
+    theta = xp.asarray(process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape))
+    z, no = noise(rng, 1, 4, 2, 5, 3), xp.asarray([0.2], xp.float64)
 
     def dense(theta):
         grams = [factor.target_gram(part)[0].numpy() for factor, part in process.split(theta)]
@@ -104,10 +102,10 @@ def test_three_whitened_factors_with_replicas_match_dense_algebra(rng):
         value = -np.vdot(flat, np.linalg.solve(c, flat)).real - 3 * np.linalg.slogdet(c)[1]
         return value, gain @ flat, np.diag(prior - gain @ prior[index])
 
-    prediction, direction = process.predict(theta, tf.constant(z), no), rng.normal(size=theta.shape)
+    prediction, direction = process.predict(theta, xp.asarray(z), no), rng.normal(size=theta.shape)
     slope = (dense(theta + 1e-6 * direction)[0] - dense(theta - 1e-6 * direction)[0]) / 2e-6
     assert relative(np.reshape(prediction.mean, (-1, 3)), dense(theta)[1]) < 1e-8
     assert relative(np.ravel(prediction.variance), dense(theta)[2]) < 1e-8
-    assert np.sum(process.gradient(theta, tf.constant(z), no) * direction) == pytest.approx(
+    assert np.sum(process.gradient(theta, xp.asarray(z), no) * direction) == pytest.approx(
         slope, rel=1e-5
     )

@@ -2,14 +2,18 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
+from frameworks import only_tensorflow, tf
 from helpers import noise, relative
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sionna_gpr.numerics.elimination import eliminated_inverse_root
-from sionna_gpr.numerics.householder import householder_eigh
-from sionna_gpr.numerics.linalg import abs2, inverse_root, psd_eigh
+from sionna_gpr.numerics import xp
+from sionna_gpr.numerics.linalg import abs2, psd_eigh
+
+pytestmark = only_tensorflow
+if tf:
+    from sionna_gpr.numerics.on_tensorflow.xla.elimination import eliminated_inverse_root
+    from sionna_gpr.numerics.on_tensorflow.xla.householder import householder_eigh
 
 
 def adjoint(x):
@@ -45,7 +49,7 @@ def test_xla_diagonalises_hard_matrices(n, dtype, tolerance, rng):
     )
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(2, 70), st.sampled_from(["c16", "f8", "c8"]), st.integers(0, 2**32 - 1))
 def test_divide_and_conquer_works_at_any_size(n, dtype, seed):
     matrices = hard_matrices(np.random.default_rng(seed), n, dtype)
@@ -67,7 +71,7 @@ def test_its_gradient_under_xla_is_that_of_tensorflows_own(rng):
     def gradient(x):
         with tf.GradientTape() as tape:
             tape.watch(x)
-            loss = abs2(inverse_root(tf.matmul(x, x, adjoint_b=True)) - weights)
+            loss = abs2(xp.inverse_root(tf.matmul(x, x, adjoint_b=True)) - weights)
         return tape.gradient(loss, x)
 
     assert relative(tf.function(gradient, jit_compile=True)(x), gradient(x)) < 1e-10

@@ -50,7 +50,7 @@ class Planes(NamedTuple):
     def __sub__(self, other: Planes) -> Planes:
         return self + other.map(tf.negative)
 
-    def __mul__(self, other: Planes | tf.Tensor | float) -> Planes:  # type: ignore[override]
+    def __mul__(self, other: Planes | tf.Tensor | float) -> Planes:
         if isinstance(other, Planes):
             return self._product(other, tf.multiply)
         return self.map(lambda x: x * other)

@@ -1,0 +1,95 @@
+"""Slots: the time of OFDM estimators in each mode, at 20 dB SNR, 16 slots at once, 16 antennas.
+
+"4 streams" is the CDL-B link of `benchmark ofdm`. "PUSCH" has two layers on 16 resource blocks of
+the same channel. The second table is ours alone, as that PUSCH grows, and on Kronecker pilots for
+several users. Each row has its own process."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+
+import pandas as pd
+from sionna.phy import channel, config, mapping, ofdm
+
+from ..estimators.ofdm import OFDMGPRChannelEstimator
+from ..link import OFDMLink
+from ..numerics import Tensor, phy, xp
+from . import Settings
+from .ofdm_rivals import kronecker
+from .pusch_step import pusch, unguarded
+from .random_links import cdl, panel
+from .rate import least_ms, with_share_of_rate
+from .tools import error_db, in_new_process, timed
+
+_BATCH, _NO, _USUAL = 16, 0.01, next(iter(xp.MODES))
+_NAMES = {"gpr": "ours", "ls": "LS", "joint_lmmse": "joint LMMSE", "lmmse": phy.LMMSE_NAME}
+# Users, layers, resource blocks and slots.
+_SIZES = [(1, 2, 16, 16), (1, 2, 16, 256), (1, 2, 273, 1), (2, 1, 16, 1), (16, 1, 16, 1)]
+
+
+def _slots(grid: ofdm.ResourceGrid, count: int) -> tuple[Tensor, Tensor]:
+    """The received grid, and the channel on the effective subcarriers."""
+    paths = cdl("B", 300e-9, panel(grid.num_streams_per_tx, "38.901"), panel(16, "38.901"), 10.0)
+    generate = channel.GenerateOFDMChannel(paths, grid, normalize_channel=True)
+    # Slot by slot, so that drawing them is not what sets the peak of memory.
+    users = [xp.concat([generate(1) for _ in range(count)], 0) for _ in range(grid.num_tx)]
+    data = mapping.QAMSource(2)([count, *grid.pilot_pattern.mask.shape[:2], grid.num_data_symbols])
+    h, x = xp.concat(users, axis=3), ofdm.ResourceGridMapper(grid)(data)
+    return channel.ApplyOFDMChannel()(x, h, _NO), ofdm.RemoveNulledSubcarriers(grid)(h)
+
+
+def _row(link: str, name: str, mode: str, count: int, seed: int) -> dict:
+    config.seed, bs = seed, panel(16, "38.901")
+    grid = pusch(1, 2, 16).resource_grid if link == "PUSCH" else kronecker(1, 4)
+    (y, h), no = _slots(grid, count), xp.asarray(_NO, xp.float32)
+    terminal = panel(grid.num_streams_per_tx, "38.901")
+    if name == "gpr":
+        build = partial(OFDMGPRChannelEstimator, grid, bs, None if link == "PUSCH" else terminal)
+        estimator, building, _ = timed(build, 0)
+    else:  # measuring the covariances is not counted
+        estimator = OFDMLink(grid, cdl("B", 300e-9, terminal, bs, 10.0), name).estimator
+        building = 0.0
+    repeats = 1 if name == "lmmse" else 5
+    (h_hat, _), first, seconds = timed(partial(xp.MODES[mode](estimator), y, no), repeats)
+    return {
+        "NMSE dB": error_db(h_hat, h),
+        "ms/slot": 1e3 * seconds / count,
+        "first result s": building + first,
+        "count": partial(least_ms, partial(estimator, y, no), count) if mode == _USUAL else None,
+    }
+
+
+def _grown(users: int, layers: int, blocks: int, count: int, seed: int) -> dict:
+    # DMRS has no more than 12 ports.
+    grid = pusch(1, layers, blocks).resource_grid if users == 1 else unguarded(users, blocks)
+    config.seed = seed
+    y, _ = _slots(grid, min(count, _BATCH))
+    y = xp.tile(y, [count // len(y), 1, 1, 1, 1])
+    estimator, building, _ = timed(partial(OFDMGPRChannelEstimator, grid, panel(16, "38.901")), 0)
+    _, first, seconds = timed(partial(estimator, y, _NO), 3)
+    return {
+        "users": users,
+        "layers": layers,
+        "resource blocks": blocks,
+        "batch": count,
+        "ms/slot": 1e3 * seconds / count,
+        "first result s": building + first,
+        "count": partial(least_ms, partial(estimator, y[:_BATCH], _NO), min(count, _BATCH)),
+    }
+
+
+def tables(settings: Settings) -> Iterator[pd.DataFrame]:
+    cases = list(product(("4 streams", "PUSCH"), _NAMES, xp.MODES))
+    # Sionna's own LMMSE takes seconds a slot on the wider grid, and minutes to compile.
+    cases = [x for x in cases if x[1] != "lmmse" or (x[0], x[2]) == ("4 streams", _USUAL)]
+    rows = [
+        {"link": link, "estimator": _NAMES[name], "mode": mode}
+        | in_new_process(_row, link, name, mode, 2 if settings.quick else _BATCH, settings.seed)
+        for link, name, mode in ([("4 streams", "ls", _USUAL)] if settings.quick else cases)
+    ]
+    yield with_share_of_rate(pd.DataFrame(rows), "ms/slot", ["link", "estimator"])
+    sizes = [(1, 1, 1, 1)] if settings.quick else _SIZES
+    table = pd.DataFrame([in_new_process(_grown, *size, settings.seed) for size in sizes])
+    yield with_share_of_rate(table, "ms/slot", ["users", "resource blocks", "batch"])

@@ -1,0 +1,102 @@
+"""What Sionna 1.2 does differently from Sionna 2."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from sionna.phy import Block, config, nr, ofdm
+
+from .layer import Layer, saved
+from .tensors import DType, Shape, Tensor
+
+__all__ = ["Block", "Layer", "saved"]
+
+# Keywords that give Sionna's 3GPP models the parameters of TR 38.901 V16.1.
+SPECIFICATION: dict[str, str] = {}
+
+
+def placed_like(block: Any) -> dict[str, Any]:
+    """Keywords that put a Sionna object where `block` is."""
+    return {}
+
+
+def uniform(shape: Shape, dtype: DType) -> Tensor:
+    """Between -1 and 1, from Sionna's random stream."""
+    return config.tf_rng.uniform(shape, -1, 1, dtype)
+
+
+def normal(shape: Shape, dtype: DType) -> Tensor:
+    return config.tf_rng.normal(shape, dtype=dtype)
+
+
+@contextmanager
+def seeded_tensors(words: np.ndarray) -> Iterator[None]:
+    """Within this block, Sionna's stream of tensors depends on three 64-bit `words` alone."""
+    with tf.init_scope():
+        generator = config.tf_rng
+        state = generator.state.numpy()
+        generator.reset(words.view(np.int64))
+    try:
+        yield
+    finally:
+        with tf.init_scope():
+            generator.reset(state)
+
+
+def set_topology(model: Any, topology: Sequence[Tensor]) -> None:
+    """Give UMi or UMa a `topology` of any batch size."""
+    model.set_topology(*topology)
+
+
+def has_line_of_sight(cdl: Any) -> bool:
+    return bool(cdl.los)
+
+
+def lmmse_estimator(
+    grid: ofdm.ResourceGrid, dmrs: tuple[int, ...], covariances: Sequence[Tensor], order: str
+) -> Callable[..., Any]:
+    """Sionna's LMMSE estimator, from covariances over time, frequency and space.
+
+    `dmrs` is empty, or the arguments that describe a PUSCH grid's.
+    """
+    kind = nr.PUSCHLSChannelEstimator if dmrs else ofdm.LSChannelEstimator
+    interpolator = ofdm.LMMSEInterpolator(grid.pilot_pattern, *covariances, order)
+    return kind(grid, *dmrs, interpolator=interpolator, precision=grid.precision)
+
+
+LMMSE_NAME = "LMMSEInterpolator"
+
+
+@contextmanager
+def watching_operations(note: Callable[[str, Sequence[Tensor], Tensor], None]) -> Iterator[None]:
+    """Run eagerly, and `note` each "product", "eigh", "cholesky" and "solve" with its tensors.
+
+    A product's first input is given with the summed axis last.
+    """
+    from tensorflow.python.framework import op_callbacks
+
+    kinds = {"SelfAdjointEigV2": "eigh", "Cholesky": "cholesky", "MatrixTriangularSolve": "solve"}
+
+    def watch(op: Any, inputs: Any, attrs: tuple, outputs: Any, *_: Any, **__: Any) -> None:
+        if not tf.executing_eagerly():  # a graph that Sionna builds on the way
+            return
+        if "MatMul" in (op := tf.compat.as_str(op)):
+            flags = dict(zip(attrs[::2], attrs[1::2], strict=True))
+            flipped = flags.get("transpose_a") or flags.get("adj_x")
+            first = np.swapaxes(inputs[0], -1, -2) if flipped else inputs[0]
+            note("product", [first], outputs[0])
+        elif op in kinds:
+            note(kinds[op], inputs, outputs[-1])
+
+    eager = tf.config.functions_run_eagerly()
+    tf.config.run_functions_eagerly(True)
+    op_callbacks.add_op_callback(watch)
+    try:
+        yield
+    finally:
+        op_callbacks.remove_op_callback(watch)
+        tf.config.run_functions_eagerly(eager)

@@ -1,0 +1,1 @@
+"""Factorisations that XLA compiles well on a CPU, unlike its own."""

@@ -1,0 +1,129 @@
+"""Loops, branches and checks, which are Python's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from sionna.phy.object import Object
+
+from .devices import on_device
+from .tensors import DType, Tensor
+from .threads import side_by_side
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Each operation has a fixed cost here, so chunks are this many times TensorFlow's; by timing.
+_LARGER_CHUNKS = 2
+
+
+def map_nest(function: Callable[..., Any], *nests: Any) -> Any:
+    if not isinstance(first := nests[0], tuple | list):
+        return function(*nests)
+    parts = [map_nest(function, *part) for part in zip(*nests, strict=True)]
+    return first._make(parts) if hasattr(first, "_make") else type(first)(parts)
+
+
+def _leaves(nest: Any) -> Iterator[Any]:
+    for part in nest:
+        yield from _leaves(part) if isinstance(part, tuple | list) else [part]
+
+
+def flatten_nest(nest: Any) -> list[Any]:
+    return list(_leaves([nest]))
+
+
+def pack_nest(nest: Any, leaves: Sequence[Any]) -> Any:
+    rest = iter(leaves)
+    return map_nest(lambda _: next(rest), nest)
+
+
+def cond(condition: Tensor, if_so: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    return if_so() if condition else otherwise()
+
+
+def is_eager() -> bool:
+    return True
+
+
+def run_eagerly(wanted: bool) -> None:
+    """PyTorch always does."""
+
+
+def traced(function: _Function) -> _Function:
+    return function
+
+
+MODES: dict[str, Callable[..., Any]] = {"PyTorch": traced}
+
+
+def entry_point(function: _Function) -> _Function:
+    """Run on the device of the first block or tensor at hand, and outside `torch.compile`.
+
+    That makes no code for complex tensors, and would trace every turn of every search.
+    """
+
+    @wraps(function)
+    def placed(*arguments: Any, **named: Any) -> Any:
+        own = getattr(arguments[0], "__dict__", {}).values() if arguments else ()
+        at_hand = (x for x in (*arguments, *own) if isinstance(x, Object | torch.Tensor))
+        with on_device(next((x.device for x in at_hand), None)):
+            return function(*arguments, **named)
+
+    return cast(_Function, torch.compiler.disable(placed))
+
+
+def fixed_shapes() -> bool:
+    return False
+
+
+def after(*earlier: Tensor) -> AbstractContextManager:
+    return nullcontext()
+
+
+def require(condition: Tensor, complaint: str) -> AbstractContextManager:
+    if not condition:
+        raise ValueError(complaint)
+    return nullcontext()
+
+
+def loop(condition: Callable[..., Any], body: Callable[..., Any], state: tuple, most: Any) -> tuple:
+    for _ in range(most):
+        if not condition(*state):
+            break
+        state = tuple(body(*state))
+    return state
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Sequence[Tensor]]],
+    state: Any,
+    count: int,
+    dtypes: Sequence[DType],
+) -> tuple[Any, list[Tensor]]:
+    log = []
+    for k in range(count):
+        state, results = step(state, k)
+        log.append(results)
+    return state, [torch.stack(x) for x in zip(*log, strict=True)]
+
+
+def map_rows(function: Callable[..., Any], inputs: Sequence[Tensor], dtypes: Any) -> Any:
+    return map_nest(lambda *x: torch.stack(x), *map(function, *inputs))
+
+
+def map_chunks(
+    function: Callable[..., Any], inputs: Sequence[Tensor], dtypes: Any, max_size: int
+) -> Any:
+    batch = len(inputs[0])
+    if not batch:  # a block of zeros gives the results their other sizes
+        inputs = [x.new_zeros((1, *x.shape[1:])) for x in inputs]
+    size = 1 if max_size == 1 else _LARGER_CHUNKS * max_size
+    count = max(-(-batch // size), 1 + (batch >= 16))
+    results = side_by_side(
+        function, list(zip(*(x.tensor_split(count) for x in inputs), strict=True))
+    )
+    return map_nest(lambda *x: torch.cat(x)[:batch], *results)

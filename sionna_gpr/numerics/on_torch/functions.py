@@ -1,0 +1,122 @@
+"""Functions of each entry, and reductions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .tensors import Tensor, asarray
+
+abs, sign, round, sqrt = torch.abs, torch.sign, torch.round, torch.sqrt
+exp, log, log1p, rsqrt, erf = torch.exp, torch.log, torch.log1p, torch.rsqrt, torch.erf
+cos, sin, acos, asin = torch.cos, torch.sin, torch.acos, torch.asin
+tanh, atanh, relu, sigmoid = torch.tanh, torch.atanh, torch.relu, torch.sigmoid
+real, conj, angle = torch.real, torch.conj_physical, torch.angle
+complex, isfinite, remainder, ifft = torch.complex, torch.isfinite, torch.remainder, torch.fft.ifft
+
+
+def _operand(x: Any, like: Any) -> Any:
+    """Numbers pass as they are, which is faster than as tensors."""
+    if isinstance(x, np.ndarray):
+        return asarray(x, like.dtype if isinstance(like, torch.Tensor) else None)
+    return x
+
+
+def square(x: Tensor) -> Tensor:
+    return x * x  # `torch.square` takes a general power
+
+
+def imag(x: Tensor) -> Tensor:
+    return x.imag if x.is_complex() else torch.zeros_like(x)
+
+
+def softplus(x: Tensor) -> Tensor:
+    return torch.nn.functional.softplus(x, threshold=40)  # the usual 20 is too low for doubles
+
+
+def equal(x: Tensor, other: Any) -> Tensor:
+    return x == _operand(other, x)
+
+
+def not_equal(x: Tensor, other: Any) -> Tensor:
+    return x != _operand(other, x)
+
+
+def maximum(x: Tensor, other: Any) -> Tensor:
+    return torch.clamp_min(x, _operand(other, x))
+
+
+def minimum(x: Tensor, other: Any) -> Tensor:
+    return torch.clamp_max(x, _operand(other, x))
+
+
+def clip(x: Tensor, lowest: Any, highest: Any) -> Tensor:
+    return torch.clamp(x, lowest, highest)
+
+
+def divide_no_nan(x: Tensor, divisor: Tensor) -> Tensor:
+    zero = divisor == 0
+    return torch.where(zero, 0, x / torch.where(zero, 1, divisor))
+
+
+def where(condition: Any, x: Any, otherwise: Any) -> Tensor:
+    return torch.where(_operand(condition, None), _operand(x, otherwise), _operand(otherwise, x))
+
+
+def where_lanes(mask: Tensor, x: Tensor | float, otherwise: Tensor | float) -> Tensor:
+    like: Any = x if isinstance(x, torch.Tensor) else otherwise
+    return torch.where(mask.reshape(-1, *[1] * (like.ndim - 1)), x, otherwise)
+
+
+def scaled(x: Tensor, factor: Tensor) -> Tensor:
+    return x * factor
+
+
+def _reduction(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def reduced(x: Tensor, axis: Any = None, keepdims: bool = False) -> Tensor:
+        axes = range(x.ndim) if axis is None else axis
+        if isinstance(axes, Sequence) and not axes:  # PyTorch would take that for all axes
+            return x
+        return reduce(x, tuple(axes) if isinstance(axes, Sequence) else axes, keepdims)
+
+    return reduced
+
+
+sum, mean, max, min = map(_reduction, (torch.sum, torch.mean, torch.amax, torch.amin))
+any, all, logsumexp = map(_reduction, (torch.any, torch.all, torch.logsumexp))
+
+
+def softmax(x: Tensor, axis: int = -1) -> Tensor:
+    return torch.softmax(x, axis)
+
+
+def log_softmax(x: Tensor, axis: int = -1) -> Tensor:
+    return torch.log_softmax(x, axis)
+
+
+def cumulative_sum(x: Tensor, axis: int) -> Tensor:
+    return torch.cumsum(x, axis)
+
+
+def argmax(x: Tensor, axis: int) -> Tensor:
+    return torch.argmax(x, axis).int()
+
+
+def argmin(x: Tensor, axis: int) -> Tensor:
+    return torch.argmin(x, axis).int()
+
+
+def sort(x: Tensor, descending: bool = False) -> Tensor:
+    return torch.sort(x, descending=descending).values
+
+
+def argsort(x: Tensor, descending: bool = False) -> Tensor:
+    return torch.argsort(x, descending=descending, stable=True).int()
+
+
+def top_k(x: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    values, indices = torch.sort(x, descending=True, stable=True)  # `topk` is not stable
+    return values[..., :k], indices[..., :k].int()

@@ -1,0 +1,70 @@
+"""The base of the estimators on Sionna 2: a Sionna block, and so a ``torch.nn.Module``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from sionna import phy
+
+from .control import entry_point
+from .tensors import DType, asarray
+
+_Class = TypeVar("_Class")
+
+
+class Block(phy.Block):
+    """Sionna's, with `rdtype`, and with an input that loses no digits."""
+
+    @property
+    def rdtype(self) -> DType:
+        return self.dtype
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not isinstance(value, torch.nn.Module):  # any callable may take a block's place
+            self.__dict__.get("_modules", {}).pop(name, None)
+        super().__setattr__(name, value)
+
+    def _convert(self, v: Any) -> Any:
+        return super()._convert(asarray(v) if isinstance(v, float | np.ndarray) else v)
+
+    @entry_point
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return super().__call__(*args, **kwargs)
+
+
+class Layer(Block):
+    """Without weights, and called as ``(z, no)``. It casts its input itself, once checked."""
+
+    def __init__(self, precision: str, name: str | None = None, device: str | None = None) -> None:
+        super().__init__(precision=precision, device=device)
+        self.name, self._built = name or type(self).__name__, True
+
+    @entry_point
+    def __call__(self, z: Any, no: Any = None, **kwargs: Any) -> Any:
+        kwargs.pop("training", None)  # which Keras gives every layer
+        # Sionna's own call would break a named tuple, such as a tracker's state.
+        return torch.nn.Module.__call__(self, asarray(z), no, **kwargs)
+
+    def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments)
+
+    def __deepcopy__(self, memo: dict) -> Layer:
+        """Not through `__reduce__`, which would part an OFDM layer from its grid's pilots."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(deepcopy(self.__dict__, memo))
+        return twin
+
+    def __reduce__(self) -> tuple:
+        """``torch.save`` stores the versioned arguments, and nothing that is private."""
+        return type(self).from_config, (self.get_config(),)
+
+
+def saved(layer: _Class) -> _Class:
+    """Pickle finds a layer by its module's name, which must be the public one, since that stays."""
+    parts = layer.__module__.split(".")
+    layer.__module__ = ".".join(parts[: 2 if parts[1] == "baselines" else 1])
+    return layer
