@@ -1,6 +1,7 @@
 """What lets one suite test both frameworks."""
 
 import sys
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ ON_TORCH = framework() == "torch"
 tf, torch = (None, __import__("torch")) if ON_TORCH else (__import__("tensorflow"), None)
 only_tensorflow = pytest.mark.skipif(ON_TORCH, reason="graphs, XLA and Keras are TensorFlow's")
 only_torch = pytest.mark.skipif(not ON_TORCH, reason="it tests what only PyTorch has")
+HEAVY = [] if ON_TORCH else [pytest.mark.slow, pytest.mark.either]
 GRAPH_ERROR = ValueError if ON_TORCH else tf.errors.InvalidArgumentError
 
 
@@ -22,7 +24,7 @@ def slow_to_trace(test):
 
 def heavy(test):
     """The same, where the framework is not what is tested, so that CI need not run it twice."""
-    return test if ON_TORCH else pytest.mark.either(pytest.mark.slow(test))
+    return reduce(lambda test, mark: mark(test), HEAVY, test)
 
 
 def compiled(function, xla=False, shapes=None):

@@ -44,6 +44,7 @@ def test_the_ofdm_table_and_the_lead_over_lmmse():
         assert nmse == pytest.approx(stated(row)[:2], abs=0.2), row
 
 
+@pytest.mark.exhaustive
 @only_tensorflow
 def test_the_coded_link_crosses_ten_percent_where_stated(tmp_path):
     scenario = load_scenario("ofdm_coded", estimators={"name": "gpr"}, snr_db=[2, 3], plots=[])
@@ -62,6 +63,7 @@ def test_the_gain_from_interference_rejection():
     assert gains == pytest.approx([float(x) for x in claim], abs=0.5)
 
 
+@pytest.mark.exhaustive
 @only_tensorflow
 def test_a_quarter_of_the_pilots_beats_ls_with_all():
     full, thin = (next(thin_combs.rows([name], 24, 1)) for name in ("all", "quarter, thinner"))

@@ -14,7 +14,14 @@ def test_the_notebooks_were_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path",  # studies trace many layers
+    [
+        pytest.param(p, marks=[pytest.mark.either] * (b"run_study" in p.read_bytes()))
+        for p in NOTEBOOKS
+    ],
+    ids=lambda p: p.stem,
+)
 def test_a_notebook_runs_and_shows_a_figure(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)

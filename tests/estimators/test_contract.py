@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from frameworks import (
-    ON_TORCH,
+    HEAVY,
     gradients,
     only_tensorflow,
     tf,
@@ -86,13 +86,7 @@ def replaying(recording):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(
-            n, marks=[pytest.mark.slow] * (not ON_TORCH and n not in ("default", "omp", "amp"))
-        )
-        for n in LAYERS
-    ],
+    "name", [pytest.param(n, marks=[] if n in ("default", "omp", "amp") else HEAVY) for n in LAYERS]
 )
 def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
     build, shape = LAYERS[name]
@@ -121,7 +115,9 @@ def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
 
 @pytest.mark.slow
 @only_tensorflow
-@pytest.mark.parametrize("name", ["pooled", "tracker", "omp", "amp", "nomp"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("pooled", marks=pytest.mark.exhaustive), "tracker", "omp", "amp", "nomp"]
+)
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]
     layer, arguments = build(), inputs(rng, shape)

@@ -86,6 +86,7 @@ def test_pooled_clusters_pair_arrival_with_departure(pooled, pools):
 
 
 @pytest.mark.slow
+@pytest.mark.either
 def test_pooled_covariance_and_samples_agree_with_the_variance(pooled, pools):
     posterior = pooled.posterior(pools[1][0], np.linspace(NO, 2 * NO, 50))
     diagonal = np.diagonal(posterior.covariance(), axis1=1, axis2=2)
