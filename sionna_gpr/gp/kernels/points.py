@@ -65,7 +65,7 @@ class Pairs:
             for axis in sets[0][0].coords
         }
         meshes = [np.meshgrid(rows.group, cols.group, indexing="ij") for rows, cols in sets]
-        groups = np.moveaxis(np.array(meshes), 1, -1).reshape(-1, 2)
+        groups: np.ndarray = np.moveaxis(np.array(meshes), 1, -1).reshape(-1, 2)
         key = np.zeros(len(groups), np.int64)
         for column in (*lag.values(), *groups.T):
             values, code = np.unique(np.round(column, _DECIMALS), return_inverse=True)
