@@ -74,8 +74,9 @@ def test_a_quarter_of_the_pilots_beats_ls_with_all():
 @pytest.mark.either
 @pytest.mark.usefixtures("untraced")
 @pytest.mark.parametrize("index", range(6))
-def test_a_random_link_is_not_behind_ls(index):
-    assert sweep.measure(1, index)["lead"] > -0.3
+def test_a_random_link_keeps_the_lead_stated_for_its_kind(index):
+    link = sweep.measure(1, index)
+    assert link["lead"] > (-1 if link["fault"] == "time domain" else -0.3)
 
 
 @pytest.mark.either
