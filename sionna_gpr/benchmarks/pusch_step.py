@@ -18,7 +18,7 @@ from ..link.urban import RandomDrops
 from ..numerics import Tensor, xp
 from . import Settings
 from .random_links import CARRIER, cdl, panel
-from .rate import least_ms, with_share_of_rate
+from .rate import USUAL_MODE, least_ms, with_share_of_rate
 from .tools import in_new_process, timed
 
 _USERS, _BATCH, _NO = 4, 16, 0.1
@@ -68,12 +68,11 @@ def _step(model: str, ours: bool, mode: str, blocks: int, seed: int) -> dict:
 
     graph, no = xp.MODES[mode](step), xp.asarray(_NO, xp.float32)
     lost, first, seconds = timed(lambda: xp.to_numpy(graph(no)))
-    usual = mode == next(iter(xp.MODES))
     return {
         "ms/slot": 1e3 * seconds / _BATCH,
         "first result s": building + first,
         "BLER": lost.mean(),
-        "count": partial(least_ms, partial(step, no), _BATCH) if usual else None,
+        "count": partial(least_ms, partial(step, no), _BATCH) if mode == USUAL_MODE else None,
     }
 
 

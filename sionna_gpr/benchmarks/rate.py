@@ -14,6 +14,9 @@ import pandas as pd
 from ..numerics import DType, Tensor, phy, xp
 from .tools import timed
 
+# A row's arithmetic is the same in every mode, so it is counted only in this one.
+USUAL_MODE = next(iter(xp.MODES))
+
 _SIZE = 1024  # of the product that sets the rate
 # Multiplications for each entry of the result and each column of the first input (Golub and
 # Van Loan, Matrix Computations).

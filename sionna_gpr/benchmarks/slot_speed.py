@@ -20,10 +20,10 @@ from . import Settings
 from .ofdm_rivals import kronecker
 from .pusch_step import pusch, unguarded
 from .random_links import cdl, panel
-from .rate import least_ms, with_share_of_rate
+from .rate import USUAL_MODE, least_ms, with_share_of_rate
 from .tools import error_db, in_new_process, timed
 
-_BATCH, _NO, _USUAL = 16, 0.01, next(iter(xp.MODES))
+_BATCH, _NO = 16, 0.01
 _NAMES = {"gpr": "ours", "ls": "LS", "joint_lmmse": "joint LMMSE", "lmmse": phy.LMMSE_NAME}
 # Users, layers, resource blocks and slots.
 _SIZES = [(1, 2, 16, 16), (1, 2, 16, 256), (1, 2, 273, 1), (2, 1, 16, 1), (16, 1, 16, 1)]
@@ -57,7 +57,9 @@ def _row(link: str, name: str, mode: str, count: int, seed: int) -> dict:
         "NMSE dB": error_db(h_hat, h),
         "ms/slot": 1e3 * seconds / count,
         "first result s": building + first,
-        "count": partial(least_ms, partial(estimator, y, no), count) if mode == _USUAL else None,
+        "count": partial(least_ms, partial(estimator, y, no), count)
+        if mode == USUAL_MODE
+        else None,
     }
 
 
@@ -83,11 +85,11 @@ def _grown(users: int, layers: int, blocks: int, count: int, seed: int) -> dict:
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     cases = list(product(("4 streams", "PUSCH"), _NAMES, xp.MODES))
     # Sionna's own LMMSE takes seconds a slot on the wider grid, and minutes to compile.
-    cases = [x for x in cases if x[1] != "lmmse" or (x[0], x[2]) == ("4 streams", _USUAL)]
+    cases = [x for x in cases if x[1] != "lmmse" or (x[0], x[2]) == ("4 streams", USUAL_MODE)]
     rows = [
         {"link": link, "estimator": _NAMES[name], "mode": mode}
         | in_new_process(_row, link, name, mode, 2 if settings.quick else _BATCH, settings.seed)
-        for link, name, mode in ([("4 streams", "ls", _USUAL)] if settings.quick else cases)
+        for link, name, mode in ([("4 streams", "ls", USUAL_MODE)] if settings.quick else cases)
     ]
     yield with_share_of_rate(pd.DataFrame(rows), "ms/slot", ["link", "estimator"])
     sizes = [(1, 1, 1, 1)] if settings.quick else _SIZES

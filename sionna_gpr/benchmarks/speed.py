@@ -25,12 +25,12 @@ from ..numerics import xp
 from ..pilots.placement import hopping_schedule, select_antennas
 from ..pilots.training import SubsetSounding
 from . import Settings
-from .rate import least_ms, with_share_of_rate
+from .rate import USUAL_MODE, least_ms, with_share_of_rate
 from .tools import in_new_process, nmse_db, planar, timed
 
 _BATCH, _PILOTS, _DENSE_BLOCKS = 256, 8, 4
 _LINKS = 8  # of the tracker, which is timed on its first block
-_RICH, _USUAL = "default, omni at 20 dB", next(iter(xp.MODES))
+_RICH = "default, omni at 20 dB"
 
 
 def _row(seconds: float, blocks: int, **more: Any) -> dict:
@@ -87,7 +87,7 @@ def _layer(h: np.ndarray, name: str, mode: str) -> dict:
     columns: dict[str, Any] = {"NMSE dB": nmse_db(h, h_hat), "first result s": building + first}
     if name == "default":
         columns["one block ms"] = 1e3 * timed(partial(graph, z[:1], no))[2]
-    if mode == _USUAL:
+    if mode == USUAL_MODE:
         columns["count"] = partial(least_ms, partial(estimator, z, no, *state), blocks)
     return _row(seconds, blocks, **columns)
 
@@ -108,7 +108,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
         (name, mode): (_layer, rich if name == _RICH else h, name, mode)
         for name, mode in product(names, xp.MODES)
     }
-    jobs["Sionna's CDL-A draw", _USUAL] = (_draw,)
+    jobs["Sionna's CDL-A draw", USUAL_MODE] = (_draw,)
     jobs["our dense reference", "NumPy"] = _dense, h[:_DENSE_BLOCKS]
     rows = [
         {"estimator": name, "mode": mode, **in_new_process(*jobs[name, mode])}
