@@ -1,10 +1,12 @@
-"""From Sionna's antenna arrays to the coordinates that kernels work in."""
+"""From users' antenna arrays to the coordinates that kernels work in."""
 
 from __future__ import annotations
 
+import numbers
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from sionna.phy.channel.tr38901 import PanelArray
@@ -14,37 +16,101 @@ from ._limits import MAX_ANTENNAS
 from .gp.kernels.points import Points
 from .numerics import xp
 
+# Limits on positions, in wavelengths. All are nominal.
+_FLATNESS = 1 / 32  # an element this far off the plane is wrong by at most 11 degrees of phase
+_DENSEST = 0.1  # closer neighbours suggest positions in metres
+_LARGEST_AREA = 4096  # searches have a grid of directions that grows with it
+
+
+@runtime_checkable
+class _RayTracerArray(Protocol):
+    """Sionna RT's ``AntennaArray`` and ``PlanarArray``, known without importing them."""
+
+    normalized_positions: Any
+    antenna_pattern: Any
+
 
 @dataclass(frozen=True)
 class Geometry:
-    """Where an array's elements are, in half wavelengths from its centre, in Sionna's order.
+    """Where an array's elements are, in half wavelengths from its centre, in the user's order.
 
     The array lies in its local y-z plane and looks along x. A plane wave from azimuth ``az``
-    and elevation ``el`` has the spatial frequency ``(sin az cos el, sin el) / 2``.
+    and elevation ``el`` has the spatial frequency ``(sin az cos el, sin el) / 2``. If the places
+    are not `known`, they are those of a line, for methods that cannot do without any.
     """
 
     y: tuple[float, ...]
     z: tuple[float, ...]
     polarization: tuple[int, ...]
+    known: bool = True
 
     @classmethod
     def of(cls, array: ArrayLike, name: str = "array") -> Geometry:
         if isinstance(array, Geometry):
             return array
-        if isinstance(array, dict):  # from a saved layer
-            return cls(*(tuple(array[key]) for key in ("y", "z", "polarization")))
+        if isinstance(array, dict):  # from `saved`
+            return cls(tuple(array["y"]), tuple(array["z"]), tuple(array["polarization"]))
         if isinstance(array, PanelArray):
             _check_size(name, int(array.num_ant))
             return cls._of_panels(array)
-        if isinstance(array, Sequence | np.ndarray) and len(array) == 2:
-            rows, cols = (whole_number(f"{name}[{i}]", n) for i, n in enumerate(array))
+        if isinstance(array, _RayTracerArray):  # all of one polarisation come first
+            places = np.array(array.normalized_positions, float).reshape(3, -1).T
+            return cls._of_positions(
+                np.tile(places, (len(array.antenna_pattern.patterns), 1)), name
+            )
+        try:
+            given = xp.to_numpy(array) if xp.is_tensor(array) else np.asarray(array)
+        except ValueError:  # rows of different lengths
+            given = np.array(None)
+        if given.ndim == 0 and isinstance(given.item(), numbers.Number):
+            _check_size(name, size := whole_number(name, given.item()))
+            return replace(cls.of((1, size)), known=False)
+        if given.shape == (2,):
+            rows, cols = (whole_number(f"{name}[{i}]", n) for i, n in enumerate(array))  # type: ignore[arg-type]
             _check_size(name, rows * cols)
             y, z = np.repeat(np.arange(cols), rows), -np.tile(np.arange(rows), cols)
             return cls._centred(y, z, np.zeros(rows * cols, int))
+        if given.ndim == 2 and given.dtype.kind in "iuf" and given.size:
+            return cls._of_positions(given.astype(float), name)
         raise TypeError(
-            f"`{name}` must be a Sionna AntennaArray or PanelArray from "
-            f"sionna.phy.channel.tr38901, or (rows, cols), but is {array!r}."
+            f"`{name}` must be a Sionna AntennaArray, PanelArray or PlanarArray; (rows, cols); "
+            "positions in wavelengths, with a row (y), (y, z) or (x, y, z) for each antenna; or "
+            f"the number of antennas, if their places are unknown. It is {array!r:.200}."
         )
+
+    @classmethod
+    def _of_positions(cls, places: np.ndarray, name: str) -> Geometry:
+        """From wavelengths. The second antenna at one place has the second polarisation."""
+        if places.shape[1] > 3 or not np.isfinite(places).all():
+            raise ValueError(
+                f"As positions, `{name}` must have a row of 1 to 3 finite coordinates for each "
+                f"antenna, but has shape {list(places.shape)}, or NaN. Transpose it, or mend it."
+            )
+        _check_size(name, len(places))
+        if places.shape[1] == 3:
+            places = _in_own_plane(places, name)
+        places = np.c_[places, np.zeros(len(places))][:, :2]
+        places = np.round(places - places[0], 5)  # undo any rounding to single precision
+        distance = np.linalg.norm(places[:, None] - places, axis=-1)
+        polarization = np.tril(distance == 0, -1).sum(axis=1)
+        if polarization.max() > 1:
+            raise ValueError(
+                f"`{name}` has {polarization.max() + 1} antennas at one place, and two "
+                "polarisations are the most. Check the positions, or pass the number of antennas."
+            )
+        if np.prod(size := np.ptp(places, axis=0) + 0.5) > _LARGEST_AREA:
+            raise ValueError(
+                f"`{name}` spans {size[0]:.4g} by {size[1]:.4g} wavelengths, and the limit is an "
+                f"area of {_LARGEST_AREA}. Divide the positions by the wavelength, in their own "
+                "unit. For a distributed array, pass the number of antennas."
+            )
+        if (nearest := distance[distance > 0].min(initial=np.inf)) < _DENSEST:
+            warnings.warn(
+                f"Two antennas of `{name}` are only {nearest:.3g} wavelengths apart. If the "
+                "positions are in metres, divide them by the wavelength.",
+                stacklevel=2,
+            )
+        return cls._centred(2 * places[:, 0], 2 * places[:, 1], polarization)
 
     @classmethod
     def _of_panels(cls, array: PanelArray) -> Geometry:
@@ -71,7 +137,8 @@ class Geometry:
 
     @classmethod
     def _centred(cls, y: np.ndarray, z: np.ndarray, polarization: np.ndarray) -> Geometry:
-        return cls(*(tuple(x.tolist()) for x in (y - y.mean(), z - z.mean(), polarization)))
+        across, up, which = (tuple(x.tolist()) for x in (y - y.mean(), z - z.mean(), polarization))
+        return cls(across, up, which)
 
     @property
     def num_ant(self) -> int:
@@ -86,8 +153,24 @@ class Geometry:
         """``[num_ant, 2]``: y and z."""
         return np.c_[self.y, self.z]
 
+    @property
+    def assumed(self) -> Geometry:
+        """With its places taken as known."""
+        return replace(self, known=True)
+
+    def saved(self) -> dict[str, list] | int:
+        """What `of` turns back into this."""
+        fields = {"y": self.y, "z": self.z, "polarization": self.polarization}
+        return {key: list(x) for key, x in fields.items()} if self.known else self.num_ant
+
     def points(self, side: str) -> Points:
-        """The elements as points with the axes ``<side>_y``, ``_z`` and, if dual, ``_pol``."""
+        """The elements as points with the axes ``<side>_y``, ``_z`` and, if dual, ``_pol``.
+
+        At unknown places they differ only along ``<side>_antenna``, and each is its own group.
+        """
+        if not self.known:
+            each, zeros = np.arange(self.num_ant), np.zeros(self.num_ant)
+            return Points({f"{side}_y": zeros, f"{side}_z": zeros, f"{side}_antenna": each}, each)
         coords = {f"{side}_y": np.array(self.y), f"{side}_z": np.array(self.z)}
         if self.dual:
             coords[f"{side}_pol"] = np.array(self.polarization, float)
@@ -98,7 +181,29 @@ class Geometry:
         return np.exp(2j * np.pi * self.positions @ mu.T)
 
 
-ArrayLike: TypeAlias = PanelArray | Sequence[int] | Geometry | dict
+ArrayLike: TypeAlias = PanelArray | _RayTracerArray | Sequence | np.ndarray | int | Geometry | dict
+
+
+def _in_own_plane(places: np.ndarray, name: str) -> np.ndarray:
+    """``(x, y, z)`` as ``(y, z)``, turned no more than it takes to look along x."""
+    places, (x, y, z) = places - places.mean(axis=0), np.eye(3)
+    if np.abs(places @ x).max() <= _FLATNESS:
+        return places[:, 1:]
+    axes = np.linalg.eigh(places.T @ places)[1].T
+    normals = axes[np.abs(places @ axes.T).max(axis=0) <= _FLATNESS]
+    if not len(normals):
+        raise ValueError(
+            f"The antennas of `{name}` do not lie in one plane, as the kernel needs. Pass their "
+            f"number, {len(places)}, instead; their covariance is then learned."
+        )
+
+    def nearest(projection: np.ndarray, *wanted: np.ndarray) -> np.ndarray:
+        kept = next(v for v in (projection @ w for w in wanted) if np.linalg.norm(v) > 1e-3)
+        return kept / np.linalg.norm(kept)
+
+    normal = nearest(normals.T @ normals, x, y, z)
+    up = nearest(np.eye(3) - np.outer(normal, normal), z, -x)
+    return places @ np.c_[np.cross(up, normal), up]
 
 
 def _check_size(name: str, num_ant: int) -> None:

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from . import __version__
+from ._limits import MAX_POOL_BLOCKS
 from .benchmarks import PARTS, Settings, run_benchmarks
 
 app = typer.Typer(
@@ -20,6 +21,15 @@ app = typer.Typer(
 )
 
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+RowByRow = Annotated[
+    bool,
+    typer.Option("--row-by-row", help="Antennas are numbered along each row, not each column."),
+]
+Spacing = Annotated[
+    str | None,
+    typer.Option(metavar="VxH", help="In wavelengths, as in 0.6 or 0.8x0.5. Default: 0.5."),
+]
+_POOL_BLOCKS = 64
 
 
 def _show_version(wanted: bool) -> None:
@@ -88,6 +98,7 @@ def copy(
 ) -> None:
     """Copy a shipped scenario, to edit it."""
     from ._errors import nearest
+    from .files.atomic import replacing
     from .study.scenario.loading import shipped_scenarios
     from .study.scenario.schema import canonical
 
@@ -95,7 +106,8 @@ def copy(
     if (source := shipped.get(canonical(name).removesuffix(".toml"))) is None:
         raise ValueError(f"No shipped scenario is called '{name}'. {nearest(name, shipped)}")
     target = _vacant(target / source.name if target.is_dir() else target, force)
-    target.write_bytes(source.read_bytes())
+    with replacing(target) as scratch:
+        scratch.write_bytes(source.read_bytes())
     print(f"Wrote {target}")
 
 
@@ -103,31 +115,41 @@ def copy(
 def antennas(
     tx: Annotated[str, typer.Argument(help="The transmit array, as ROWSxCOLS.")],
     num_active: Annotated[int, typer.Argument(help="How many antennas send pilots.")],
+    tx_spacing: Spacing = None,
+    row_by_row: RowByRow = False,
 ) -> None:
-    """Print which antennas should send pilots, counting from 1, column by column."""
-    from .files.offline import array_shape
+    """Print which antennas should send pilots, counting from 1, by default column by column."""
+    from .files.notation import TypedArray
     from .numerics.framework import start_quietly
 
-    shape = array_shape(tx, "The array")
+    array = TypedArray.of("The array", tx, tx_spacing, row_by_row)
     start_quietly()
     from .pilots.placement import select_antennas
 
-    active = select_antennas(shape, num_active)
+    active = select_antennas(array.for_layers, num_active)
     print(*active + 1, sep=",")
     print(f"From 1, for `estimate`. Scenarios count from 0: {active.tolist()}", file=sys.stderr)
 
 
 @app.command()
 def estimate(
-    source: Annotated[Path, typer.Argument(help="Observations z: a .mat, .npy or .npz file.")],
+    source: Annotated[Path, typer.Argument(help="Observations z: a MATLAB, NumPy or HDF5 file.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="A .mat or .npz file to write.")],
-    rx: Annotated[str, typer.Option(metavar="ROWSxCOLS", help="The receive array.")],
-    tx: Annotated[str, typer.Option(metavar="ROWSxCOLS", help="The transmit array.")],
+    rx: Annotated[
+        str,
+        typer.Option(
+            metavar="ROWSxCOLS", help="The receive array; only a number if its shape is unknown."
+        ),
+    ],
+    tx: Annotated[str, typer.Option(metavar="ROWSxCOLS", help="The transmit array, likewise.")],
+    rx_spacing: Spacing = None,
+    tx_spacing: Spacing = None,
+    row_by_row: RowByRow = False,
     active: Annotated[
         str | None,
         typer.Option(
-            help="The antenna of each column of z, counting from 1, as in 1,4,7,10. "
-            "Default: the file's 'active'."
+            help="The antenna of each column of z, counting from 1, as in 1,4,7,10 or 1:2:16. "
+            "Default: the file's 'active', or else all."
         ),
     ] = None,
     no: Annotated[
@@ -140,21 +162,43 @@ def estimate(
     published: Annotated[
         bool, typer.Option("--published", help="Use the paper's settings.")
     ] = False,
-    variable: Annotated[str | None, typer.Option(help="The name of z in the file.")] = None,
+    pool: Annotated[
+        bool, typer.Option("--pool", help="Learn one kernel from consecutive blocks of one link.")
+    ] = False,
+    pool_blocks: Annotated[
+        int | None,
+        typer.Option(min=1, max=MAX_POOL_BLOCKS, help=f"Pool this many, not {_POOL_BLOCKS}."),
+    ] = None,
+    variable: Annotated[
+        str | None, typer.Option(help="The name of z in the file, as in H or run{2}.H.")
+    ] = None,
     axes: Annotated[str | None, typer.Option(help="The axes of z, as in rx,tx,block.")] = None,
     force: Force = False,
 ) -> None:
     """Estimate channels from a file of pilot observations, and write h_hat and err_var.
 
-    Arrays have half-wavelength spacing, and their antennas are numbered column by column.
+    Every axis but the antennas' counts blocks, and the output has the same axes as z.
     """
-    from .files.offline import Request, array_shape, estimate_file
+    from .files.notation import TypedArray
+    from .files.observations import Request
+    from .files.offline import estimate_file
 
     if out.exists() and source.exists() and out.samefile(source):
         raise ValueError("The output would replace the observations. Choose another --out.")
-    arrays = array_shape(rx, "--rx"), array_shape(tx, "--tx")
-    request = Request(*arrays, active, no, learn_noise, published, variable, axes)
-    count = estimate_file(source, _vacant(out, force), request)
+    request = Request(
+        rx=TypedArray.of("--rx", rx, rx_spacing, row_by_row),
+        tx=TypedArray.of("--tx", tx, tx_spacing, row_by_row),
+        active=active,
+        no=no,
+        learn_noise=learn_noise,
+        published=published,
+        pool_blocks=pool_blocks or (_POOL_BLOCKS if pool else None),
+        variable=variable,
+        axes=axes,
+    )
+    read = estimate_file(source, _vacant(out, force), request)
+    print(f"Read '{read.name}' as '{read.reading}'", file=sys.stderr)
+    count = len(read.blocks)
     print(f"Wrote h_hat and err_var of {count} block{'s' * (count != 1)} to {out}")
 
 

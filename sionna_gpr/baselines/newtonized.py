@@ -62,7 +62,8 @@ class NOMPEstimator(FewTermEstimator):
             "num_iterations": whole_number("num_iterations", num_iterations),
         }
         self._remember(**settings)
-        sides = Aperture.of(self._rx.points("rx"), "rx"), Aperture.of(self._tx.points("tx"), "tx")
+        rx, tx = self._rx.assumed.points("rx"), self._tx.assumed.points("tx")
+        sides = Aperture.of(rx, "rx"), Aperture.of(tx, "tx")
         self._process, self._steps = PathProcess(*sides), settings["num_iterations"]
         self._places = np.eye(self._tx.num_ant)[self._active]
         self._sounded = self._places.sum(axis=0)

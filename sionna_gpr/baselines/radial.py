@@ -40,9 +40,8 @@ class RadialGPREstimator(RegressionEstimator):
         def of(geometry: Geometry, side: str) -> Kernel:
             return kind(tuple(geometry.points(side).coords))
 
-        process = array_process(
-            self._rx, self._tx, self._active, (of(self._rx, "rx"), of(self._tx, "tx"))
-        )
+        rx, tx = self._rx.assumed, self._tx.assumed
+        process = array_process(rx, tx, self._active, (of(rx, "rx"), of(tx, "tx")))
         multistart = Multistart(
             whole_number("num_starts", num_starts),
             1,

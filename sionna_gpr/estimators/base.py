@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, is_dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..numerics import Tensor, phy, xp
 from .inputs import Blocks, check_observations, per_block
 
 _FEWEST_TO_LEARN_NOISE = 64  # observations; nominal, since a dozen paths fit fewer exactly
+_UNKNOWN_GEOMETRY_FORMAT = 3  # of any layer with an array that is only a number of antennas
 
 
 class EstimatorLayer(phy.Layer):
@@ -44,7 +44,9 @@ class EstimatorLayer(phy.Layer):
             self._format_version,
             self._as_in_format_1,
         )
-        if implied and all(arguments[name] == value for name, value in implied.items()):
+        if any(isinstance(arguments[name], int) for name in ("rx_array", "tx_array")):
+            version = _UNKNOWN_GEOMETRY_FORMAT
+        elif implied and all(arguments[name] == value for name, value in implied.items()):
             arguments, version = {k: x for k, x in arguments.items() if k not in implied}, 1
         return {
             "format_version": version,
@@ -57,10 +59,11 @@ class EstimatorLayer(phy.Layer):
     def from_config(cls, config: dict[str, Any]) -> Self:
         arguments = dict(config)
         version = arguments.pop("format_version", None)
-        if version not in range(1, cls._format_version + 1):
+        known = [*range(1, cls._format_version + 1), _UNKNOWN_GEOMETRY_FORMAT]
+        if version not in known:
             raise ValueError(
                 f"This {cls.__name__} was saved in format {version}, and this release reads "
-                f"formats up to {cls._format_version}. Upgrade sionna-gpr."
+                f"formats {known}. Upgrade sionna-gpr."
             )
         return cls(**(cls._as_in_format_1 if version == 1 else {}) | arguments)
 
@@ -73,8 +76,8 @@ class _Memory:
 
 
 def _plain(value: Any) -> Any:
-    if is_dataclass(value) and not isinstance(value, type):
-        return {name: _plain(field) for name, field in asdict(value).items()}
+    if isinstance(value, Geometry):
+        return value.saved()
     if isinstance(value, np.ndarray | np.generic | tuple):
         return np.asarray(value).tolist()
     return value

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..arrays import Geometry
 from ..numerics import Tensor, xp
 
 if TYPE_CHECKING:
@@ -42,6 +43,14 @@ class Clusters(NamedTuple):
         index = pd.MultiIndex.from_product([range(n) for n in self.power.shape], names=names)
         columns = {name: xp.to_numpy(x).ravel() for name, x in self._asdict().items()}
         return pd.DataFrame(columns, index=index if len(names) > 1 else index.get_level_values(0))
+
+
+def require_places(arrays: Sequence[Geometry]) -> None:
+    if not all(array.known for array in arrays):
+        raise ValueError(
+            "Directions need the antennas' places, but an array was given as a number. Give it "
+            "as (rows, cols) or as positions, or read `hyperparameters`."
+        )
 
 
 def read_clusters(named: Mapping[str, Tensor]) -> Clusters:

@@ -31,7 +31,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     ----------
     resource_grid : Sionna ``ResourceGrid``
         New phases of its pilots, as from slot to slot, are followed. Other changes are an error.
-    rx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    rx_array : a Sionna array, ``(rows, cols)``, positions, or a number of antennas
     tx_array : the same, optional
         Give it if each stream is one antenna. Leave it out for layers or beams.
     delay_order, num_iterations : int
@@ -95,7 +95,10 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             real=self.rdtype,
         )
         self._doppler_spread = float(doppler_spread)
-        self._slot = SlotEstimator(grid, self._rx, self._tx, settings)
+        # Unknown receive antennas are tried as a line, as in one block. Unknown transmit antennas
+        # are like beams.
+        placed = self._tx if self._tx is not None and self._tx.known else None
+        self._slot = SlotEstimator(grid, self._rx.assumed, placed, settings)
         self._remember(
             rx_array=self._rx,
             tx_array=self._tx,

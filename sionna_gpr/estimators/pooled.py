@@ -11,8 +11,8 @@ from .._checks import flag, whole_number
 from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..gp.processes.paired import PairedProcess
-from ..narrowband.ensemble import Regression
 from ..narrowband.pooling import PoolDistribution, PoolRegression
+from ..narrowband.sounded_only import Regression
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator
@@ -32,7 +32,8 @@ def paired_model(
             "Use `GPRChannelEstimator`, which scales further."
         )
     order = whole_number("num_clusters", num_clusters)
-    own, _ = block_regression(rx, tx, np.arange(tx.num_ant), paths=flag("paths", paths), seed=seed)
+    every = np.arange(tx.num_ant if tx.known else num_active)  # each block takes its subset
+    own, _ = block_regression(rx, tx, every, paths=flag("paths", paths), seed=seed)
     return PairedProcess(rx.points("rx"), tx.points("tx"), order), own
 
 
@@ -45,7 +46,7 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
 
     Parameters
     ----------
-    rx_array, tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    rx_array, tx_array : a Sionna array, ``(rows, cols)``, positions, or a number of antennas
     schedule : [num_blocks, num_active], int
         The transmit antennas of each block, as from `hopping_schedule`. Time grows with the
         number of distinct rows.
@@ -129,4 +130,5 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
             PoolDistribution(self._regression, fit, self._pools(blocks.z)),
             self._regression.hyperparameters(fit),
             pools,
+            (self._rx, self._tx),
         )

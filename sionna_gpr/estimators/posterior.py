@@ -10,8 +10,9 @@ from typing import Protocol
 import numpy as np
 
 from .._checks import whole_number
+from ..arrays import Geometry
 from ..numerics import Tensor, xp
-from .clusters import Clusters, read_clusters
+from .clusters import Clusters, read_clusters, require_places
 from .inputs import Blocks
 
 MAX_BYTES = 2**30
@@ -47,15 +48,17 @@ class Posterior:
         distribution: Distribution,
         hyperparameters: Mapping[str, Tensor],
         kernels: Blocks,
+        arrays: Sequence[Geometry] = (),
     ) -> None:
         self.mean, self.variance, self.log_likelihood = (blocks.restore(x) for x in summary)
         self.hyperparameters = {name: kernels.restore(x) for name, x in hyperparameters.items()}
         self._blocks, self._distribution = blocks, distribution
-        self._kernels, self._named = kernels, hyperparameters
+        self._kernels, self._named, self._arrays = kernels, hyperparameters, arrays
 
     @xp.entry_point
     def clusters(self) -> Clusters:
         """The likelier of paths and kernel, as clusters: power, direction and spread."""
+        require_places(self._arrays)
         if "rx_y_mu" not in self._named:
             raise ValueError("Only a spectral-mixture kernel has clusters; see `hyperparameters`.")
         best = {name: x[:, 0] for name, x in self._named.items()}

@@ -17,8 +17,9 @@ from ..gp.processes.paths import PathProcess
 from ..gp.processes.separable import SeparableProcess
 from ..gp.solvers.factor import Factor
 from ..narrowband.block import BlockRegression
-from ..narrowband.ensemble import EnsembleRegression, Fit, Regression
+from ..narrowband.ensemble import EnsembleRegression, Fit
 from ..narrowband.mixture import Rescaled
+from ..narrowband.sounded_only import Regression, SoundedOnly
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator
@@ -57,7 +58,16 @@ def block_regression(
     num_iterations: int | None = None,
     seed: int = 0,
 ) -> tuple[Regression, dict[str, Any]]:
-    """The regression of one block, and its settings with every default filled in."""
+    """The regression of one block, and its settings with every default filled in.
+
+    Antennas at unknown places are tried as a line, which the white hypothesis overrules if they
+    are none. One block is too little to learn their covariance: that was no more accurate, and
+    understated its error by half.
+    """
+    whole, sounded = tx, active
+    if not tx.known:
+        tx, active = Geometry.of((1, len(active))), np.arange(len(active))
+    rx = rx.assumed
     published = one_of("learning", learning, "robust", "published") == "published"
     paths = not published if paths is None else flag("paths", paths)
     if paths and published:
@@ -77,17 +87,19 @@ def block_regression(
     survivors = -(-num_starts // 3) if published else num_starts
     # The receive side is seen whole, so its fit is rarely in doubt, yet it costs the most.
     sharing = 1 if published else next(n for n in (3, 2, 1) if num_starts % n == 0)
-    regression = BlockRegression(
+    regression: Any = BlockRegression(
         array_process(rx, tx, active, kernels, sharing),
         Multistart(num_starts, survivors, settings["num_iterations"], seed),
         active,
         None if published else _TEMPERATURE,
     )
     chosen = {"learning": learning, "paths": paths, "num_starts": num_starts, "seed": seed}
-    if not paths:
-        return regression, chosen | settings
-    process = PathProcess(Aperture.of(rx_points, "rx"), Aperture.of(tx_points, "tx"))
-    return EnsembleRegression(regression, process), chosen | settings
+    if paths:
+        process = PathProcess(Aperture.of(rx_points, "rx"), Aperture.of(tx_points, "tx"))
+        regression = EnsembleRegression(regression, process)
+    if not whole.known:
+        regression = SoundedOnly(regression, sounded, whole.num_ant)
+    return regression, chosen | settings
 
 
 class RegressionEstimator(NarrowbandEstimator):
@@ -113,6 +125,7 @@ class RegressionEstimator(NarrowbandEstimator):
             Rescaled(regression.posterior(fit, blocks.z), fit.mean, fit.power),
             regression.hyperparameters(fit),
             blocks,
+            (self._rx, self._tx),
         )
 
 
@@ -126,7 +139,7 @@ class GPRChannelEstimator(RegressionEstimator):
 
     Parameters
     ----------
-    rx_array, tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    rx_array, tx_array : a Sionna array, ``(rows, cols)``, positions, or a number of antennas
     active : [num_active], int
         The transmit antennas that send pilots, from 0, in the order of the last axis of `z`.
     learning : "robust" or "published"

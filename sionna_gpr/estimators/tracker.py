@@ -12,7 +12,7 @@ from ..numerics import Tensor, phy, xp
 from ..numerics.scaling import Scale
 from ..pilots.placement import hopping_cycle
 from .base import EstimatorLayer
-from .clusters import Clusters, read_clusters
+from .clusters import Clusters, read_clusters, require_places
 from .inputs import Blocks, check_observations, fits, per_block
 from .pooled import paired_model
 
@@ -35,7 +35,7 @@ class GPRChannelTracker(EstimatorLayer):
 
     Parameters
     ----------
-    rx_array, tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    rx_array, tx_array : a Sionna array, ``(rows, cols)``, positions, or a number of antennas
     num_active : int
         Transmit antennas that send pilots in each block.
     forgetting : float
@@ -109,6 +109,7 @@ class GPRChannelTracker(EstimatorLayer):
     @xp.entry_point
     def clusters(self, state: TrackerState) -> Clusters:
         """The clusters that each link has learned so far, ``[batch_size, num_clusters]``."""
+        require_places((self._rx, self._tx))
         memory = xp.pack_nest(self._tracking.start(self.cdtype), list(state.memory))
         power = xp.map_rows(
             lambda *groups: Scale.of_weighted(*groups).power[0], memory.groups[1:], xp.float64

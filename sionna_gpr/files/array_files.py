@@ -1,146 +1,161 @@
-"""Read named arrays from NumPy and MATLAB files. Nothing is ever unpickled."""
+"""Open a NumPy, MATLAB or HDF5 file, and find its arrays by name."""
 
 from __future__ import annotations
 
 import math
-import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
-from .._errors import StudyError
+from .._errors import StudyError, nearest
+from .readers.numpy_files import read_npy, read_npz
+from .tree import MAX_ENTRIES, PART_NAMES, Node, Skipped, Stored, descend, flattened, joined
 
-MAX_ENTRIES = 2**27
-_MATLAB_NUMBERS = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
+_LISTED = 12  # names in a message
 
 
 @dataclass(frozen=True)
-class Stored:
-    """An array in a file, not yet read."""
-
-    shape: tuple[int, ...]
-    read: Callable[[], np.ndarray]
-
-
 class ArrayFile:
-    """The numeric arrays of a file, which is recognised by its content, not by its name."""
+    path: Path
+    root: Node
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path) -> Iterator[ArrayFile]:
+        """The file is recognised by its content, not by its name."""
         if not path.is_file():
             raise StudyError(f"There is no file {str(path)!r}. Check the path.")
         with path.open("rb") as file:
             head = file.read(520)
-        if head.startswith(b"\x93NUMPY"):
-            lister = _npy
-        elif head.startswith(b"PK"):
-            lister = _npz
-        elif head[512:].startswith(b"\x89HDF"):
-            lister = _mat_73
-        elif head[126:128] in (b"IM", b"MI"):
-            lister = _mat_5
-        else:
-            raise StudyError(
-                f"{path} is not a .npy, .npz or MATLAB .mat file (version 5 to 7.3). "
-                "Write it with numpy.save, or with save(..., '-v7') in MATLAB or Octave."
-            )
-        with self._reading():
-            self.arrays = lister(path)
+        with ExitStack() as stack:
+            with _reading(path):
+                root = _tree(path, head, stack)
+            yield cls(path, root)
 
-    def read(self, name: str) -> np.ndarray:
-        stored = self.arrays[name]
+    @cached_property
+    def _leaves(self) -> dict[str, Stored | Skipped]:
+        return flattened(self.root)
+
+    def arrays(self, variable: str | None = None) -> dict[str, Stored]:
+        """All numeric arrays, or those in `variable`. A real and an imaginary part make one."""
+        every = _with_parts_joined(self._leaves)
+        if variable is None:
+            return every
+        if (node := descend(self.root, variable)) is not None:
+            if isinstance(node, Skipped):
+                raise StudyError(
+                    f"'{variable}' in {self.path} is not read ({node.reason}). Save the matrices "
+                    "as a plain numeric array."
+                )
+            if not isinstance(node, Stored) or node.is_complex:
+                return _with_parts_joined(flattened(node, variable))
+        wanted = variable.strip(" /").replace("/", ".").lower()
+        named = {n: x for n, x in every.items() if wanted in _aliases(n.lower())}
+        if named:
+            return named
+        if isinstance(node, Stored):
+            return {variable: node}
+        parts = [descend(self.root, part) for part in variable.split("+")]
+        if len(parts) == 2 and (pair := _pair(*parts)):
+            return {variable: pair}
+        advice = nearest(variable, list(every)[:100])
+        raise StudyError(f"{self.path} has no numeric variable '{variable}'. {advice}")
+
+    def skipped(self) -> str:
+        """A sentence on what was not read, if anything."""
+        names = [f"{n} ({x.reason})" for n, x in self._leaves.items() if isinstance(x, Skipped)]
+        return f" Not read: {listing(names)}." if names else ""
+
+    def read(self, name: str, stored: Stored) -> np.ndarray:
         if math.prod(stored.shape) > MAX_ENTRIES:
             raise StudyError(
                 f"'{name}' in {self.path} has {math.prod(stored.shape):,} entries, and the limit "
                 f"is {MAX_ENTRIES:,}. Split it into several files."
             )
-        with self._reading():
+        with _reading(self.path):
             return stored.read()
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except StudyError:
-            raise
-        except Exception as error:  # each library has its own ways to fail on a damaged file
-            raise StudyError(
-                f"{self.path} cannot be read; it seems cut short or damaged ({error}). "
-                "Save or copy it again."
-            ) from error
+
+def listing(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    npy = np.lib.format
-    reader = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+def _tree(path: Path, head: bytes, stack: ExitStack) -> Node:
+    if head.startswith(b"\x93NUMPY"):
+        return read_npy(path)
+    if head.startswith(b"PK"):
+        return read_npz(path)
+    import h5py
+
+    from .readers.hdf5 import read_hdf5
+    from .readers.mat_5 import read_mat_5
+
+    if h5py.is_hdf5(path):
+        file = stack.enter_context(h5py.File(path, "r"))
+        marked = any("MATLAB_class" in x.attrs for x in file.values() if x is not None)
+        return read_hdf5(file, matlab=head.startswith(b"MATLAB") or marked)
+    if head[126:128] in (b"IM", b"MI"):
+        return read_mat_5(path)
+    raise StudyError(
+        f"{path} is not a .npy, .npz, HDF5 or MATLAB .mat file (version 5 to 7.3). "
+        "Write it with numpy.save, or with save(..., '-v7') in MATLAB or Octave."
     )
-    shape, _, dtype = reader(file)
-    return shape, dtype
 
 
-def _npy(path: Path) -> dict[str, Stored]:
-    with path.open("rb") as file:
-        shape, dtype = _header(file)
-    if dtype.kind not in "iufc":
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except StudyError:
+        raise
+    except Exception as error:  # each library has its own ways to fail on a damaged file
         raise StudyError(
-            f"{path} holds {dtype} values, not numbers, and pickled objects are never loaded. "
-            "Save a plain complex array: numpy.save(path, numpy.asarray(h, complex))."
-        )
-    return {"array": Stored(shape, lambda: np.load(path, mmap_mode="r", allow_pickle=False))}
+            f"{path} cannot be read; it seems cut short or damaged ({error}). "
+            "Save or copy it again."
+        ) from error
 
 
-def _npz(path: Path) -> dict[str, Stored]:
-    def read(name: str) -> np.ndarray:
-        with np.load(path, allow_pickle=False) as archive:
-            return archive[name]
+def _pair(real: Node | None, imag: Node | None) -> Stored | None:
+    if not (isinstance(real, Stored) and isinstance(imag, Stored)):
+        return None
+    if real.is_complex or imag.is_complex or real.shape != imag.shape:
+        return None
+    return Stored(real.shape, True, lambda: joined(real.read(), imag.read()))
 
-    arrays = {}
-    with zipfile.ZipFile(path) as archive:
-        for member in (name for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(member) as file:
-                shape, dtype = _header(file)
-            if dtype.kind in "iufc":
-                arrays[member[:-4]] = Stored(shape, partial(read, member[:-4]))
+
+def _imaginary_names(name: str) -> Iterator[tuple[str, str]]:
+    """If `name` is that of a real part: what its partner may be called, and their common stem."""
+    for real, imag in PART_NAMES:
+        for match in re.finditer(rf"{real}(?![a-z])|(?<![a-z]){real}", name):
+            before, after = name[: match.start()], name[match.end() :]
+            yield before + imag + after, (before.rstrip("_.") + after).strip("_.")
+
+
+def _with_parts_joined(leaves: dict[str, Stored | Skipped]) -> dict[str, Stored]:
+    """A pair such as ``H_r`` and ``H_i`` becomes ``H_r+H_i``."""
+    arrays = {name: x for name, x in leaves.items() if isinstance(x, Stored)}
+    spelled = {name.lower(): name for name in arrays}
+    for real in [name for name, x in arrays.items() if not x.is_complex]:
+        for partner, _ in _imaginary_names(real.lower()):
+            imag = spelled.get(partner, "")
+            if pair := _pair(arrays.get(real), arrays.get(imag)):
+                del arrays[real], arrays[imag]
+                arrays[f"{real}+{imag}"] = pair
     return arrays
 
 
-def _mat_5(path: Path) -> dict[str, Stored]:
-    from scipy.io import loadmat, whosmat
-
-    def read(name: str) -> np.ndarray:
-        return loadmat(path, variable_names=[name], appendmat=False)[name]
-
-    listed = whosmat(path, appendmat=False)
+def _aliases(name: str) -> set[str]:
+    """A pair also answers to either part, and to their stem."""
+    real, _, imag = name.partition("+")
     return {
-        name: Stored(shape, partial(read, name))
-        for name, shape, kind in listed
-        if kind in _MATLAB_NUMBERS
+        name,
+        real,
+        imag,
+        *(stem for partner, stem in _imaginary_names(real) if partner == imag),
     }
-
-
-def _mat_73(path: Path) -> dict[str, Stored]:
-    import h5py
-
-    def read(name: str) -> np.ndarray:
-        with h5py.File(path, "r") as file:
-            raw = file[name][()]
-        # HDF5 is row-major, so MATLAB's axes are stored in reverse.
-        return (raw["real"] + 1j * raw["imag"] if raw.dtype.names else raw).T
-
-    def numeric(item: object) -> bool:
-        if not isinstance(item, h5py.Dataset) or "MATLAB_empty" in item.attrs:
-            return False
-        return np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode() in _MATLAB_NUMBERS
-
-    with h5py.File(path, "r") as file:
-        return {
-            name: Stored(x.shape[::-1], partial(read, name))
-            for name, x in file.items()
-            if numeric(x)
-        }

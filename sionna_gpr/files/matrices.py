@@ -1,19 +1,33 @@
-"""Channel or pilot matrices from a user's file, in a known order of axes."""
+"""Channel or pilot matrices from a user's file."""
 
 from __future__ import annotations
 
 import os
-import re
-from itertools import permutations
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import StudyError, nearest
-from .array_files import ArrayFile
+from .._errors import StudyError
+from .array_files import ArrayFile, listing
+from .readings import Reading, Size, evident_reading, readings, stated_reading
+from .tree import Stored
 
-AXES = ("block", "rx", "tx")
 SIDE_DATA = ("no", "active")  # variables that go with pilot observations
+# Of the mean power. Nominal: under LS, such a block adds as much to a mean NMSE as 100 others.
+_NEARLY_EMPTY = 0.01
+
+
+class NoMatricesError(StudyError):
+    """The file holds no matrices of the size asked for."""
+
+
+class Matrices(NamedTuple):
+    blocks: np.ndarray  # [blocks, rx, tx], complex
+    name: str
+    reading: Reading
+    what: str  # how messages call them
 
 
 def load_matrices(
@@ -24,118 +38,109 @@ def load_matrices(
     variable: str | None = None,
     axes: str | None = None,
 ) -> np.ndarray:
-    """Complex matrices ``[blocks, num_rx_ant, num_tx_ant]`` from a .npy, .npz or .mat file.
+    """Complex matrices ``[blocks, num_rx_ant, num_tx_ant]`` from a NumPy, MATLAB or HDF5 file.
 
-    Blocks may be the first or the last axis, or absent, with rx before tx. Any other order, or
-    one that the sizes leave open, needs `axes`, such as "tx,rx,block". If the file holds several
-    arrays of matrices, name one as `variable`.
+    The antennas' axes are found by their lengths, with rx before tx, and all others fold into
+    blocks. Any other order, or one that the lengths leave open, needs `axes`, such as
+    "tx,rx,block". If several arrays fit, name one as `variable`, such as "H" or "run{2}.H".
+    Blocks with NaN or infinity are left out, with a warning.
     """
-    return read_matrices(ArrayFile(Path(path)), (num_rx_ant, num_tx_ant), variable, axes)[0]
+    with ArrayFile.open(Path(path)) as file:
+        found = read_matrices(file, (num_rx_ant, num_tx_ant), variable, axes)
+    finite = survey(found.blocks, found.what, "They are left out.")
+    return found.blocks if finite.all() else found.blocks[finite]
 
 
-def read_matrices(
-    file: ArrayFile, size: tuple[int, int], variable: str | None, axes: str | None
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """As `load_matrices`, and the order of the axes in the file."""
-    name = _variable(file, variable, size)
-    what, shape = f"'{name}' in {file.path}", file.arrays[name].shape
-    order = _stated_order(axes, shape, size, what) if axes else _evident_order(shape, size, what)
-    data = file.read(name)
-    if data.dtype.kind != "c":
-        raise StudyError(
-            f"{what} is real ({data.dtype}), but must be complex. If the imaginary part is "
-            "stored apart, join the two; if it really is zero, save complex(x)."
-        )
-    full = (*order, *(axis for axis in AXES if axis not in order))
-    data = data.reshape(_padded(shape, 3)).transpose([full.index(axis) for axis in AXES])
-    if len(data) == 0:
-        raise StudyError(f"{what} holds no blocks.")
-    require_blocks(np.isfinite(data).all(axis=(1, 2)), f"{what} has NaN or infinite entries")
-    return data, order
-
-
-def require_blocks(good: np.ndarray, complaint: str) -> None:
-    if not good.all():
-        raise StudyError(
-            f"{complaint} in {np.sum(~good)} of its {len(good)} blocks, first in block "
-            f"{good.argmin() + 1} (counting from 1). Remove or mend those blocks."
-        )
-
-
-def _variable(file: ArrayFile, variable: str | None, size: tuple[int, int]) -> str:
-    arrays = file.arrays
-    if not arrays:
-        raise StudyError(
-            f"{file.path} holds no numeric array. Cells, structs and pickled objects are not "
-            "read: save the matrices as one plain array."
-        )
-    if variable is not None:
-        spellings = (
-            [variable]
-            if variable in arrays
-            else [n for n in arrays if n.lower() == variable.lower()]
-        )
-        if len(spellings) != 1:
-            raise StudyError(
-                f"{file.path} has no numeric variable '{variable}'. {nearest(variable, arrays)}"
-            )
-        return spellings[0]
-    fitting = [n for n in arrays if _orders(arrays[n].shape, size) and n.lower() not in SIDE_DATA]
-    if len(fitting or arrays) == 1:
-        return next(iter(fitting or arrays))
-    listing = ", ".join(f"{n} {list(arrays[n].shape)}" for n in fitting or arrays)
-    count = "several arrays" if fitting else "no array"
-    raise StudyError(
-        f"{file.path} has {count} of {size[0]} x {size[1]} matrices: {listing}. "
-        "Name one as `variable`."
+def read_matrices(file: ArrayFile, size: Size, variable: str | None, axes: str | None) -> Matrices:
+    name, stored = _choose(file, variable, size)
+    what = f"'{name}' in {file.path}"
+    reading = (
+        stated_reading(axes, stored, size, what) if axes else evident_reading(stored, size, what)
     )
+    if 0 in stored.shape:
+        raise StudyError(f"{what} holds no blocks.")
+    return Matrices(reading.fold(file.read(name, stored)), name, reading, what)
 
 
-def _padded(shape: tuple[int, ...], rank: int) -> tuple[int, ...]:
-    """MATLAB drops trailing axes of length one."""
-    return (*shape, *[1] * (rank - len(shape)))
+def survey(blocks: np.ndarray, what: str, fate: str) -> np.ndarray:
+    """Which blocks are finite. It warns of the others' `fate`, and of empty ones."""
 
-
-def _fits(order: tuple[str, ...], shape: tuple[int, ...], size: tuple[int, int]) -> bool:
-    if len(shape) > len(order):
-        return False
-    lengths = dict(zip(order, _padded(shape, len(order)), strict=True))
-    return (lengths["rx"], lengths["tx"]) == size
-
-
-def _orders(shape: tuple[int, ...], size: tuple[int, int]) -> list[tuple[str, ...]]:
-    orders = [*permutations(AXES[1:]), *permutations(AXES)]
-    return [order for order in orders if _fits(order, shape, size)]
-
-
-def _stated_order(
-    axes: str, shape: tuple[int, ...], size: tuple[int, int], what: str
-) -> tuple[str, ...]:
-    order = tuple(re.findall(r"\w+", axes.lower()))
-    if sorted(order) not in (list(AXES), list(AXES[1:])):
-        raise StudyError(
-            f"`axes` must name block, rx and tx once each, as in 'rx,tx,block', but is '{axes}'."
+    def some(flags: np.ndarray) -> str:
+        return (
+            f"in {flags.sum()} of its {len(flags)} blocks, first in block {flags.argmax() + 1} "
+            "(counting from 1)"
         )
-    if not _fits(order, shape, size):
+
+    peak = np.abs(blocks.reshape(len(blocks), -1)).max(axis=1)
+    finite = np.isfinite(peak)
+    if not finite.any():
         raise StudyError(
-            f"{what} has shape {list(shape)}, which as '{axes}' does not give {size[0]} rx by "
-            f"{size[1]} tx. Check `axes` and the arrays."
+            f"{what} has NaN or infinite entries in every block. If an antenna is missing "
+            "throughout, cut it from the data and from the array."
         )
-    return order
+    if not finite.all():
+        warnings.warn(f"{what} has NaN or infinite entries {some(~finite)}. {fate}", stacklevel=3)
+    if (zero := peak == 0).any():
+        remark = "They have no NMSE, so studies leave them out."
+        warnings.warn(f"{what} has only zeros {some(zero)}. {remark}", stacklevel=3)
+    if (used := finite & ~zero).any():
+        magnitude = np.abs(blocks.reshape(len(blocks), -1)) / peak[used].max()
+        power = np.einsum("ij,ij->i", magnitude, magnitude)
+        if (faint := used & (power < _NEARLY_EMPTY * power[used].mean())).any():
+            warnings.warn(
+                f"{what} is nearly empty, over {-10 * np.log10(_NEARLY_EMPTY):.0f} dB below its "
+                f"mean power, {some(faint)}. Such blocks swamp a mean NMSE. Set them to NaN if "
+                "they are unused subcarriers; if it is path loss, scale each block.",
+                stacklevel=3,
+            )
+    return finite
 
 
-def _evident_order(shape: tuple[int, ...], size: tuple[int, int], what: str) -> tuple[str, ...]:
-    possible = _orders(shape, size)
-    usual = [order for order in possible if order in (AXES[1:], AXES, (*AXES[1:], "block"))]
-    if len(usual) == 1 or AXES[1:] in usual or (usual and np.prod(shape) == np.prod(size)):
-        return usual[0]
-    if not possible:
-        raise StudyError(
-            f"{what} has shape {list(shape)}, which does not hold matrices of {size[0]} rx by "
-            f"{size[1]} tx on two or three axes. Check the sizes of the arrays."
+def _choose(file: ArrayFile, variable: str | None, size: Size) -> tuple[str, Stored]:
+    arrays = {
+        name: x
+        for name, x in file.arrays(variable).items()
+        if name == variable or name.rpartition(".")[2].lower() not in SIDE_DATA
+    }
+    fitting = {name: x for name, x in arrays.items() if any(readings(x, size))}
+    if len(fitting) == 1:
+        return fitting.popitem()
+    if not fitting:
+        raise _no_matrices(file, arrays, size)
+    # Version 0.1 saw only these, so a file that it read must still give the same one.
+    plain = [n for n, x in fitting.items() if _is_top_level(file, n, x) and len(x.shape) <= 3]
+    several = (
+        f"{file.path} has several arrays of {size[0]} x {size[1]} matrices: {_shapes(fitting)}."
+    )
+    if len(plain) != 1:
+        raise StudyError(f"{several} Name one as `variable`.")
+    warnings.warn(f"{several} '{plain[0]}' is read; `variable` names another.", stacklevel=2)
+    return plain[0], fitting[plain[0]]
+
+
+def _is_top_level(file: ArrayFile, name: str, stored: Stored) -> bool:
+    return stored.is_complex and isinstance(file.root, dict) and file.root.get(name) is stored
+
+
+def _shapes(arrays: dict[str, Stored]) -> str:
+    return listing(f"{n} {list(x.shape)}" + " real" * (not x.is_complex) for n, x in arrays.items())
+
+
+def _no_matrices(file: ArrayFile, arrays: dict[str, Stored], size: Size) -> StudyError:
+    if not arrays:
+        return StudyError(
+            f"{file.path} holds no numeric array.{file.skipped()} Save the matrices as a plain "
+            "complex array, as with numpy.save(path, numpy.asarray(h, complex))."
         )
-    options = " or ".join(f"'{','.join(order)}'" for order in usual or possible)
-    raise StudyError(
-        f"{what} has shape {list(shape)}, so the order of its axes must be stated. "
-        f"Set `axes` to {options}."
+    real = {n: x for n, x in arrays.items() if any(readings(Stored(x.shape, True, x.read), size))}
+    if real and not any(x.is_complex for x in arrays.values()):
+        return StudyError(
+            f"The matrices in {file.path} must be complex, but are real: {_shapes(real)}. Name "
+            "two parts as `variable`, as in 'A+B', or stack them on a last axis of 2. If the "
+            "imaginary part really is zero, save complex(x)."
+        )
+    ranked = dict(sorted(arrays.items(), key=lambda item: not item[1].is_complex))
+    return NoMatricesError(
+        f"{file.path} does not hold matrices of {size[0]} rx by {size[1]} tx. It has "
+        f"{_shapes(ranked)}.{file.skipped()} Check the sizes of the arrays."
     )

@@ -2,95 +2,49 @@
 
 from __future__ import annotations
 
-import re
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import StudyError
-from .._limits import MAX_ANTENNAS
 from ..numerics.framework import start_quietly
-from .array_files import ArrayFile
-from .atomic import replacing
-from .matrices import AXES, read_matrices
+from .atomic import check_writable, replacing
+from .matrices import Matrices
+from .observations import Observations, Request
 
 FORMAT_VERSION = 1
 _BATCH_SIZE = 1024
 
 
-@dataclass(frozen=True)
-class Request:
-    """Antennas count from 1 here. `active` and `no` fall back on the file's own variables."""
-
-    rx: tuple[int, int]
-    tx: tuple[int, int]
-    active: str | None
-    no: float | None
-    learn_noise: bool
-    published: bool
-    variable: str | None
-    axes: str | None
-
-
-def array_shape(text: str, option: str) -> tuple[int, int]:
-    match = re.fullmatch(r"\s*([1-9]\d{0,3})\s*[xX\u00d7,]\s*([1-9]\d{0,3})\s*", text)
-    if not match or int(match[1]) * int(match[2]) > MAX_ANTENNAS:
-        raise StudyError(
-            f"{option} must be ROWSxCOLS, as in 4x4, with at most {MAX_ANTENNAS} antennas, "
-            f"but is '{text}'."
-        )
-    return int(match[1]), int(match[2])
-
-
-def estimate_file(source: Path, target: Path, request: Request) -> int:
-    """Write `h_hat` and `err_var`, with axes in the order of the input's. Returns the blocks."""
+def estimate_file(source: Path, target: Path, request: Request) -> Matrices:
+    """Write `h_hat` and `err_var`, with the input's axes. Returns what was read."""
     if target.suffix.lower() not in (".mat", ".npz") or not target.parent.is_dir():
         raise StudyError(
             f"The output must be a .mat or .npz file in an existing folder, but is '{target}'."
         )
-    file = ArrayFile(source)
-    active = _antennas(file, request)
-    size = request.rx[0] * request.rx[1], len(active)
-    z, order = read_matrices(file, size, request.variable, request.axes)
-    no = _noise(file, request, len(z))
-    if target.suffix.lower() == ".mat" and z.size // len(active) * np.prod(request.tx) >= 2**27:
+    if request.published and request.pool_blocks:
+        raise StudyError("The paper's settings do not pool. Leave out --published or --pool.")
+    check_writable(target)
+    seen = Observations.read(source, request)
+    shape = *seen.matrices.blocks.shape[:2], request.tx.num_ant
+    if target.suffix.lower() == ".mat" and np.prod(shape) >= 2**27:
         raise StudyError(
             "The estimate would pass the 2 GiB that a .mat variable holds. Write a .npz file."
         )
 
     start_quietly()
-    from ..estimators.single import GPRChannelEstimator
     from ..numerics import xp
-    from ..pilots.placement import PlacementWarning
 
-    learning = "published" if request.published else "robust"
-    with warnings.catch_warnings(record=True) as caught:  # the layer's own counts from 0
-        warnings.simplefilter("always", PlacementWarning)
-        estimator = GPRChannelEstimator(
-            request.rx, request.tx, active - 1, learning=learning, precision="double"
-        )
-    if any(warning.category is PlacementWarning for warning in caught):
-        warnings.warn(
-            f"The antennas {active.tolist()} cannot tell some directions apart, so the others "
-            "will be predicted poorly. `sionna-gpr antennas` prints better ones.",
-            stacklevel=1,
-        )
-    batches = [
-        estimator(
-            z[k : k + _BATCH_SIZE].astype(complex), None if no is None else no[k : k + _BATCH_SIZE]
-        )
-        for k in range(0, len(z), _BATCH_SIZE)
-    ]
-    results: dict[str, Any] = {"active": active, "format_version": FORMAT_VERSION}
-    for name, parts in zip(("h_hat", "err_var"), zip(*batches, strict=True), strict=True):
-        whole = xp.to_numpy(xp.concat(parts, axis=0))
-        if "block" in order:
-            results[name] = whole.transpose([AXES.index(axis) for axis in order])
-        else:
-            results[name] = whole[0] if order[0] == "rx" else whole[0].T
+    h_hat, err_var = np.empty(shape, complex), np.empty(shape)
+    for blocks, estimator in _batches(seen, request):
+        z, no = seen.matrices.blocks[blocks], None if seen.no is None else seen.no[blocks]
+        h_hat[blocks], err_var[blocks] = map(xp.to_numpy, estimator(z.astype(complex), no))
+    results: dict[str, Any] = {"active": seen.active, "format_version": FORMAT_VERSION}
+    unfold = seen.matrices.reading.unfold
+    results |= {"h_hat": unfold(h_hat), "err_var": unfold(err_var)}
     with replacing(target) as scratch, scratch.open("wb") as stream:
         if target.suffix.lower() == ".npz":
             np.savez(stream, **results)
@@ -98,55 +52,47 @@ def estimate_file(source: Path, target: Path, request: Request) -> int:
             from scipy.io import savemat
 
             savemat(stream, results)
-    return len(z)
+    return seen.matrices
 
 
-def _side_data(file: ArrayFile, name: str) -> np.ndarray | None:
-    found = [key for key in file.arrays if key.lower() == name]
-    if len(found) > 1:
-        raise StudyError(f"{file.path} has both {' and '.join(found)}. Give --{name} instead.")
-    return file.read(found[0]).ravel() if found else None
+def _batches(seen: Observations, request: Request) -> Iterator[tuple[slice, Any]]:
+    """Consecutive blocks, and their estimator. The last pool reaches back, so that it is full."""
+    count, size = len(seen.matrices.blocks), request.pool_blocks
+    if size is None:
+        estimator = _estimator(request, seen.active)
+        yield from ((slice(k, k + _BATCH_SIZE), estimator) for k in range(0, count, _BATCH_SIZE))
+        return
+    schedule, built = np.broadcast_to(seen.active, (count, seen.active.shape[-1])), None
+    for first in range(0, count, size):
+        blocks = slice(max(min(first, count - size), 0), first + size)
+        if not np.array_equal(built, schedule[blocks]):  # type: ignore[arg-type]
+            estimator = _estimator(request, built := schedule[blocks])
+        yield blocks, estimator
 
 
-def _antennas(file: ArrayFile, request: Request) -> np.ndarray:
-    count = request.tx[0] * request.tx[1]
-    if request.active is None:
-        active = _side_data(file, "active")
-    elif re.fullmatch(r"[\s\[]*\d{1,6}([\s,;]+\d{1,6})*[\s\]]*", request.active):
-        active = np.array(re.findall(r"\d+", request.active), int)
-    else:
-        raise StudyError(f"--active must list antennas, as in 1,4,7,10, but is '{request.active}'.")
-    if active is None:
-        raise StudyError(
-            "Say which antennas sent pilots: give --active, or save a variable 'active'."
+def _estimator(request: Request, active: np.ndarray) -> Any:
+    from ..estimators.pooled import PooledGPRChannelEstimator
+    from ..estimators.single import GPRChannelEstimator
+    from ..pilots.placement import PlacementWarning
+
+    arguments = request.rx.for_layers, request.tx.for_layers, active - 1
+    learning = "published" if request.published else "robust"
+    with warnings.catch_warnings(record=True) as caught:  # the layer's own counts from 0
+        warnings.simplefilter("always", PlacementWarning)
+        estimator = (
+            PooledGPRChannelEstimator(*arguments, precision="double")
+            if request.pool_blocks
+            else GPRChannelEstimator(*arguments, learning=learning, precision="double")
         )
-    if not np.isin(active, np.arange(1, count + 1)).all() or not 0 < len(set(active)) == len(
-        active
-    ):
-        raise StudyError(
-            f"The active antennas must be distinct, and count from 1 to {count} as in MATLAB, but "
-            f"are {active.tolist()}. If they count from 0, add 1 to each."
+    problem = (
+        "say nothing of the others, which are estimated as 0. Give --tx as ROWSxCOLS."
+        if isinstance(request.tx.for_layers, int)
+        else "cannot tell some directions apart, so the others will be predicted poorly. "
+        "`sionna-gpr antennas` prints better ones."
+    )
+    for warning in caught:
+        own = f"The antennas {np.unique(active).tolist()} {problem}"
+        warnings.warn(
+            own if warning.category is PlacementWarning else warning.message, stacklevel=1
         )
-    return active.real.astype(int)
-
-
-def _noise(file: ArrayFile, request: Request, blocks: int) -> np.ndarray | None:
-    if request.learn_noise:
-        if request.no is not None:
-            raise StudyError("--no and --learn-noise exclude each other. Give one.")
-        return None
-    no = _side_data(file, "no") if request.no is None else np.array([request.no])
-    if no is None:
-        raise StudyError(
-            "Give the noise variance as --no or as a variable 'no', or use --learn-noise."
-        )
-    if (
-        no.dtype.kind == "c"
-        or len(no) not in (1, blocks)
-        or not np.all(np.isfinite(no) & (no >= 0))
-    ):
-        raise StudyError(
-            f"The noise variance must be one number, or one for each of the {blocks} blocks: real, "
-            "finite, not negative, and not in dB."
-        )
-    return np.broadcast_to(no.astype(float), blocks)
+    return estimator

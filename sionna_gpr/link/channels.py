@@ -14,6 +14,8 @@ from .._checks import one_of, positive_number
 from ..estimators.clusters import Clusters
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2
+from .datasets import any_batch_size
+from .pieces import in_pieces
 from .seeding import seeded
 
 _POWER_DRAWS = 32, 32  # batches, and their size: the mean power is then good to 0.15 dB
@@ -41,7 +43,7 @@ class NarrowbandChannel(phy.Block):
         super().__init__(
             precision=precision or getattr(model, "precision", None), **phy.placed_like(model)
         )
-        self.model = model
+        self.model, self._drawn = model, any_batch_size(model)
         if mean_power is None:
             batches, size = _POWER_DRAWS
             with seeded(0):
@@ -50,7 +52,8 @@ class NarrowbandChannel(phy.Block):
         self.mean_power = positive_number("mean_power", mean_power)
 
     def _unscaled(self, batch_size: int | Tensor) -> Tensor:
-        a, _ = self.model(batch_size, 1, 1.0)
+        with in_pieces(self.model, summed=True):
+            a, _ = self._drawn(batch_size, 1, 1.0)
         if a.shape[1] not in (1, None) or a.shape[3] not in (1, None):
             raise ValueError(
                 f"The channel model has {a.shape[1]} receivers and {a.shape[3]} transmitters. "
@@ -60,13 +63,27 @@ class NarrowbandChannel(phy.Block):
 
     def call(self, batch_size: int | Tensor) -> Tensor:
         h = self._unscaled(batch_size) * self.mean_power**-0.5
-        if not xp.is_tensor(batch_size) and h.shape[0] != batch_size:
+        return checked_batch(h, batch_size, self.model)
+
+
+def checked_batch(h: Tensor, batch_size: int | Tensor, model: ChannelModel) -> Tensor:
+    """`h`, if the `model` drew as many blocks as it was asked for."""
+    remedy = "Its first argument, `batch_size`, must decide that number."
+    if hasattr(model, "set_topology"):
+        remedy = (
+            "UMi, UMa and RMa take their batch size from the topology: set one of that size, or "
+            "use `UrbanChannel`."
+        )
+    wanted = xp.static_value(xp.asarray(batch_size))
+    if wanted is not None and h.shape[0] is not None:
+        if h.shape[0] != wanted:
             raise ValueError(
-                f"The channel model drew {h.shape[0]} blocks when asked for {batch_size}. "
-                "UMi, UMa and RMa take their batch size from the topology: set one of that size, "
-                "or use `UrbanChannel`."
+                f"The channel model drew {h.shape[0]} blocks when asked for {wanted}. {remedy}"
             )
         return h
+    right = xp.equal(xp.shape(h)[0], xp.astype(batch_size, xp.int32))
+    with xp.require(right, f"The channel model drew another number of blocks. {remedy}"):
+        return h + 0
 
 
 class CDLChannel(NarrowbandChannel):

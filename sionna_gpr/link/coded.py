@@ -22,7 +22,10 @@ from ..baselines.known_statistics import Covariances, JointLMMSE, least_squares,
 from ..estimators.inputs import fits
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2
+from .channels import checked_batch
 from .codewords import Codewords
+from .datasets import any_batch_size
+from .pieces import in_pieces
 from .seeding import seeded
 
 _COVARIANCE_SLOTS = 10, 16  # batches, and their size
@@ -70,7 +73,8 @@ class OFDMLink(phy.Block):
         grid, own = resource_grid, {"precision": self.precision}
         self._grid, self._bits = grid, whole_number("num_bits_per_symbol", num_bits_per_symbol, 2)
         self._coderate = positive_number("coderate", coderate, below=1)
-        self._generate = GenerateOFDMChannel(channel_model, grid, normalize_channel=True, **own)
+        self._model = any_batch_size(channel_model)
+        self._generate = GenerateOFDMChannel(self._model, grid, normalize_channel=True, **own)
         self._propagate, self._effective = (
             ApplyOFDMChannel(**own),
             RemoveNulledSubcarriers(grid, **own),
@@ -99,7 +103,10 @@ class OFDMLink(phy.Block):
         return JointLMMSE(self._grid, [known] * self._grid.num_tx)
 
     def _draw(self, batch_size: int | Tensor) -> Tensor:
-        h, grid = self._generate(batch_size), self._grid
+        with in_pieces(self._model):
+            h, grid = self._generate(batch_size), self._grid
+        if h.shape[0] != 1:  # one channel serves a whole batch
+            h = checked_batch(h, batch_size, self._model)
         wanted = [1, grid.num_tx, grid.num_streams_per_tx]
         if not fits([h.shape[1], *h.shape[3:5]], wanted):
             raise ValueError(

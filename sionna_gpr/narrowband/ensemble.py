@@ -180,7 +180,6 @@ class EnsembleRegression:
 
 
 Fit: TypeAlias = BlockFit | EnsembleFit
-Regression: TypeAlias = BlockRegression | EnsembleRegression
 
 
 def _by_block(searches: int, x: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ from ..numerics import Tensor, xp
 from ..numerics.linalg import complex_normal, psd_root, scaled
 from ..numerics.scaling import Scale
 from .blending import Comparison, OwnEstimate, blend
-from .ensemble import Regression
 from .mixture import Rescaled
 from .noise_floor import noise_floor
+from .sounded_only import Regression
 
 # Nominal. The last quarter of the iterations only refines the clusters found before.
 _RATES = (0.8, 0.2)  # the first and the last step, in units of each variable's typical step

@@ -16,7 +16,7 @@ from ..numerics.linalg import as_complex, psd_inverse
 from ..numerics.scaling import Scale
 from .blending import Comparison, OwnEstimate, blend
 from .change import ChangeDetector
-from .ensemble import Regression
+from .sounded_only import Regression
 
 # All are nominal; `sionna-gpr benchmark tracker` shows how close they come to the bound.
 _RATE, _STEPS = 0.4, 2  # of the search, after each block

@@ -29,7 +29,7 @@ def select_antennas(
 
     Parameters
     ----------
-    tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    tx_array : a Sionna array, ``(rows, cols)``, positions, or a number of antennas
     num_active : int
         How many antennas send pilots.
     method : "designed" or "equispaced"
@@ -114,7 +114,12 @@ def warn_if_poor(geometry: Geometry, subsets: np.ndarray) -> None:
         return
     ambiguous = _criterion(geometry).is_ambiguous
     remedy = "`select_antennas` and `hopping_schedule` choose antennas that avoid this."
-    if geometry.dual and len({geometry.polarization[i] for i in subsets.ravel()}) == 1:
+    if not geometry.known:
+        if len(np.unique(subsets)) == geometry.num_ant:
+            return
+        problem = "say nothing of the others, whose places are unknown; those are estimated as 0."
+        remedy = "Give the array's shape or positions, or pool blocks along a `hopping_schedule`."
+    elif geometry.dual and len({geometry.polarization[i] for i in subsets.ravel()}) == 1:
         problem = "leave one polarisation unsounded, so its channel cannot be predicted."
         remedy = remedy if count > 1 else "Sound at least two antennas."
     elif ambiguous(subsets) and not ambiguous(_designed(geometry, count)[None]):

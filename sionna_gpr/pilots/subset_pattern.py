@@ -32,7 +32,7 @@ class SubsetPilotPattern(PilotPattern):
         It need not divide the number of subcarriers. Raising it saves pilots far more cheaply
         than silencing antennas does, while delays stay under
         ``1 / (spacing * subcarrier_spacing)``.
-    tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``, optional
+    tx_array : a Sionna array, ``(rows, cols)``, positions, or a number of antennas, optional
         With it, the antennas take their combs in the order that best resolves longer delays.
         Without it, in the order of `active`.
     seed : int

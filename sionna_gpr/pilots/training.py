@@ -17,7 +17,7 @@ class PilotTransmitter(phy.Block):
 
     Parameters
     ----------
-    tx_array : Sionna ``AntennaArray`` or ``PanelArray``, or ``(rows, cols)``
+    tx_array : a Sionna array, ``(rows, cols)``, positions, or a number of antennas
     num_active : int
     pilot_length : int, optional
         Channel uses of the training; at least, and by default, `num_active`.

@@ -6,19 +6,16 @@ import hashlib
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._errors import StudyError
-from ..files.matrices import load_matrices, require_blocks
-from .fingerprint import fingerprint
+from .recorded import file_blocks
 from .scenario.catalog import offered
 from .scenario.loading import Source, check_scenario, load_scenario
 from .scenario.schema import CHANNELS, Channel, Estimator, Scenario, canonical
 
 Factories = Mapping[str, Callable[..., Any]]
+Report = Callable[[float], None]  # is told the share of a point that is done
 
 
 @dataclass(frozen=True)
@@ -78,48 +75,19 @@ class Plan:
             for snr_db in scenario.snr_db
         ]
 
-    def matrices(self, channel: Channel) -> np.ndarray:
-        """The blocks of a channel file."""
-        scenario, path = self.scenario, str(channel.path)
-        size = scenario.rx_array.num_ant, scenario.tx_array.num_ant
-        h = load_matrices(path, *size, variable=channel.variable, axes=channel.axes)
-        require_blocks(
-            np.count_nonzero(h, axis=(1, 2)) > 0,
-            f"{path} has only zeros, for which NMSE means nothing,",
-        )
-        if scenario.kind == "link" and len(h) < scenario.num_blocks and not channel.repeat:
-            raise StudyError(
-                f"{path} has {len(h)} blocks, but num_blocks is {scenario.num_blocks}. Lower it, "
-                "or set repeat = true on the channel to use them again with new noise."
-            )
-        pool, spare = scenario.training.pool_blocks, len(h) - scenario.num_blocks
-        needs = {
-            "pool": (len(h), pool, "blocks to fill a pool. Lower training.pool_blocks"),
-            "past": (spare, pool, "blocks beyond num_blocks to settle on. Lower that"),
-            "other draws": (
-                spare,
-                h[0].size,
-                "blocks beyond num_blocks to learn from. Lower that",
-            ),
-        }
-        for estimator in scenario.estimators:
-            have, need, purpose = needs.get(estimator.method.learns_from, (0, 0, ""))
-            if have < need:
-                raise StudyError(
-                    f"{path} has {len(h)} blocks, and '{estimator.name}' needs {need} {purpose}."
-                )
-        return h
+    def is_own(self, point: Point) -> bool:
+        """Whether the user's code has a part in it."""
+        return point.channel.model in self.channels or point.estimator.name in self.estimators
 
     def fingerprints(self) -> dict[str, str]:
-        """Digests of what the scenario only names: data files, and the user's code."""
+        """What the scenario only names: a digest of each data file, and the user's own parts."""
         prints = {}
-        for channel in (c for c in self.scenario.channels if c.path and c.model == "file"):
-            self.matrices(channel)  # a bad file is reported before any work is done
-            with Path(str(channel.path)).open("rb") as file:
+        for channel in (c for c in self.scenario.channels if c.model == "file"):
+            file_blocks(self.scenario, channel)  # a bad file is reported before any work is done
+            with channel.file.open("rb") as file:
                 prints[f"file {channel.title}"] = hashlib.file_digest(file, "sha256").hexdigest()
         for kind, factories in (("channel", self.channels), ("estimator", self.estimators)):
-            for name, factory in factories.items():
-                prints[f"{kind} {name}"] = fingerprint(factory)
+            prints |= {f"{kind} {name}": "own" for name in factories}
         return prints
 
 

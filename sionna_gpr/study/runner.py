@@ -7,12 +7,14 @@ import sys
 import uuid
 from collections.abc import Generator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import StudyError
 from ..numerics.framework import start_quietly
 from .plan import Factories, Plan, Point
+from .progress import Progress
 from .scenario.loading import Source
 from .store import ESSENTIAL_LIBRARIES, Store, library_versions, load_results
 
@@ -30,6 +32,7 @@ def run_study(
     channels: Factories | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    reuse_own: bool = False,
 ) -> pd.DataFrame:
     """Run a scenario, or finish it, and write its table and plots to the folder `out`.
 
@@ -44,6 +47,9 @@ def run_study(
         Your own, by name. ``factory(rx_array, tx_array)`` returns a Sionna ``ChannelModel``.
     scheduler : str, optional
         The address of a Dask scheduler whose workers compute the points.
+    reuse_own : bool
+        Saved points with your own estimators or channels are computed again in every run, since
+        nothing can tell whether they have changed. True keeps them, as after an interruption.
 
     Returns
     -------
@@ -51,14 +57,18 @@ def run_study(
     """
     plan = Plan.of(scenario, channels, estimators)
     points = plan.points()
-    with Store.open(Path(out), plan.scenario, plan.fingerprints(), len(points)) as store:
+    renewed = [] if reuse_own else [k for k, point in enumerate(points) if plan.is_own(point)]
+    with Store.open(Path(out), plan.scenario, plan.fingerprints(), len(points), renewed) as store:
         todo = {index: point for index, point in enumerate(points) if index not in store.finished}
+        meter = Progress(todo, len(points), progress)
+        results = (
+            _on_cluster(plan, todo, scheduler) if scheduler else _in_process(plan, todo, meter)
+        )
         try:
-            if todo:
-                results = (
-                    _on_cluster(plan, todo, scheduler) if scheduler else _in_process(plan, todo)
-                )
-                _collect(results, store, len(points), progress)
+            with closing(results), meter.showing():
+                for index, point in results if todo else ():
+                    store.add(index, point)
+                    meter.finished(index)
         finally:
             if store.finished:
                 store.write_table()
@@ -69,43 +79,14 @@ def run_study(
         return table
 
 
-def _collect(results: Finished, store: Store, total: int, progress: bool) -> None:
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    console, count = Console(stderr=True), len(store.finished)
-    live = progress and console.is_terminal and not console.is_jupyter
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with (
-        closing(results),
-        Progress(*columns, console=console, disable=not live, transient=True) as bar,
-    ):
-        task = bar.add_task("Points", total=total, completed=count)
-        for index, point in results:
-            store.add(index, point)
-            bar.advance(task)
-            count, row = count + 1, point["rows"][0]
-            if progress and not live:
-                where = "{channel}, {label}, {num_active} pilots, {snr_db:g} dB".format(**row)
-                if (share := row.get("pilot_share", 1)) < 1:
-                    where += f", {share:.0%} of the comb"
-                print(f"[{count}/{total}] {where}", file=sys.stderr, flush=True)
-
-
-def _evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
+def _in_process(plan: Plan, todo: dict[int, Point], meter: Progress) -> Finished:
     start_quietly()
-    from .worker import evaluate
-
-    return evaluate(run, plan, point)
-
-
-def _in_process(plan: Plan, todo: dict[int, Point]) -> Finished:
-    start_quietly()
-    from .worker import forget
+    from .worker import evaluate, forget
 
     run = uuid.uuid4().hex
     try:
-        yield from ((index, _evaluate(run, plan, point)) for index, point in todo.items())
+        for index, point in todo.items():
+            yield index, evaluate(run, plan, point, partial(meter.within, index))
     finally:
         forget()
 
@@ -120,7 +101,10 @@ def _evaluate_remotely(
                 f"A worker has {name} {own.get(name)}, and this machine has {versions.get(name)}. "
                 "Install the same versions everywhere."
             )
-    return _evaluate(run, plan, point)
+    start_quietly()
+    from .worker import evaluate
+
+    return evaluate(run, plan, point, lambda _: None)
 
 
 def _on_cluster(plan: Plan, todo: dict[int, Point], address: str) -> Finished:

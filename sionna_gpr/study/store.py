@@ -4,6 +4,7 @@
 ``study.json``     format version, scenario, fingerprints and library versions
 ``points/N.json``  point number N, written when it is finished
 ``results.csv``    all finished points
+``earlier/K/``     the same three, from before the user's own code gave other numbers
 =================  ==========================================================
 """
 
@@ -12,15 +13,18 @@ from __future__ import annotations
 import json
 import os
 import platform
-from collections.abc import Iterator
+import shutil
+import warnings
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from .._errors import StudyError
-from ..files.atomic import replacing
+from ..files.atomic import replacing, writing
 from ..numerics.framework import libraries, sionna_version
 from .scenario.schema import Scenario
 
@@ -80,14 +84,19 @@ class Store:
     @classmethod
     @contextmanager
     def open(
-        cls, folder: Path, scenario: Scenario, fingerprints: dict[str, str], num_points: int
+        cls,
+        folder: Path,
+        scenario: Scenario,
+        fingerprints: dict[str, str],
+        num_points: int,
+        renewed: Collection[int] = (),
     ) -> Iterator[Store]:
+        """The points that are `renewed` count as unfinished, whatever the folder holds."""
         from filelock import FileLock, Timeout
 
         if folder.exists() and not folder.is_dir():
             raise StudyError(f"{folder} is a file, but results need a folder. {_ELSEWHERE}")
-        folder.mkdir(parents=True, exist_ok=True)
-        manifest = {
+        manifest: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "scenario": scenario.model_dump(exclude_unset=True),
             "seed": scenario.seed,
@@ -96,27 +105,69 @@ class Store:
             "versions": library_versions(),
         }
         lock = FileLock(folder / ".lock", timeout=0)
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise StudyError(
+                    f"Another run is writing to {folder}. Wait for it, or choose another folder."
+                ) from None
         try:
-            lock.acquire()
-        except Timeout:
-            raise StudyError(
-                f"Another run is writing to {folder}. Wait for it, or choose another folder."
-            ) from None
-        try:
-            store = cls(folder)
+            store, earlier = cls(folder), None
             if (folder / "study.json").exists():
                 old = _manifest(folder)
                 store.finished = set(_points(folder))  # once: the lock keeps other writers out
                 store._require_same(old, manifest)
+                if doubtful := store.finished.intersection(renewed):
+                    now, then = (_essential(x["versions"]) for x in (manifest, old))
+                    earlier = store._set_aside(doubtful if now == then else set(store.finished))
                 if store.finished:  # record the versions that made those points
                     manifest["versions"] = old["versions"]
             else:
                 store._require_unused(scenario)
             _write(folder / "study.json", manifest)
-            (folder / "points").mkdir(exist_ok=True)
+            with writing(folder / "points"):
+                (folder / "points").mkdir(exist_ok=True)
             yield store
+            if earlier:
+                store._compare_with(earlier)
         finally:
             lock.release()
+
+    def _set_aside(self, indices: set[int]) -> Path:
+        """Copy the study as it is, and then take these points out of it."""
+        folder, copies = self.folder, self.folder / "earlier"
+        target = next(path for k in count(1) if not (path := copies / str(k)).exists())
+        with writing(target):
+            shutil.rmtree(scratch := copies / ".partial", ignore_errors=True)
+            (scratch / "points").mkdir(parents=True)
+            names = "study.json", "results.csv", *(f"points/{k}.json" for k in self.finished)
+            for name in (name for name in names if (folder / name).exists()):
+                shutil.copyfile(folder / name, scratch / name)
+            scratch.rename(target)
+            for name in ("results.csv", *(f"points/{k}.json" for k in indices)):
+                (folder / name).unlink(missing_ok=True)
+        self.finished -= indices
+        return target
+
+    def _compare_with(self, earlier: Path) -> None:
+        """Keep that copy only if it holds numbers that this run did not give again."""
+
+        def numbers(point: dict[str, Any]) -> list[dict[str, Any]]:
+            return [{k: x for k, x in r.items() if not k.startswith("ms_")} for r in point["rows"]]
+
+        now = _points(self.folder)
+        if changed := [k for k, x in _points(earlier).items() if numbers(x) != numbers(now[k])]:
+            warnings.warn(
+                f"Points with your own code were computed again, and {len(changed)} of the "
+                f"study's {len(now)} changed. The results from before are in {earlier}.",
+                stacklevel=1,
+            )
+            return
+        with suppress(OSError):
+            shutil.rmtree(earlier)
+            earlier.parent.rmdir()
 
     def _require_unused(self, scenario: Scenario) -> None:
         plots = (
@@ -174,8 +225,15 @@ class Store:
 def _essence(manifest: dict[str, Any]) -> dict[str, Any]:
     """What decides a study's numbers. A data file counts by its content, not by its place."""
     scenario = Scenario.model_validate(manifest["scenario"])
-    ignored: Any = {"title": True, "plots": True, "channels": {"__all__": {"path"}}}
-    return {**scenario.model_dump(exclude=ignored), "data or code": manifest["fingerprints"]}
+    ignored: Any = dict.fromkeys(("title", "plots", "mathtext"), True)
+    ignored["channels"] = {"__all__": {"path"}}
+    # Version 0.1 stored a digest of the user's code too. No digest sees all that code depends on.
+    prints = {k: k.startswith("file ") and x for k, x in manifest["fingerprints"].items()}
+    return {**scenario.model_dump(exclude=ignored), "data or code": prints}
+
+
+def _essential(versions: dict[str, Any]) -> list[str | None]:
+    return [versions.get(name) for name in ESSENTIAL_LIBRARIES]
 
 
 def load_results(folder: str | os.PathLike[str]) -> pd.DataFrame:

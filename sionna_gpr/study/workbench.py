@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+import os
 import time
+import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from sionna.phy.channel import ChannelModel
+from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import AntennaArray
 
 from .._errors import StudyError
+from .._limits import MAX_DENSE_COEFFICIENTS
 from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela, UrbanChannel
+from ..link.datasets import Replay, responses
+from ..link.pieces import in_pieces
 from ..link.seeding import seeded
 from ..numerics import Tensor, xp
 from ..pilots.placement import hopping_schedule, select_antennas
 from .plan import Plan
+from .recorded import dataset_blocks, file_blocks, first_responses
 from .scenario.schema import Array, Channel, Estimator
 
 # Separate random streams, so that no result depends on what else is in the study.
 CHANNEL, NOISE, COVARIANCE, WARM_UP = range(4)
 _CACHE_BYTES = 2**26
+_COPIES = 4  # of a batch, held at once at the least: the channel, its estimate and their errors
 
 
 class Workbench:
@@ -30,21 +37,28 @@ class Workbench:
     def __init__(self, plan: Plan, channel: Channel, layers: dict[str, Any]) -> None:
         self.layers = layers  # estimators that serve every channel, so that each is traced once
         self.plan, self.scenario, self.channel = plan, plan.scenario, channel
-        self.arrays = self._array(self.scenario.rx_array), self._array(self.scenario.tx_array)
+        sides = self.scenario.rx_array, self.scenario.tx_array
+        self.arrays = tuple(map(self._array, sides))
+        # What estimators are told of the arrays.
+        self.told = [
+            array if side.known_geometry else side.num_ant
+            for array, side in zip(self.arrays, sides, strict=True)
+        ]
         self.batch_size = self.scenario.training.pool_blocks
-        size = 8 * self.batch_size * self.scenario.rx_array.num_ant * self.scenario.tx_array.num_ant
-        self._cached_batches = _CACHE_BYTES // size
+        self._coefficients = sides[0].num_ant * sides[1].num_ant
+        self._cached_batches = max(_CACHE_BYTES // (8 * self.batch_size * self._coefficients), 1)
+        self._replay: Replay | None = None
         self._batches: dict[int, Tensor] = {}
         self._draw: Callable[[int, int], Tensor] | None = None
         self.covariance = lru_cache(maxsize=1)(self._covariance)
 
     def _array(self, array: Array) -> AntennaArray:
         kind = {"v": "V", "h": "H", "vh": "VH", "cross": "cross"}[array.polarization]
-        spacing, carrier = array.spacing_wavelengths, self.scenario.carrier_frequency_ghz * 1e9
+        carrier = self.scenario.carrier_frequency_ghz * 1e9
         element = "dual" if len(kind) > 1 else "single", kind, self.channel.element_pattern
-        return AntennaArray(array.rows, array.cols, *element, carrier, spacing, spacing)
+        return AntennaArray(array.rows, array.cols, *element, carrier, *array.spacings)
 
-    def source(self) -> Any:
+    def _source(self) -> Any:
         """A Sionna ``ChannelModel`` or a `NarrowbandChannel`."""
         channel = self.channel
         if channel.model in self.plan.channels:
@@ -75,19 +89,63 @@ class Workbench:
             **common,
         )
 
+    def wideband_model(self) -> ChannelModel:
+        if self._replay is not None:
+            return self._replay
+        model = _model_of(self._source())
+        if isinstance(model, CIRDataset):
+            with seeded(self.scenario.seed, CHANNEL):
+                stored = first_responses(self.scenario, self.channel, responses(model))
+            model = self._replay = Replay(stored)
+        return model
+
+    def require_memory(self, matrices: int, remedy: str) -> None:
+        """Refuse a batch of so many channel `matrices`, if this machine cannot work on it."""
+        least = _COPIES * 8 * matrices * self._coefficients
+        if hasattr(os, "sysconf") and least > os.sysconf("SC_PAGE_SIZE") * os.sysconf(
+            "SC_PHYS_PAGES"
+        ):
+            raise StudyError(
+                f"One batch of this study needs at least {least / 1e9:.0f} GB, more than this "
+                f"machine has. {remedy}"
+            )
+
+    def needed(self, batch: int, stream: int = CHANNEL) -> int:
+        """How many blocks of a batch are worked out. The others only take up random numbers.
+
+        Small ones all are, and so are any that the user's estimators might learn from.
+        """
+        if self._coefficients <= MAX_DENSE_COEFFICIENTS or self.plan.estimators:
+            return self.batch_size
+        left = self.scenario.num_blocks - batch * self.batch_size
+        return min(left, self.batch_size) if stream == CHANNEL else 1
+
     def _drawer(self) -> Callable[[int, int], Tensor]:
-        if self.channel.model != "file":
-            source = self.source()
-            source = NarrowbandChannel(source) if isinstance(source, ChannelModel) else source
-            return lambda *_: source(self.batch_size)
-        h = self.plan.matrices(self.channel)
-        scale = np.mean([np.mean(np.abs(block.astype(complex)) ** 2) for block in h]) ** -0.5
+        self.require_memory(self.batch_size, "Lower training.pool_blocks, which sets its size.")
+        if self.channel.model == "file":
+            with warnings.catch_warnings(action="ignore"):  # the plan has given them
+                return self._reader(file_blocks(self.scenario, self.channel))
+        source = self._source()
+        if isinstance(model := _model_of(source), CIRDataset):
+            with seeded(self.scenario.seed, CHANNEL):
+                h = dataset_blocks(self.scenario, self.channel, responses(model))
+            return self._reader(h, getattr(source, "mean_power", None))
+        source = NarrowbandChannel(source) if isinstance(source, ChannelModel) else source
+
+        def draw(batch: int, stream: int) -> Tensor:
+            with in_pieces(model, summed=True, needed=self.needed(batch, stream)):
+                return source(self.batch_size)
+
+        return draw
+
+    def _reader(self, h: np.ndarray, power: float | None = None) -> Callable[[int, int], Tensor]:
+        power = power or np.mean([np.mean(np.abs(block.astype(complex)) ** 2) for block in h])
         spare = h[self.scenario.num_blocks :]  # estimators learn only from blocks not scored
 
         def read(batch: int, stream: int) -> Tensor:
             blocks = spare if stream != CHANNEL and len(spare) else h
             places = (batch * self.batch_size + np.arange(self.batch_size)) % len(blocks)
-            return xp.asarray(blocks[places].astype(complex) * scale)
+            return xp.asarray(blocks[places].astype(complex) * power**-0.5)
 
         return read
 
@@ -121,10 +179,14 @@ class Workbench:
     def antennas(self, estimator: Estimator, num_active: int) -> np.ndarray:
         """``[num_active]``, or a hopping schedule."""
         if estimator.layout == "hopping":
-            return hopping_schedule(self.arrays[1], num_active, self.batch_size)
+            return hopping_schedule(self.told[1], num_active, self.batch_size)
         if estimator.antennas:
-            return np.array(estimator.antennas)
-        return select_antennas(self.arrays[1], num_active, method=estimator.layout)
+            return np.array(self.scenario.tx_array.places)[estimator.antennas]
+        return select_antennas(self.told[1], num_active, method=estimator.layout)
+
+
+def _model_of(source: Any) -> Any:
+    return source.model if isinstance(source, NarrowbandChannel) else source
 
 
 class Stopwatch:

@@ -12,7 +12,7 @@ from ..pilots.placement import PlacementWarning
 from .kinds.coded_curve import CodedCurve
 from .kinds.landscape import Landscape
 from .kinds.link_curve import NarrowbandCurve
-from .plan import Plan, Point
+from .plan import Plan, Point, Report
 from .workbench import WARM_UP, Workbench
 
 _KINDS = {"link": NarrowbandCurve, "ofdm": CodedCurve, "landscape": Landscape}
@@ -21,7 +21,7 @@ _KINDS = {"link": NarrowbandCurve, "ofdm": CodedCurve, "landscape": Landscape}
 _latest: dict[str, tuple[Any, Any]] = {}
 
 
-def evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
+def evaluate(run: str, plan: Plan, point: Point, report: Report) -> dict[str, Any]:
     """The rows of one point. `run` tells one study from another in a long-lived worker."""
 
     def latest(name: str, key: Any, build: Any) -> Any:
@@ -32,7 +32,8 @@ def evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
 
     # Sionna's random streams and precision are global, so a process does one point at a time.
     with seeded(plan.scenario.seed, WARM_UP), warnings.catch_warnings():
-        if not point.estimator.antennas:  # the paper's rule aliases, and is used on purpose
+        if not point.estimator.antennas and plan.scenario.tx_array.known_geometry:
+            # The paper's rule aliases, and is used on purpose.
             warnings.simplefilter("ignore", PlacementWarning)
         precision, config.precision = config.precision, "single"
         try:
@@ -41,9 +42,8 @@ def evaluate(run: str, plan: Plan, point: Point) -> dict[str, Any]:
                 "bench", (run, point.channel), lambda: Workbench(plan, point.channel, layers)
             )
             key = run, point.channel, point.estimator, point.num_active, point.pilot_share
-            return latest("curve", key, lambda: _KINDS[plan.scenario.kind](bench, point)).measure(
-                point
-            )
+            curve = latest("curve", key, lambda: _KINDS[plan.scenario.kind](bench, point))
+            return dict(curve.measure(point, report))
         finally:
             config.precision = precision
 

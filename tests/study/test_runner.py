@@ -18,10 +18,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from sionna.phy.channel import RayleighBlockFading
+from sionna_gpr.study.fingerprint import fingerprint
 
 from sionna_gpr.baselines import LSEstimator
 from sionna_gpr.study import StudyError, load_results, load_scenario, run_study
-from sionna_gpr.study.fingerprint import fingerprint
 from sionna_gpr.study.scenario.catalog import offered
 from sionna_gpr.study.statistics import Tally
 

@@ -8,6 +8,7 @@ from .lines import Lines
 from .product import Product
 from .spectral_mixture import SpectralMixture
 from .spectrum import Axis, Candidates
+from .unstructured import Unstructured
 
 __all__ = [
     "Axis",
@@ -21,4 +22,5 @@ __all__ = [
     "Product",
     "SpectralMixture",
     "SquaredExponential",
+    "Unstructured",
 ]

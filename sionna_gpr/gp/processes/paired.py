@@ -8,14 +8,14 @@ Everything here is one problem at a time (one lane), at about unit power.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...numerics import DType, Tensor, xp
 from ...numerics.linalg import abs2, as_complex, in_precision, psd_eigh, psd_inverse, scaled
 from ...numerics.scaling import Scale
-from ..kernels import Candidates, Gains, Kernel, Product, SpectralMixture
+from ..kernels import Candidates, Gains, Kernel, Product, SpectralMixture, Unstructured
 from ..kernels.points import Pairs, Points
 from ..kernels.priors import direction_axes
 from ..optimizer import Search, maximize
@@ -27,6 +27,7 @@ _LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.05)
 _LOGIT = Variable(-16.0, 2.0, step=0.6)
 # The log likelihood, in nats, that a new cluster must add. Nominal: odds of 20 to 1.
 _NEW_CLUSTER_GAIN = 3.0
+_MAX_LAGS = 2**22  # no lattice within the other limits reaches it
 
 
 class BlockGroups(NamedTuple):
@@ -50,6 +51,11 @@ class PairedProcess:
     def __init__(self, rx: Points, tx: Points, order: int) -> None:
         self.shape = len(rx), len(tx)
         self._sides = Pairs.between(rx, rx), Pairs.between(tx, tx)
+        if (lags := len(self._sides[0]) * len(self._sides[1])) > _MAX_LAGS:
+            raise ValueError(
+                f"These arrays have {lags:,} distinct pairs of antennas, and a shared kernel is "
+                f"limited to {_MAX_LAGS:,}. Give them as lattices, or use `GPRChannelEstimator`."
+            )
         axes = direction_axes(rx, "rx"), direction_axes(tx, "tx")
         self._candidates = [
             Candidates(side, pairs) for side, pairs in zip(axes, self._sides, strict=True)
@@ -61,10 +67,9 @@ class PairedProcess:
             for axis in side
         ]
         self.mixture = SpectralMixture("cluster", self._axes, order, _LOGIT)
-        groups = rx.num_groups * tx.num_groups
-        self.kernel: Kernel = self.mixture
-        if groups > 1:
-            self.kernel = Product(self.mixture, Gains("polarization", groups))
+        self._factor = _group_kernel(rx, tx)
+        self._learns_covariance = isinstance(self._factor, Product)
+        self.kernel: Kernel = Product(self.mixture, self._factor) if self._factor else self.mixture
         self.variables = Variables([_LOG_ALPHA, *self.kernel.variables])
 
         r, t = np.indices([len(side) for side in self._sides]).reshape(2, -1)
@@ -126,6 +131,10 @@ class PairedProcess:
             by_alpha = xp.sum(xp.real(xp.conj(w) * table), 0, keepdims=True)
             gradient = xp.concat([by_alpha, pullback(w)], axis=0)
             total = xp.sum(count)
+            if self._learns_covariance:  # a new cluster would be multiplied by it too
+                rows = search.theta[1 + len(self.mixture.variables) :]
+                factor = xp.conj(self._factor(rows, self._lags)[0])
+                seen, expected = seen * factor, expected * factor
             return self._add_cluster(
                 search, gradient, seen, expected, total, progress <= detect_until
             )
@@ -241,6 +250,17 @@ class PairedProcess:
     def describe(self, theta: Tensor, power: Tensor) -> dict[str, Tensor]:
         """The hyperparameters of ``theta [num_variables, lanes]`` at `power`, lanes first."""
         return {"alpha": Scale(power).restore(xp.exp(theta[0])), **self.kernel.describe(theta[1:])}
+
+
+def _group_kernel(rx: Points, tx: Points) -> Any:
+    """What multiplies the mixture: gains of polarisations, or covariances of unknown arrays."""
+    groups = rx.num_groups * tx.num_groups
+    if groups == 1:
+        return None
+    if "rx_antenna" not in rx.coords and "tx_antenna" not in tx.coords:
+        return Gains("polarization", groups)
+    sides = ("rx", rx.num_groups, tx.num_groups), ("tx", tx.num_groups, 1)
+    return Product(*(Unstructured(side, n, stride) for side, n, stride in sides if n > 1))
 
 
 def _flat(z: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ...arrays import Geometry
 from ...gp.solvers.reference import DenseReference, one_blas_thread
 from ...link.seeding import seeded
 from ...numerics import Tensor, xp
-from ..plan import Point
+from ..plan import Point, Report
 from ..statistics import Tally
 from ..workbench import NOISE, Workbench
 from .link_curve import make_link, summary
@@ -36,7 +36,7 @@ class Landscape:
         self._model = DenseReference(rx, tx, self._active)
 
     @one_blas_thread
-    def measure(self, point: Point) -> dict[str, Any]:
+    def measure(self, point: Point, report: Report) -> dict[str, Any]:
         bench, model = self._bench, self._model
         h = bench.blocks(0)[None, :1]
         recorder = _Recorder(self._active, (np.zeros(h.shape[2:], complex), np.zeros(h.shape[2:])))
@@ -72,11 +72,16 @@ class Landscape:
             theta[model.strongest_tx_frequency(best)] = np.arctanh(2 * np.array(mu))
             return peak - model.log_likelihood(theta, z, no)[0]
 
+        def heights(row: int) -> list[float]:
+            found = [height((mu_y, _GRID[row])) for mu_y in _GRID]
+            report((row + 1) / len(_GRID))
+            return found
+
         # Components have no fixed order, so each run is drawn by the one that ends strongest.
         places = [model.strongest_tx_frequency(run[-1][0]) for run in runs]
         landscape = {
             "mu": _GRID.tolist(),
-            "gap": [[height((mu_y, mu_z)) for mu_y in _GRID] for mu_z in _GRID],
+            "gap": [heights(row) for row in range(len(_GRID))],
             "paths": [
                 [(np.tanh(t[at]) / 2).tolist() for t, _ in run]
                 for run, at in zip(runs, places, strict=True)

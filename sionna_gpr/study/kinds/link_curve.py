@@ -14,26 +14,28 @@ from ...link import MIMOLink
 from ...link.seeding import seeded
 from ...link.uncertainty import with_rx_covariance
 from ...numerics import Tensor, xp
-from ..plan import Point
+from ..plan import Point, Report
 from ..statistics import Tally
-from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
+from ..workbench import CHANNEL, NOISE, WARM_UP, Stopwatch, Workbench
 
 
 class _BlockByBlock:
     """Single-block estimators along a schedule: one for each distinct subset in it."""
 
     def __init__(self, build: Callable[[np.ndarray], Any], schedule: np.ndarray) -> None:
-        self.active = schedule
+        self.active, self.needed = schedule, len(schedule)  # blocks after these get copies
         subsets, kind = np.unique(schedule, axis=0, return_inverse=True)
         self._parts = [(build(s), np.flatnonzero(kind.ravel() == k)) for k, s in enumerate(subsets)]
 
     def _joined(self, estimate: Callable[[Any, Tensor], Any], z: Tensor) -> list[Tensor]:
-        results = []
-        for estimator, blocks in self._parts:
-            h_hat, err_var, *more = map(xp.asarray, estimate(estimator, xp.take(z[0], blocks)))
-            results.append((h_hat, xp.broadcast_to(err_var, xp.shape(h_hat)), *more))
-        order = np.argsort(np.concatenate([blocks for _, blocks in self._parts]))
-        return [xp.take(xp.concat(x, 0), order)[None] for x in zip(*results, strict=True)]
+        results, order = [], []
+        for estimator, every in self._parts:
+            if len(blocks := every[every < self.needed]):
+                h_hat, err_var, *more = map(xp.asarray, estimate(estimator, xp.take(z[0], blocks)))
+                results.append((h_hat, xp.broadcast_to(err_var, xp.shape(h_hat)), *more))
+                order.append(blocks)
+        places = np.resize(np.argsort(np.concatenate(order)), len(self.active))
+        return [xp.take(xp.concat(x, 0), places)[None] for x in zip(*results, strict=True)]
 
     def __call__(self, z: Tensor, no: Tensor | None) -> list[Tensor]:
         return self._joined(lambda estimator, z: estimator(z, no), z)
@@ -47,13 +49,13 @@ class _NotTold:
     """An estimator that must learn the noise."""
 
     def __init__(self, estimator: Any) -> None:
-        self._estimator, self.active = estimator, estimator.active
+        self.inner, self.active = estimator, estimator.active
 
     def __call__(self, z: Tensor, _: Tensor) -> Any:
-        return self._estimator(z, None)
+        return self.inner(z, None)
 
     def posterior(self, z: Tensor, _: Tensor) -> Any:
-        return self._estimator.posterior(z, None)
+        return self.inner.posterior(z, None)
 
 
 def _estimator(bench: Workbench, point: Point) -> Any:
@@ -73,7 +75,7 @@ def _build(bench: Workbench, point: Point) -> Any:
     if spec.method.learns_from == "other draws":
         options["covariance"] = bench.covariance()
     factory = bench.plan.estimators.get(spec.name, partial(spec.method.build, "link"))
-    build = partial(factory, *bench.arrays, **options)
+    build = partial(factory, *bench.told, **options)
     if spec.method.learns_from == "past":
         return build(point.num_active)
     schedule = np.broadcast_to(
@@ -121,21 +123,27 @@ class NarrowbandCurve:
     def __init__(self, bench: Workbench, point: Point) -> None:
         self._bench = bench
         perfect = point.estimator.method.learns_from == "truth"
-        self._watch = Stopwatch(None if perfect else _estimator(bench, point))
+        estimator = None if perfect else _estimator(bench, point)
+        self._watch, self._inner = Stopwatch(estimator), getattr(estimator, "inner", estimator)
         self._link = make_link(bench, point, "perfect" if perfect else self._watch)
         self._tracks, self._traced = point.estimator.method.learns_from == "past", False
 
-    def measure(self, point: Point) -> dict[str, Any]:
+    def _blocks(self, batch: int, stream: int) -> Tensor:
+        if isinstance(self._inner, _BlockByBlock):
+            self._inner.needed = self._bench.needed(batch, stream)
+        return self._bench.blocks(batch, stream)[None]
+
+    def measure(self, point: Point, report: Report) -> dict[str, Any]:
         bench, link, scenario = self._bench, self._link, self._bench.scenario
         state = None
         if self._tracks or not self._traced:  # a tracker settles; anything else is traced
             with seeded(scenario.seed, WARM_UP):
-                _, state = link.evaluate(bench.blocks(0, WARM_UP)[None], point.snr_db)
+                _, state = link.evaluate(self._blocks(0, WARM_UP), point.snr_db)
             self._traced = True
 
         tally, timing = Tally(), Tally()
         for batch, first in enumerate(range(0, scenario.num_blocks, bench.batch_size)):
-            h, self._watch.seconds = bench.blocks(batch)[None], 0.0
+            h, self._watch.seconds = self._blocks(batch, CHANNEL), 0.0
             with seeded(scenario.seed, NOISE, batch):
                 measured, state = link.evaluate(h, point.snr_db, state)
             values = {name: xp.to_numpy(x) for name, x in measured._asdict().items()}
@@ -145,7 +153,8 @@ class NarrowbandCurve:
                     "gave NaN or infinity. Check that estimator and channel on their own."
                 )
             tally.add({name: x[: scenario.num_blocks - first] for name, x in values.items()})
-            timing.add({"ms": np.array([1e3 * self._watch.seconds / bench.batch_size])})
+            timing.add({"ms": np.array([1e3 * self._watch.seconds / bench.needed(batch)])})
+            report(tally.count / scenario.num_blocks)
 
         size, training = scenario.tx_array.num_ant, scenario.training
         full_length = max(training.pilot_length_symbols or size, size)

@@ -34,12 +34,16 @@ def plot_curves(
     x: str = "snr_db",
     ax: Axes | None = None,
     legend: bool = True,
+    mathtext: bool | None = None,
 ) -> Axes:
     """Column `y` against column `x`, a curve for each estimator, with its confidence band.
 
     Colour and marker tell the estimator, and the dashes its pilot budget. `x` may also be
-    "training_energy", which gives a curve for each SNR.
+    "training_energy", which gives a curve for each SNR. With `mathtext`, by default as in the
+    scenario, what labels hold between dollar signs is typeset.
     """
+    if mathtext is None:
+        mathtext = results.attrs.get("scenario", {}).get("mathtext", False)
     if "energy_saving" in results:
         results = results.assign(training_energy=1 - results["energy_saving"])
     for column in {x, y} - set(results.columns):
@@ -64,11 +68,11 @@ def plot_curves(
         style = line_style(estimator, variant)
         if by_snr and shown["label"].nunique() == 1:  # nothing to tell apart but the SNR
             style |= {"color": colormaps["viridis"](0.85 * variant / len(levels)), "linestyle": "-"}
-        parts = [display_name(estimator, label)]
+        parts = [display_name(estimator, label, mathtext)]
         parts += [f"{level:g} dB"] if by_snr else [f"{level} pilots"] * bool(level)
         parts += [f"{comb:.0%} of the comb"] * (comb < 1)
         parts += [placement] * (shown.loc[shown["label"] == label, "placement"].nunique() > 1)
-        parts += [literal(channel)] * (shown["channel"].nunique() > 1)
+        parts += [literal(channel, mathtext)] * (shown["channel"].nunique() > 1)
         curve = curve.sort_values(x)
         value = curve[y].where(curve[y] > 0) if y in _LOGARITHMIC else curve[y]
         style["marker"] = style["marker"] or "_" * (len(curve) == 1)

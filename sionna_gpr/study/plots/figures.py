@@ -38,10 +38,12 @@ def save_figures(results: pd.DataFrame, folder: Path) -> list[Path]:
     with mpl.rc_context(_PRINT):
         for name in scenario.figures:
             figure = (
-                _landscape(results) if name == "landscape" else _curves(results, *_CURVES[name])
+                _landscape(results)
+                if name == "landscape"
+                else _curves(results, *_CURVES[name], scenario.mathtext)
             )
             if scenario.title:
-                figure.suptitle(literal(scenario.title))
+                figure.suptitle(literal(scenario.title, scenario.mathtext))
             for suffix in ("png", "pdf"):
                 paths.append(folder / f"{name}.{suffix}")
                 with replacing(paths[-1]) as scratch:
@@ -57,7 +59,7 @@ def _landscape(results: pd.DataFrame) -> Figure:
     return figure
 
 
-def _curves(results: pd.DataFrame, x: str, y: str) -> Figure:
+def _curves(results: pd.DataFrame, x: str, y: str, mathtext: bool) -> Figure:
     """A panel for each channel, and one legend."""
     if x == "snr_db" and results[x].nunique() == 1 and results["num_active"].nunique() > 2:
         x = "num_active"
@@ -66,9 +68,10 @@ def _curves(results: pd.DataFrame, x: str, y: str) -> Figure:
     cols = -(-len(channels) // rows)
     figure = Figure((3.7 * cols + 2.9, 3.3 * rows + 0.5), layout="constrained")
     for k, (channel, part) in enumerate(channels, 1):
-        ax = plot_curves(part, y, x=x, ax=figure.add_subplot(rows, cols, k), legend=False)
+        ax = figure.add_subplot(rows, cols, k)
+        plot_curves(part, y, x=x, ax=ax, legend=False, mathtext=mathtext)
         if len(channels) > 1:
-            ax.set_title(literal(channel), fontsize="medium")
+            ax.set_title(literal(channel, mathtext), fontsize="medium")
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
         figure.legend(

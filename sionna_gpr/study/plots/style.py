@@ -6,21 +6,40 @@ import zlib
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
 
+from ..._errors import StudyError
 from ..scenario.catalog import METHODS
 
 _SPARE = [("#AA4499", "h"), ("#117733", "p"), ("#661100", "d"), ("#44AA99", "H")]
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))]
 
 
-def literal(text: object) -> str:
-    """A user's text, safe from Matplotlib's reading of dollar signs and leading underscores."""
-    escaped = str(text).replace("$", r"\$")
+def literal(text: object, mathtext: bool = False) -> str:
+    """A user's text, safe from Matplotlib's reading of leading underscores and of dollar signs."""
+    if mathtext and (fault := mathtext_fault(str(text))):
+        raise StudyError(fault)
+    escaped = str(text) if mathtext else str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def display_name(estimator: str, label: str) -> str:
-    return METHODS[label].title if label == estimator and label in METHODS else literal(label)
+def mathtext_fault(text: str) -> str | None:
+    try:
+        if "$" in text:
+            for line in text.split("\n"):
+                MathTextParser("path").parse(line)
+    except (ValueError, RecursionError) as error:
+        cause = str(error).strip().splitlines()[-1][:120]
+        return (
+            f"{text!r} is not valid mathtext ({cause}). Pair its dollar signs, and in TOML put it "
+            "in single quotes, which keep backslashes."
+        )
+    return None
+
+
+def display_name(estimator: str, label: str, mathtext: bool = False) -> str:
+    built_in = label == estimator and label in METHODS
+    return METHODS[label].title if built_in else literal(label, mathtext)
 
 
 def line_style(estimator: str, variant: int) -> dict[str, Any]:

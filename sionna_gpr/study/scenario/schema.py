@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from ..._errors import nearest
-from ..._limits import FORGETTING_BELOW, MAX_ANTENNAS
+from ..._limits import FORGETTING_BELOW, MAX_ANTENNAS, MAX_POOL_BLOCKS, MAX_SPACING
 from .catalog import METHODS, USERS_OWN, Method
 
 _CDL_KEYS = (
@@ -50,6 +51,11 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _unknown_array(value: Any) -> Any:
+    is_count = isinstance(value, int | float) and not isinstance(value, bool)
+    return {"rows": 1, "cols": value, "known_geometry": False} if is_count else value
+
+
 def _pattern(value: Any) -> Any:
     return "38.901" if value == 38.901 else canonical(value)
 
@@ -60,6 +66,7 @@ Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Index = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=1e-3, le=1)]
+Spacing = Annotated[float, Field(gt=0, le=MAX_SPACING)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
 Turn = Annotated[list[float], Listed, Field(min_length=1, max_length=3)]
 
@@ -88,7 +95,28 @@ class Array(_Table):
     rows: Count = 4
     cols: Count = 4
     polarization: Annotated[Literal["v", "h", "vh", "cross"], Word] = "v"
-    spacing_wavelengths: Annotated[float, Field(gt=0, le=8)] = 0.5
+    spacing_wavelengths: Spacing = 0.5
+    vertical_spacing_wavelengths: Spacing | None = None
+    horizontal_spacing_wavelengths: Spacing | None = None
+    numbering: Annotated[Literal["column_by_column", "row_by_row"], Word] = "column_by_column"
+    known_geometry: bool = True
+
+    @property
+    def spacings(self) -> tuple[float, float]:
+        """Between rows, and between columns."""
+        both = self.spacing_wavelengths
+        return (
+            self.vertical_spacing_wavelengths or both,
+            self.horizontal_spacing_wavelengths or both,
+        )
+
+    @property
+    def places(self) -> list[int]:
+        """Sionna's index of each antenna. Either way, the second polarisation comes last."""
+        if self.numbering == "column_by_column":
+            return list(range(self.num_ant))
+        size, rows, cols = self.rows * self.cols, self.rows, self.cols
+        return [k // size * size + k % cols * rows + k % size // cols for k in range(self.num_ant)]
 
     @property
     def num_ant(self) -> int:
@@ -122,6 +150,10 @@ class Channel(_Table):
     @property
     def title(self) -> str:
         return self.label or self.model
+
+    @property
+    def file(self) -> Path:
+        return Path(str(self.path))
 
     @model_validator(mode="after")
     def _keys_apply(self) -> Self:
@@ -190,7 +222,7 @@ class Training(_Table):
     pilot_length_symbols: Count | None = None
     pilot_power_linear: Positive = 1.0
     snr_definition: Annotated[Literal["pilot", "observation"], Word] = "pilot"
-    pool_blocks: Annotated[Count, Field(le=4096)] = 64
+    pool_blocks: Annotated[Count, Field(le=MAX_POOL_BLOCKS)] = 64
     covariance_blocks: Count = 4096
 
 
@@ -230,6 +262,7 @@ class Scenario(_Table):
 
     format_version: Literal[1] = 1
     title: Annotated[str, Field(max_length=200)] = ""
+    mathtext: bool = False
     kind: Annotated[Kind, Word] = "link"
     seed: Annotated[Index, Field(lt=2**63)] = 0
     num_blocks: Annotated[Count, Field(le=10**9)] = 128
@@ -239,8 +272,8 @@ class Scenario(_Table):
     carrier_frequency_ghz: Annotated[float, Field(ge=0.1, le=1000)] = 28.0
     num_beams: Count = 1
     plots: Annotated[list[Annotated[Plot, Word]], Listed] | None = None
-    rx_array: Array = Array()
-    tx_array: Array = Array()
+    rx_array: Annotated[Array, BeforeValidator(_unknown_array)] = Array()
+    tx_array: Annotated[Array, BeforeValidator(_unknown_array)] = Array()
     training: Training = Training()
     ofdm: Grid = Grid()
     channels: Annotated[list[Channel], Listed] = []

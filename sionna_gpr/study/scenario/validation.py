@@ -30,6 +30,9 @@ def problems(
     if scenario.num_beams > min(scenario.rx_array.num_ant, scenario.tx_array.num_ant):
         yield "num_beams: is more than the smaller array has antennas."
 
+    if scenario.mathtext:
+        yield from _mathtext_problems(scenario)
+
     models = [
         *own_channels,
         *(m for m in CHANNELS | NEWER_CHANNELS if kind != "ofdm" or m != "file"),
@@ -117,6 +120,17 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
         dual = {scenario.rx_array.polarization, scenario.tx_array.polarization} & {"vh", "cross"}
         if dual or num_rx * num_tx > 512:
             yield "a landscape needs single polarisation and at most 512 channel coefficients."
+        if not (scenario.rx_array.known_geometry and scenario.tx_array.known_geometry):
+            yield "a landscape is one of directions, so it needs arrays of known geometry."
+
+
+def _mathtext_problems(scenario: Scenario) -> Iterator[str]:
+    from ..plots.style import mathtext_fault
+
+    labels = [c.title for c in scenario.channels] + [e.title for e in scenario.estimators]
+    for text in (scenario.title, *labels):
+        if fault := mathtext_fault(text):
+            yield f"mathtext: {fault}"
 
 
 def _grid_problems(scenario: Scenario) -> Iterator[str]:

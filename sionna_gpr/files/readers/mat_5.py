@@ -1,0 +1,104 @@
+"""MATLAB's files of versions 5 to 7.
+
+SciPy reads the variables, but cannot list a file that holds a ``string``, ``table`` or
+``datetime``. So their headers are read here, as MathWorks' *MAT-File Format* lays them out.
+"""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.io import loadmat
+
+from ..tree import MAX_ENTRIES, Cells, Node, Skipped, Stored, leaf
+
+_MATRIX, _COMPRESSED = 14, 15  # types of a data element
+_CELL, _STRUCT, _OPAQUE, _NUMBERS = 1, 2, 17, range(6, 16)  # classes of an array
+_OTHERS = {3: "object", 4: "text", 5: "sparse", 16: "function"}
+_COMPLEX, _LOGICAL = 0x800, 0x200  # its flags
+_HEADER_BYTES = 4096  # enough for any name and shape
+
+
+class _Header(NamedTuple):
+    name: str
+    flags: int  # with the class in the lowest byte
+    shape: tuple[int, ...]
+    size: int  # in bytes, unpacked
+    object_class: str
+
+
+def read_mat_5(path: Path) -> dict[str, Node]:
+    # The nameless last variable holds the contents of objects.
+    return {header.name: _variable(path, header) for header in _headers(path) if header.name}
+
+
+def _headers(path: Path) -> Iterator[_Header]:
+    with path.open("rb") as file:
+        order = "<" if file.read(128).endswith(b"IM") else ">"
+        while tag := file.read(8):
+            kind, size = struct.unpack(f"{order}II", tag)
+            end, data = file.tell() + size, tag + file.read(min(size, _HEADER_BYTES))
+            if kind == _COMPRESSED:
+                data = zlib.decompressobj().decompress(data[8:], _HEADER_BYTES)
+                kind, size = struct.unpack_from(f"{order}II", data)
+            if kind != _MATRIX:
+                raise ValueError(f"an element of type {kind} stands where a variable should")
+            elements = _elements(data[8:], order)
+            flags, second, third = (
+                struct.unpack_from(f"{order}I", next(elements))[0],
+                *(next(elements) for _ in range(2)),
+            )
+            if flags & 0xFF == _OPAQUE:  # it has no shape, but a name, a type system and a class
+                yield _Header(second.decode("latin1"), flags, (), size, next(elements).decode())
+            else:
+                shape = tuple(np.frombuffer(second, f"{order}i4").tolist())
+                yield _Header(third.decode("latin1"), flags, shape, size, "")
+            file.seek(end)
+
+
+def _elements(data: bytes, order: str) -> Iterator[bytes]:
+    while True:
+        kind, size = struct.unpack_from(f"{order}II", data)
+        start, size = (4, kind >> 16) if kind >> 16 else (8, size)  # a small one fits in its tag
+        yield data[start : start + size]
+        data = data[-(-(start + size) // 8) * 8 :]
+
+
+def _variable(path: Path, header: _Header) -> Node:
+    kind, read = header.flags & 0xFF, partial(_load, path, header.name)
+    if kind in _NUMBERS and not header.flags & _LOGICAL:
+        return Stored(header.shape, bool(header.flags & _COMPLEX), read)
+    if kind not in (_CELL, _STRUCT):
+        return Skipped(header.object_class or _OTHERS.get(kind, "logical"))
+    if header.size > 16 * MAX_ENTRIES:
+        return Skipped("over 2 GiB")
+    try:
+        return _node(read())  # SciPy can read no less than a whole variable
+    except Exception as error:  # the other variables may be whole
+        return Skipped(f"cut short or damaged: {error}")
+
+
+def _load(path: Path, name: str) -> np.ndarray:
+    value = loadmat(path, variable_names=[name], appendmat=False)[name]
+    if isinstance(value, str):  # SciPy's report of a fault
+        raise ValueError(value)
+    return value
+
+
+def _node(value: Any) -> Node:
+    if type(value) is not np.ndarray:
+        return Skipped("object")
+    if value.dtype.names:
+        structs: list[Node] = [
+            {field: _node(x[field]) for field in value.dtype.names} for x in value.ravel("F")
+        ]
+        return Cells(value.shape, structs)
+    if value.dtype.kind == "O":
+        return Cells(value.shape, [_node(x) for x in value.ravel("F")])
+    return leaf(value.shape, value.dtype, lambda: value)

@@ -1,0 +1,150 @@
+"""What a file holds, whatever its format: arrays, within structs and cells."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+MAX_ENTRIES = 2**27
+# What people call the real and the imaginary part.
+PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array of numbers, not yet read."""
+
+    shape: tuple[int, ...]
+    is_complex: bool
+    read: Callable[[], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Anything else."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A cell array or a struct array. Its members are in MATLAB's order, column by column."""
+
+    shape: tuple[int, ...]
+    members: Sequence[Node]
+
+
+Node: TypeAlias = "Stored | Skipped | Cells | dict[str, Node]"
+
+
+def leaf(shape: Sequence[int], dtype: np.dtype, read: Callable[[], np.ndarray]) -> Node:
+    """The node of an array of any `dtype`. A record of two parts is a complex number."""
+    if dtype.kind in "iufc":
+        return Stored(tuple(shape), dtype.kind == "c", read)
+    fields = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
+    for parts in PART_NAMES:
+        if fields.keys() == set(parts):
+            return Stored(
+                tuple(shape), True, partial(_of_records, read, *(fields[x] for x in parts))
+            )
+    return Skipped({"O": "pickled objects", "U": "text", "S": "text"}.get(dtype.kind, str(dtype)))
+
+
+def _of_records(read: Callable[[], np.ndarray], real: str, imag: str) -> np.ndarray:
+    records = read()
+    return joined(records[real], records[imag])
+
+
+def joined(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    whole = np.array(real, np.result_type(real, imag, np.complex64))
+    whole.imag = imag
+    return whole
+
+
+def flattened(node: Node, name: str = "") -> dict[str, Stored | Skipped]:
+    """The leaves below `node`, by their paths in MATLAB's notation.
+
+    Members of a cell that are alike make one array, with the cell's axes first and no index in
+    its path. An empty member is NaN there.
+    """
+    if isinstance(node, Stored | Skipped):
+        return {name: node}
+    if isinstance(node, dict):
+        parts = [flattened(child, f"{name}.{key}" if name else key) for key, child in node.items()]
+        return {path: found for part in parts for path, found in part.items()}
+    return {name + path[1:]: found for path, found in _of_cells(node)}
+
+
+def _of_cells(cells: Cells) -> Iterator[tuple[str, Stored | Skipped]]:
+    """Paths begin with a placeholder for the cell's own."""
+    members = {k: flattened(x, "*") for k, x in enumerate(cells.members) if not _is_empty(x)}
+    by_path: dict[str, dict[int, Stored | Skipped]] = {}
+    for k, member in members.items():
+        for path, found in member.items():
+            by_path.setdefault(path, {})[k] = found
+    for path, column in by_path.items():
+        arrays = {k: x for k, x in column.items() if isinstance(x, Stored) and not _is_empty(x)}
+        shapes = {x.shape for x in arrays.values()}
+        if not arrays:
+            yield path, next(iter(column.values()))
+        elif len(shapes) == 1 and len(arrays) + sum(map(_is_empty, column.values())) == len(
+            members
+        ):
+            shape = *(n for n in cells.shape if n != 1), *shapes.pop()
+            is_complex = any(x.is_complex for x in arrays.values())
+            yield path, Stored(shape, is_complex, partial(_stacked, cells.shape, arrays, shape))
+        else:
+            yield from ((f"*{{{k + 1}}}{path[1:]}", x) for k, x in arrays.items())
+
+
+def _is_empty(node: Node) -> bool:
+    return isinstance(node, Stored | Cells) and 0 in node.shape
+
+
+def _stacked(
+    outer: tuple[int, ...], members: dict[int, Stored], shape: tuple[int, ...]
+) -> np.ndarray:
+    arrays = {k: member.read() for k, member in members.items()}
+    dtype = np.result_type(np.float32, *{x.dtype for x in arrays.values()})
+    whole = np.full((*outer, *next(iter(arrays.values())).shape), np.nan, dtype)
+    for k, x in arrays.items():
+        whole[np.unravel_index(k, outer, order="F")] = x
+    return whole.reshape(shape)
+
+
+def descend(node: Node, path: str) -> Node | None:
+    """The node at a `path` such as ``run{2}.H``, ``s(1,3).H`` or ``/run/H``, if there is one."""
+    path = path.strip().lstrip("./")
+    if not path:
+        return node
+    if isinstance(node, dict):
+        # A key may itself hold dots. Letter case is ignored where that leaves one key.
+        for spelling in (str, str.lower):
+            pattern = r"{}($|[./{{(])".format
+            keys = [k for k in node if re.match(pattern(re.escape(spelling(k))), spelling(path))]
+            found = [x for k in keys if (x := descend(node[k], path[len(k) :])) is not None]
+            if len(found) == 1:
+                return found[0]
+        return None
+    index = re.match(r"[{(]\s*(\d{1,9}(?:\s*,\s*\d{1,9})*|:)\s*[})]", path)
+    if not isinstance(node, Cells):
+        return None
+    rest = path[index.end() :] if index else path
+    if index and index[1] != ":":
+        place = [int(k) - 1 for k in index[1].split(",")]
+        shape = node.shape if len(place) > 1 else (math.prod(node.shape),)
+        if len(place) != len(shape) or not all(
+            0 <= k < n for k, n in zip(place, shape, strict=True)
+        ):
+            return None
+        return descend(node.members[int(np.ravel_multi_index(place, shape, order="F"))], rest)
+    members = [x if _is_empty(x) else descend(x, rest) for x in node.members]
+    if all(x is None or _is_empty(x) for x in members):
+        return None
+    return Cells(node.shape, [Skipped("missing") if x is None else x for x in members])
