@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import clustered, error_db, observe, python
+from frameworks import heavy
+from helpers import clustered, error_db, noise, observe, python
 from scipy.io import loadmat, savemat
 
-from sionna_gpr import select_antennas
+from sionna_gpr import hopping_schedule, select_antennas
 from sionna_gpr.cli import main
 from sionna_gpr.study import load_scenario
 
@@ -75,11 +76,37 @@ def test_estimate_counts_from_one_and_keeps_matlabs_axes(cli, rng):
     assert error_db(saved["h_hat"].transpose(2, 0, 1), h) < -15
 
 
+@heavy
+def test_estimate_returns_sionnas_seven_axes_and_passes_nan(cli, rng):
+    h = clustered(rng, 10, (2, 3), (2, 2)).reshape(2, 5, 6, 4).transpose(0, 2, 3, 1)
+    h, no = h[:, None, :, None, :, None], np.array([1e-4, 1e-2])
+    z = h + np.sqrt(no).reshape(2, *[1] * 6) * noise(rng, *h.shape)
+    z[..., 2] = np.nan
+    np.savez("in.npz", z=z, no=no)
+    with pytest.warns(UserWarning, match="2 of its 10 blocks"):
+        cli("estimate", "in.npz", "--out", "out.npz", *ARRAYS)
+    h_hat, err_var = (np.load("out.npz")[name] for name in ("h_hat", "err_var"))
+    np.testing.assert_array_equal(np.isnan(h_hat), np.isnan(z))
+    assert error_db(h_hat[..., 3:], h[..., 3:]) < -20
+    assert np.nanmax(err_var[0]) < 1.5e-4 < 1e-3 < np.nanmean(err_var[1])
+
+
+@heavy
+def test_estimate_pools_along_a_table_of_antennas(cli, rng):
+    h = clustered(rng, 50, (1, 3), (2, 2), clusters=[[20, 5, -30, 10]]) * [1, -1, 1j, 1]
+    active = hopping_schedule(4, 2, 50)
+    np.savez("in.npz", z=observe(rng, h, active, 0.01), active=active + 1, no=0.01)
+    cli("estimate", "in.npz", "--out", "out.npz", "--rx", "3", "--tx", "4", "--pool-blocks", "40")
+    h_hat = np.load("out.npz")["h_hat"]
+    assert max(error_db(h_hat[part], h[part]) for part in (slice(10), slice(40, 50))) < -12
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         (["--active", "0,1,2", "--no", "1"], "add 1 to each"),
-        (["--active", "1:3", "--no", "1"], "must list antennas"),
+        (["--active", "1-3", "--no", "1"], "must list antennas"),
+        (["--active", "1:3", "--no", "1", "--pool", "--published"], "do not pool"),
         (["--active", "1,2", "--no", "1"], "does not hold matrices"),
         (["--active", "1,2,3", "--no", "-10"], "not in dB"),
         (["--active", "1,2,3"], "--learn-noise"),

@@ -68,9 +68,12 @@ def test_every_layer_survives_saving():
         assert saved_and_loaded(layer).get_config() == layer.get_config()
 
 
-@pytest.mark.parametrize("name", STORED)
-def test_layers_saved_in_format_1_load_whole(name):
-    saved = STORED[name]
+@pytest.mark.parametrize(
+    "saved",
+    [*STORED.values(), *json.loads((FORMATS / "layers_2.json").read_text()).values()],
+    ids=lambda saved: f"{saved['class_name']}-{saved['config']['format_version']}",
+)
+def test_layers_saved_in_earlier_formats_load_whole(saved):
     config = loaded(saved).get_config()
     assert {key: config[key] for key in saved["config"]} == saved["config"]
 
@@ -112,6 +115,16 @@ def test_paths_need_format_2_and_come_back_from_it(name):
     saved = getattr(gpr, name).from_config(config).get_config()
     assert (saved["format_version"], saved["paths"]) == (2, True)
     assert getattr(gpr, name).from_config(saved).get_config() == saved
+
+
+def test_only_an_unknown_array_needs_format_3():
+    for layer, version in (
+        (baselines.LSEstimator([[0], [0.4]], (1, 2), [0, 1]), 1),
+        (baselines.LSEstimator(2, (1, 2), [0, 1]), 3),
+        (gpr.GPRChannelTracker((1, 2), 3, 2, paths=False), 3),
+    ):
+        assert layer.get_config()["format_version"] == version
+        assert saved_and_loaded(layer).get_config() == layer.get_config()
 
 
 def test_a_later_format_is_refused():

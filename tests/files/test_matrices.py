@@ -88,7 +88,7 @@ def test_an_open_choice_is_asked_for(path):
         (H[..., :2], "does not hold matrices"),
         (H.real, "must be complex"),
         (H[:0], "no blocks"),
-        (np.where(np.arange(5)[:, None, None] == 3, np.nan, H), "first in block 4"),
+        (np.nan * H, "in every block"),
     ],
 )
 def test_unusable_data_are_explained(path, data, message):

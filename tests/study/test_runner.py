@@ -18,7 +18,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from sionna.phy.channel import RayleighBlockFading
-from sionna_gpr.study.fingerprint import fingerprint
 
 from sionna_gpr.baselines import LSEstimator
 from sionna_gpr.study import StudyError, load_results, load_scenario, run_study
@@ -281,6 +280,7 @@ def test_thinner_combs_free_elements_for_data(tmp_path):
     np.testing.assert_allclose(table["se"], [12 / 14, 13.5 / 14])
     # No slot of 16 is lost: Clopper and Pearson's bound.
     np.testing.assert_allclose(table["bler_ci"], 1 - 0.025 ** (1 / 16))
+    np.testing.assert_allclose(table["se_ci"], table["se"] * table["bler_ci"])
     assert (tmp_path / "pilots_se.png").exists()
 
 
@@ -328,18 +328,6 @@ def test_a_tally_in_pieces_is_students_interval(sizes):
     low, high = stats.t.interval(0.95, len(x) - 1, x.mean(), stats.sem(x))
     assert tally.mean("m", "x") == pytest.approx({"m": x.mean(), "m_ci": (high - low) / 2})
     assert tally.ratio("r", "x+twice", "x") == pytest.approx({"r": 3, "r_ci": 0}, abs=1e-9)
-
-
-def test_a_changed_class_or_captured_value_has_another_fingerprint():
-    def defined(body, weights):
-        space = {"__name__": "notebook", "weights": weights}
-        exec(f"class Mine:\n    def __call__(self, z):\n        return {body}", space)
-        return fingerprint(eval("lambda *arrays: Mine()", space))
-
-    first = defined("weights * z", np.ones(3))
-    assert first == defined("weights * z", np.ones(3))
-    assert first != defined("weights / z", np.ones(3))
-    assert first != defined("weights * z", np.zeros(3))
 
 
 def test_known_covariance_never_learns_from_the_blocks_it_is_scored_on(tmp_path, rng):
