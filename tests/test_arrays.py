@@ -111,6 +111,16 @@ def test_a_pool_learns_an_unknown_array_and_predicts(rng, rx):
 
 
 @heavy
+def test_a_pool_learns_which_arrival_goes_with_which_departure(rng):
+    h = (noise(rng, 64, 2) @ noise(rng, 2, 16)).reshape(64, 4, 4)  # of full rank on each side
+    schedule = gpr.hopping_schedule(4, 2, 64)
+    estimator, z = gpr.PooledGPRChannelEstimator(4, 4, schedule), observe(rng, h, schedule, 0.03)
+    posterior = estimator.posterior(z, 0.03)
+    assert error_db(posterior.mean, h) < -11
+    assert posterior.hyperparameters["paired_root"].shape == (1, 16, 4)
+
+
+@heavy
 def test_a_tracker_learns_an_unknown_array(rng):
     h = shuffled(rng, clustered(rng, 48, (1, 3), (2, 2), clusters=[[20, 5, -30, 10]]))
     tracker, found = gpr.GPRChannelTracker(3, 4, 2, paths=False), []

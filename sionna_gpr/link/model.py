@@ -50,6 +50,12 @@ class _Estimate(NamedTuple):
     state: Any = None  # of a tracker
     rx_covariance: Tensor | None = None  # [links, num_blocks, num_rx_ant, num_rx_ant], if used
 
+    def first(self, count: int) -> _Estimate:
+        active = self.active[..., :count, :] if self.active.ndim > 1 else self.active
+        covariance = None if self.rx_covariance is None else self.rx_covariance[:, :count]
+        h_hat, err_var = self.h_hat[:, :count], self.err_var[:, :count]
+        return _Estimate(h_hat, err_var, active, self.state, covariance)
+
 
 class MIMOLink(phy.Block):
     """Draws a channel, sounds it, estimates it, and measures or uses the estimate.
@@ -213,7 +219,6 @@ class MIMOLink(phy.Block):
         """NMSE, spectral efficiencies and error sums of new blocks."""
         return self.evaluate(self._draw(batch_size), snr_db)[0]
 
-    @xp.entry_point
     def evaluate(
         self, h: Tensor, snr_db: float | Tensor, state: Any = None
     ) -> tuple[Measurement, Any]:
@@ -221,12 +226,21 @@ class MIMOLink(phy.Block):
 
         A tracker begins from `state`, if given, and its last state is returned; otherwise None.
         """
+        return self._evaluate(h, snr_db, state)
+
+    @xp.entry_point
+    def _evaluate(
+        self, h: Tensor, snr_db: float | Tensor, state: Any, count: int | None = None
+    ) -> tuple[Measurement, Any]:
+        """All blocks are sounded, and the first `count` of each run measured."""
         h, snr = xp.astype(h, self.cdtype), 10 ** (xp.astype(snr_db, self.rdtype) / 10)
         if h.ndim != 4:
             raise ValueError(
                 f"`h` must be [runs, blocks, num_rx_ant, num_tx_ant], but is {list(h.shape)}."
             )
         estimate = self._estimate(h, snr, state)
+        if count is not None and count < h.shape[1]:
+            h, estimate = h[:, :count], estimate.first(count)
         return self._measure(h, estimate, snr), estimate.state
 
     @xp.entry_point

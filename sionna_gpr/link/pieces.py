@@ -19,7 +19,8 @@ from sionna.phy import SPEED_OF_LIGHT
 
 from ..numerics import Tensor, phy, xp
 
-_ENTRIES = 2**25  # rays of all antenna pairs in one piece; Sionna holds about five such tensors
+_ENTRIES = 2**24  # rays of all antenna pairs in one piece; Sionna holds about five such tensors
+_HELD = 32  # pieces whose paths are kept apart; summing early changes the last digit
 
 
 @contextmanager
@@ -58,7 +59,7 @@ def _coefficients(
     if count * num_rx * per_antenna <= _ENTRIES:
         return type(generator)._step_11(generator, *arguments)
 
-    summed = summed and count * num_rx * per_antenna > 64 * _ENTRIES
+    summed = summed and count * num_rx * per_antenna > _HELD * _ENTRIES
     step, width = (max(_ENTRIES // size, 1) for size in (num_rx * per_antenna, per_antenna))
     parts = [generator]
     if width < num_rx:

@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 from sionna.phy.channel.tr38901 import AntennaArray

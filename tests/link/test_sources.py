@@ -35,7 +35,7 @@ def test_pieces_are_small_and_give_the_channels_of_a_whole_draw(build, monkeypat
         return h
 
     monkeypatch.setattr(ChannelCoefficientsGenerator, "_step_11_nlos", watched)
-    whole, size = draw(2**25), sizes[0]
+    whole, size = draw(2**24), sizes[0]
     for entries in (size // 2, size // 7):  # some blocks, and some antennas of one
         np.testing.assert_allclose(draw(entries), whole, atol=2e-6)
 

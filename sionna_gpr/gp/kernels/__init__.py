@@ -1,11 +1,11 @@
 """Covariance functions. Each is evaluated at distinct lags and has a closed-form gradient."""
 
 from .breaks import Breaks
+from .combinations import Product, Sum
 from .distance import Matern, SquaredExponential
 from .gains import Gains
 from .kernel import Kernel, Moments
 from .lines import Lines
-from .product import Product
 from .spectral_mixture import SpectralMixture
 from .spectrum import Axis, Candidates
 from .unstructured import Unstructured
@@ -22,5 +22,6 @@ __all__ = [
     "Product",
     "SpectralMixture",
     "SquaredExponential",
+    "Sum",
     "Unstructured",
 ]

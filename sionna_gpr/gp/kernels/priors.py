@@ -12,10 +12,10 @@ import math
 import numpy as np
 
 from ..variables import Variable
+from .combinations import Product
 from .gains import Gains
 from .kernel import Kernel
 from .points import Points
-from .product import Product
 from .spectral_mixture import SpectralMixture
 from .spectrum import Axis
 

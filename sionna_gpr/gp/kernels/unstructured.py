@@ -9,28 +9,38 @@ from ..variables import Variable
 from .kernel import Kernel, Moments, Pullback
 from .points import Pairs
 
-# The step and the prior of a row of L. Tuned on CDL-A, C and D with shuffled antennas.
-_STEP, _STD = 0.4, 2.0
+# Steps and priors of a row of L. Tuned on CDL-A and C with shuffled antennas, on Rayleigh fading
+# and on one measured 4 x 4 link. A wider prior of a narrow L overfits a pool of 64 blocks.
+_SQUARE = {"step": 0.4, "std": 2.0}
+_NARROW = {"step": 0.4, "std": 0.2}
+_NARROW_START = 0.03  # of an entry; at zero, the gradient would vanish
 
 
 class Unstructured(Kernel):
     """``k(a, b) = (L L^H)[group(a), group(b)]``, for any matrix ``L``.
 
-    Theta holds the real and then the imaginary part of ``L - I``, row by row. `stride` finds this
-    kernel's group within a combined one.
+    It starts from the identity or, with only `rank` columns, from nearly nothing. Theta holds the
+    real and then the imaginary part of its change, row by row. `stride` finds this kernel's group
+    within a combined one.
     """
 
     stationary = False
 
-    def __init__(self, name: str, size: int, stride: int = 1) -> None:
+    def __init__(self, name: str, size: int, *, stride: int = 1, rank: int | None = None) -> None:
         self.name, self._size, self._stride = name, size, stride
+        if rank is None:
+            self._origin, row = np.array([np.eye(size), np.zeros((size, size))]), _SQUARE
+        else:
+            self._origin = np.random.default_rng(0).normal(0, _NARROW_START, (2, size, rank))
+            row = _NARROW
         reach = 1 + size**0.5  # a covariance of unit mean variance has no larger root
-        entry = Variable(-reach, reach, step=_STEP / size**0.5, std=_STD / size**0.5)
-        self.variables = [entry] * (2 * size**2)
+        entry = {key: x / (rank or size) ** 0.5 for key, x in row.items()}
+        self.variables = [Variable(-reach, reach, **entry)] * self._origin.size
 
     def _root(self, theta: Tensor) -> Tensor:
-        parts = xp.reshape(xp.matrix_transpose(theta), [-1, 2, self._size, self._size])
-        return xp.complex(parts[:, 0] + xp.eye(self._size, theta.dtype), parts[:, 1])
+        change = xp.reshape(xp.matrix_transpose(theta), [-1, *self._origin.shape])
+        parts = change + xp.asarray(self._origin, theta.dtype)
+        return xp.complex(parts[:, 0], parts[:, 1])
 
     def _rows(self, matrix: Tensor) -> Tensor:
         parts = xp.stack([xp.real(matrix), xp.imag(matrix)], axis=1)
@@ -53,9 +63,7 @@ class Unstructured(Kernel):
         return xp.take(xp.matrix_transpose(flat), self._entries(pairs)), pullback
 
     def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
-        """The identity."""
         return xp.zeros([len(self.variables), xp.shape(moments.counts)[1]], moments.counts.dtype)
 
     def describe(self, theta: Tensor) -> dict[str, Tensor]:
-        root = self._root(theta)
-        return {f"{self.name}_covariance": xp.matmul(root, root, adjoint_b=True)}
+        return {f"{self.name}_root": self._root(theta)}

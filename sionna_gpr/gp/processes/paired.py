@@ -15,7 +15,7 @@ import numpy as np
 from ...numerics import DType, Tensor, xp
 from ...numerics.linalg import abs2, as_complex, in_precision, psd_eigh, psd_inverse, scaled
 from ...numerics.scaling import Scale
-from ..kernels import Candidates, Gains, Kernel, Product, SpectralMixture, Unstructured
+from ..kernels import Candidates, Gains, Kernel, Product, SpectralMixture, Sum, Unstructured
 from ..kernels.points import Pairs, Points
 from ..kernels.priors import direction_axes
 from ..optimizer import Search, maximize
@@ -27,6 +27,7 @@ _LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.05)
 _LOGIT = Variable(-16.0, 2.0, step=0.6)
 # The log likelihood, in nats, that a new cluster must add. Nominal: odds of 20 to 1.
 _NEW_CLUSTER_GAIN = 3.0
+_PAIRED_RANK = 4  # tuned with the priors of `Unstructured`
 _MAX_LAGS = 2**22  # no lattice within the other limits reaches it
 
 
@@ -68,7 +69,7 @@ class PairedProcess:
         ]
         self.mixture = SpectralMixture("cluster", self._axes, order, _LOGIT)
         self._factor = _group_kernel(rx, tx)
-        self._learns_covariance = isinstance(self._factor, Product)
+        self._learns_covariance = isinstance(self._factor, Sum | Unstructured)
         self.kernel: Kernel = Product(self.mixture, self._factor) if self._factor else self.mixture
         self.variables = Variables([_LOG_ALPHA, *self.kernel.variables])
 
@@ -259,8 +260,12 @@ def _group_kernel(rx: Points, tx: Points) -> Any:
         return None
     if "rx_antenna" not in rx.coords and "tx_antenna" not in tx.coords:
         return Gains("polarization", groups)
-    sides = ("rx", rx.num_groups, tx.num_groups), ("tx", tx.num_groups, 1)
-    return Product(*(Unstructured(side, n, stride) for side, n, stride in sides if n > 1))
+    arrivals = Unstructured("rx", rx.num_groups, stride=tx.num_groups)
+    departures = Unstructured("tx", tx.num_groups)
+    if min(rx.num_groups, tx.num_groups) == 1:
+        return departures if rx.num_groups == 1 else arrivals
+    # A Kronecker product pairs every arrival with every departure; a few whole matrices do not.
+    return Sum(Product(arrivals, departures), Unstructured("paired", groups, rank=_PAIRED_RANK))
 
 
 def _flat(z: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from ...link.uncertainty import with_rx_covariance
 from ...numerics import Tensor, xp
 from ..plan import Point, Report
 from ..statistics import Tally
-from ..workbench import CHANNEL, NOISE, WARM_UP, Stopwatch, Workbench
+from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
 
 
 class _BlockByBlock:
@@ -128,24 +128,25 @@ class NarrowbandCurve:
         self._link = make_link(bench, point, "perfect" if perfect else self._watch)
         self._tracks, self._traced = point.estimator.method.learns_from == "past", False
 
-    def _blocks(self, batch: int, stream: int) -> Tensor:
+    def _evaluate(self, h: Tensor, needed: int, snr_db: float, state: Any) -> tuple[Any, Any]:
         if isinstance(self._inner, _BlockByBlock):
-            self._inner.needed = self._bench.needed(batch, stream)
-        return self._bench.blocks(batch, stream)[None]
+            self._inner.needed = needed
+        return self._link._evaluate(h[None], snr_db, state, needed)
 
     def measure(self, point: Point, report: Report) -> dict[str, Any]:
         bench, link, scenario = self._bench, self._link, self._bench.scenario
         state = None
         if self._tracks or not self._traced:  # a tracker settles; anything else is traced
             with seeded(scenario.seed, WARM_UP):
-                _, state = link.evaluate(self._blocks(0, WARM_UP), point.snr_db)
+                h, needed = bench.blocks(0, WARM_UP), bench.needed(0, WARM_UP)
+                _, state = self._evaluate(h, needed, point.snr_db, None)
             self._traced = True
 
         tally, timing = Tally(), Tally()
         for batch, first in enumerate(range(0, scenario.num_blocks, bench.batch_size)):
-            h, self._watch.seconds = self._blocks(batch, CHANNEL), 0.0
+            h, needed, self._watch.seconds = bench.blocks(batch), bench.needed(batch), 0.0
             with seeded(scenario.seed, NOISE, batch):
-                measured, state = link.evaluate(h, point.snr_db, state)
+                measured, state = self._evaluate(h, needed, point.snr_db, state)
             values = {name: xp.to_numpy(x) for name, x in measured._asdict().items()}
             if not np.isfinite(list(values.values())).all():
                 raise StudyError(
@@ -153,7 +154,7 @@ class NarrowbandCurve:
                     "gave NaN or infinity. Check that estimator and channel on their own."
                 )
             tally.add({name: x[: scenario.num_blocks - first] for name, x in values.items()})
-            timing.add({"ms": np.array([1e3 * self._watch.seconds / bench.needed(batch)])})
+            timing.add({"ms": np.array([1e3 * self._watch.seconds / needed])})
             report(tally.count / scenario.num_blocks)
 
         size, training = scenario.tx_array.num_ant, scenario.training

@@ -29,6 +29,7 @@ KERNELS = {
     kernels.Lines: kernels.Lines("a_y", [0, 0.3, -0.1], Variable(-3, 3, step=1), 0.0),
     kernels.Gains: kernels.Gains("a", 2),
     kernels.Unstructured: kernels.Unstructured("a", 2),
+    kernels.Sum: kernels.Sum(kernels.Gains("a", 2), kernels.Unstructured("b", 2, rank=1)),
     kernels.Product: array_kernel(POINTS, "a", 2),
 }
 each_kernel = pytest.mark.parametrize("kernel", KERNELS.values(), ids=lambda k: type(k).__name__)

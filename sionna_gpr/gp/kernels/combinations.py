@@ -1,4 +1,4 @@
-"""The product of kernels, which is a kernel by Schur's theorem."""
+"""Sums and products of kernels."""
 
 from __future__ import annotations
 
@@ -13,18 +13,44 @@ from .kernel import Kernel, Moments, Pullback
 from .points import Pairs
 
 
-class Product(Kernel):
-    """``k = k_1 k_2 ...``, each over its own axes. Theta is the parts' in turn."""
+class _Combination(Kernel):
+    """Theta is the parts' in turn."""
 
     def __init__(self, *parts: Kernel) -> None:
         self.parts = parts
         self.axes = tuple(axis for part in parts for axis in part.axes)
         self.variables = [variable for part in parts for variable in part.variables]
-        self.stationary = all(part.stationary for part in parts)
 
     def _split(self, theta: Tensor) -> list[tuple[Kernel, Tensor]]:
         thetas = xp.split(theta, [len(part.variables) for part in self.parts])
         return list(zip(self.parts, thetas, strict=True))
+
+    def blur(self, theta: Tensor, snr: Tensor) -> Tensor:
+        return xp.concat([part.blur(t, snr) for part, t in self._split(theta)], axis=0)
+
+    def describe(self, theta: Tensor) -> dict[str, Tensor]:
+        return {k: x for part, t in self._split(theta) for k, x in part.describe(t).items()}
+
+
+class Sum(_Combination):
+    """``k = k_1 + k_2 + ...``."""
+
+    stationary = False  # it is not 1 at lag zero
+
+    def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
+        values, pullbacks = zip(*(part(t, pairs) for part, t in self._split(theta)), strict=True)
+        return sum(values[1:], values[0]), lambda w: xp.concat([f(w) for f in pullbacks], axis=0)
+
+    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
+        return xp.concat([part.start(moments, rng) for part in self.parts], axis=0)
+
+
+class Product(_Combination):
+    """``k = k_1 k_2 ...``, each over its own axes. It is a kernel by Schur's theorem."""
+
+    def __init__(self, *parts: Kernel) -> None:
+        super().__init__(*parts)
+        self.stationary = all(part.stationary for part in parts)
 
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         parts = (_evaluate(part, t, pairs) for part, t in self._split(theta))
@@ -58,12 +84,6 @@ class Product(Kernel):
                 counts=moments.counts * abs2(value),
             )
         return xp.concat(thetas, axis=0)
-
-    def blur(self, theta: Tensor, snr: Tensor) -> Tensor:
-        return xp.concat([part.blur(t, snr) for part, t in self._split(theta)], axis=0)
-
-    def describe(self, theta: Tensor) -> dict[str, Tensor]:
-        return {k: x for part, t in self._split(theta) for k, x in part.describe(t).items()}
 
 
 def _evaluate(part: Kernel, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
