@@ -13,6 +13,7 @@ PARTS = {
     "speed": "speed",
     "scale": "scale",
     "arrays": "any_array",
+    "hardware": "hardware",
     "unknown": "unknown_array",
     "tracker": "turn",
     "ofdm": "ofdm_rivals",

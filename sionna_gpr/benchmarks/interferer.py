@@ -56,4 +56,6 @@ def rows(levels_db: Sequence[float], num_slots: int, seed: int) -> Iterator[dict
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    yield pd.DataFrame(rows([-np.inf, -10.0, 0.0], 2 if settings.quick else 64, settings.seed))
+    yield pd.DataFrame(
+        rows([-np.inf, -10.0, 0.0, 20.0], 2 if settings.quick else 64, settings.seed)
+    )

@@ -27,7 +27,9 @@ _LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.05)
 _LOGIT = Variable(-16.0, 2.0, step=0.6)
 # The log likelihood, in nats, that a new cluster must add. Nominal: odds of 20 to 1.
 _NEW_CLUSTER_GAIN = 3.0
-_PAIRED_RANK = 4  # tuned with the priors of `Unstructured`
+# Whole matrices in the kernel of unknown arrays, and the most coefficients that they may have.
+# Tuned with the priors of `Unstructured`; at 256 coefficients, they overfit 64 blocks by 3 dB.
+_PAIRED_RANK, _MOST_PAIRED = 4, 32
 _MAX_LAGS = 2**22  # no lattice within the other limits reaches it
 
 
@@ -69,7 +71,7 @@ class PairedProcess:
         ]
         self.mixture = SpectralMixture("cluster", self._axes, order, _LOGIT)
         self._factor = _group_kernel(rx, tx)
-        self._learns_covariance = isinstance(self._factor, Sum | Unstructured)
+        self._learns_covariance = not isinstance(self._factor, Gains | None)
         self.kernel: Kernel = Product(self.mixture, self._factor) if self._factor else self.mixture
         self.variables = Variables([_LOG_ALPHA, *self.kernel.variables])
 
@@ -264,8 +266,11 @@ def _group_kernel(rx: Points, tx: Points) -> Any:
     departures = Unstructured("tx", tx.num_groups)
     if min(rx.num_groups, tx.num_groups) == 1:
         return departures if rx.num_groups == 1 else arrivals
-    # A Kronecker product pairs every arrival with every departure; a few whole matrices do not.
-    return Sum(Product(arrivals, departures), Unstructured("paired", groups, rank=_PAIRED_RANK))
+    kronecker = Product(arrivals, departures)
+    if groups > _MOST_PAIRED:
+        return kronecker
+    # That pairs every arrival with every departure; a few whole matrices do not.
+    return Sum(kronecker, Unstructured("paired", groups, rank=_PAIRED_RANK))
 
 
 def _flat(z: Tensor) -> Tensor:
