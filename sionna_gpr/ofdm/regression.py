@@ -42,17 +42,19 @@ class SlotRegression:
         self._kernel = SlotKernel(rx, layout, settings)
         self._quiet = QuietDelays(layout.comb, _QUIET_SPREAD)
 
-    def learn(self, z: Tensor, noise: Tensor, needed: Tensor) -> SlotFit:
+    def learn(self, z: Tensor, noise: Tensor, blocking: Tensor, needed: Tensor) -> SlotFit:
         """The kernel and the disturbance, which is at least `noise`.
 
         Lanes where they are not `needed` keep the first guess.
         """
         kernel, layout, gain = self._kernel, self._layout, self._layout.noise_gain
-        scale = Scale.of(z, noise * gain)
+        scale = Scale.of(blocking @ z, noise * gain)
         z, noise = (xp.stop_gradient(scale.shrink(x)) for x in (z, noise))
         data, floor = layout.to_learn_from(z), noise_floor(noise, xp.ones_like(scale.power))
         disturbance, ceiling = self._quiet.disturbance(z, floor)
-        theta = kernel.start(z, data, gain * xp.mean(disturbance.variances(), axis=1))
+        calm, passed = blocking @ z, blocking @ disturbance.covariance() @ blocking
+        level = gain * xp.mean(xp.real(xp.diagonal(passed)), axis=1)
+        theta = kernel.start(calm, layout.to_learn_from(calm), level)
 
         def search(lanes: tuple) -> tuple[Tensor, Disturbance]:
             data, ceiling, theta, disturbance = lanes

@@ -9,6 +9,7 @@ import numpy as np
 from ..numerics import Tensor, xp
 from ..numerics.scaling import Scale
 from .aliases import DelayPrior
+from .blocking import blocking_matrix
 from .timing import Timing
 from .transmitter import Transmitters
 
@@ -24,6 +25,7 @@ class Progress(NamedTuple):
     h: Tensor
     variance: Tensor
     timing: Timing
+    blocking: Tensor  # [lanes, num_rx_ant, num_rx_ant], of strong interferers
     left: Tensor  # [lanes, num_rx_ant, n], what `h` leaves of the observations
     noise_covariance: Tensor
     relearn: Tensor  # replace the estimate
@@ -44,7 +46,7 @@ class Progress(NamedTuple):
             )
         )
         everywhere = xp.ones([lanes], xp.boolean)
-        return cls(sent, h, variance, timing, left, covariance, everywhere, ~everywhere)
+        return cls(sent, h, variance, timing, covariance, left, covariance, everywhere, ~everywhere)
 
     def by_slot(self, count: int) -> Progress:
         """With lanes split into slots and their `count` transmitters."""
@@ -66,9 +68,11 @@ class Given(NamedTuple):
     def retimed(self, state: Progress, residual: Tensor, delays: Tensor) -> Progress:
         reception = self.tx.reception
         z = reception.observe(residual, reception.weights(self.codes, delays), state.sent)
-        pairs = zip(self.tx.find_timing(z, self.noise), state.timing, strict=True)
+        blocking = blocking_matrix(z, self.tx.comb)
+        pairs = zip(self.tx.find_timing(blocking @ z, self.noise), state.timing, strict=True)
         return state._replace(
-            timing=Timing(*(xp.where_lanes(state.relearn, *pair) for pair in pairs))
+            timing=Timing(*(xp.where_lanes(state.relearn, *pair) for pair in pairs)),
+            blocking=xp.where_lanes(state.relearn, blocking, state.blocking),
         )
 
 
@@ -90,7 +94,7 @@ class Round:
         replaced = reception.of_lanes(state.relearn, state.sent)
         self._kept = state.sent - replaced  # from earlier kernels
         self._z = reception.observe(residual, self._weights, replaced)
-        self._fit = fit = tx.regression.learn(self._z, noise, self._active)
+        self._fit = fit = tx.regression.learn(self._z, noise, state.blocking, self._active)
 
         earlier = Scale.of(reception.despread(self._kept, self._weights), None).power
         prior = DelayPrior(
@@ -133,4 +137,6 @@ class Round:
         relearn = old.relearn & (change > limit)
         extend = active & ~relearn & tx.regression.holds_signal(fit, tx.repair.rest(left))
         sent = self._kept + estimate.sent
-        return Progress(sent, h, variance, old.timing, left, covariance, relearn, extend)
+        return Progress(
+            sent, h, variance, old.timing, old.blocking, left, covariance, relearn, extend
+        )
