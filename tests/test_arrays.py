@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from frameworks import heavy
+from frameworks import heavy, only_tensorflow
 from helpers import clustered, error_db, error_ratio, lattice, noise, observe, python
 from hypothesis import given
 from hypothesis import strategies as st
@@ -142,8 +142,10 @@ def test_the_ofdm_layer_takes_numbers(rng):
 
 
 @pytest.mark.slow
+@only_tensorflow
 def test_a_ray_tracers_array_is_in_the_order_of_its_paths(rng):
-    rt = pytest.importorskip("sionna.rt")
+    from sionna import rt
+
     scene = rt.load_scene()
     scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
     scene.tx_array = array = rt.PlanarArray(

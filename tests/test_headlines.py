@@ -59,16 +59,14 @@ def test_the_gain_from_interference_rejection():
     clean, *disturbed = rows
     assert clean["GPR, rejection"] > clean["GPR, plain"] - 0.1
     gains = [row["GPR, rejection"] - row["LS, plain"] for row in disturbed]
-    claim = re.search(r"is ([\d.]+) or ([\d.]+) dB above", README).groups()
-    assert gains == pytest.approx([float(x) for x in claim], abs=0.5)
+    assert gains == pytest.approx(stated("PUSCH with rejection"), abs=0.5)
 
 
 @pytest.mark.exhaustive
 @only_tensorflow
 def test_a_quarter_of_the_pilots_beats_ls_with_all():
     full, thin = (next(thin_combs.rows([name], 24, 1)) for name in ("all", "quarter, thinner"))
-    claim = re.search(r"estimated ([\d.]+) dB better", README)[1]
-    assert full["LS"] - thin["GPR"] == pytest.approx(float(claim), abs=0.5)
+    assert full["LS"] - thin["GPR"] == pytest.approx(stated("OFDM, a quarter")[0], abs=0.5)
 
 
 @pytest.mark.either

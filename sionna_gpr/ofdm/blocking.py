@@ -19,7 +19,7 @@ _TOO_STRONG, _LEFT = 4.0, 0.1
 
 
 def blocking_matrix(z: Tensor, comb: Comb) -> Tensor:
-    """``[B, num_rx_ant, num_rx_ant]``, from ``z [B, num_rx_ant, n]``. It is usually the identity."""
+    """A matrix for each ``z [B, num_rx_ant, n]`` to pass through; usually the identity."""
     z, pairs = xp.stop_gradient(z), comb.pairs(comb.spacing)
     count = max(len(pairs[0]), 1)
     power, directions = psd_eigh(xp.matmul(z, z, adjoint_b=True) / z.shape[2])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from frameworks import compiled, heavy, only_tensorflow, tensor, tf
+from frameworks import ON_TORCH, compiled, heavy, only_tensorflow, tensor, tf
 from helpers import noise
 from ofdm_links import kronecker
 from sionna.phy.channel import CIRDataset
@@ -16,7 +16,12 @@ RX, TX = (AntennaArray(1, n, "dual", "cross", "38.901", 28e9) for n in (3, 2))
 
 @pytest.mark.parametrize(
     "build",
-    [lambda: CDLChannel("D", RX, TX), pytest.param(lambda: UrbanChannel("umi", RX, TX), id="umi")],
+    [
+        lambda: CDLChannel("D", RX, TX),
+        pytest.param(
+            lambda: UrbanChannel("umi", RX, TX), marks=[pytest.mark.slow] * (not ON_TORCH)
+        ),
+    ],
 )
 def test_pieces_are_small_and_give_the_channels_of_a_whole_draw(build, monkeypatch):
     channel, sizes = build(), []

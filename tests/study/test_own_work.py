@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from frameworks import heavy
+from frameworks import HEAVY, heavy
 from helpers import clustered, noise
 from sionna.phy.channel import CIRDataset
 
@@ -117,7 +117,7 @@ def endless(rng, streams):
     return lambda rx, tx: CIRDataset(generator, 5, 1, 3, 1, streams, 2, 1)
 
 
-@pytest.mark.parametrize("kind", ["link", pytest.param("ofdm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["link", pytest.param("ofdm", marks=HEAVY)])
 def test_all_estimators_see_the_same_blocks_of_a_random_dataset(kind, tmp_path, rng):
     changes = {
         "kind": kind,
