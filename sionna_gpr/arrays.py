@@ -48,7 +48,7 @@ class Geometry:
     def of(cls, array: ArrayLike, name: str = "array") -> Geometry:
         if isinstance(array, Geometry):
             return array
-        if isinstance(array, dict):  # from `saved`
+        if isinstance(array, dict) and "y" in array:  # from `saved`
             return cls(tuple(array["y"]), tuple(array["z"]), tuple(array["polarization"]))
         if isinstance(array, PanelArray):
             _check_size(name, int(array.num_ant))
@@ -74,8 +74,9 @@ class Geometry:
             return cls._of_positions(given.astype(float), name)
         raise TypeError(
             f"`{name}` must be a Sionna AntennaArray, PanelArray or PlanarArray; (rows, cols); "
-            "positions in wavelengths, with a row (y), (y, z) or (x, y, z) for each antenna; or "
-            f"the number of antennas, if their places are unknown. It is {array!r:.200}."
+            "positions in wavelengths, with a row (y), (y, z) or (x, y, z) for each antenna, as in "
+            "[[0], [0.5]]; or the number of antennas, if their places are unknown. It is "
+            f"{array!r:.200}."
         )
 
     @classmethod

@@ -63,6 +63,10 @@ class ArrayFile:
         parts = [descend(self.root, part) for part in variable.split("+")]
         if len(parts) == 2 and (pair := _pair(*parts)):
             return {variable: pair}
+        if len(parts) == 2 and None not in parts:
+            raise StudyError(
+                f"The parts '{variable}' in {self.path} must be real, and of one shape."
+            )
         advice = nearest(variable, list(every)[:100])
         raise StudyError(f"{self.path} has no numeric variable '{variable}'. {advice}")
 

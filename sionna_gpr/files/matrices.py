@@ -28,6 +28,7 @@ class Matrices(NamedTuple):
     name: str
     reading: Reading
     what: str  # how messages call them
+    rank: int  # of the complex array in the file
 
 
 def load_matrices(
@@ -45,6 +46,7 @@ def load_matrices(
     "tx,rx,block". If several arrays fit, name one as `variable`, such as "H" or "run{2}.H".
     Blocks with NaN or infinity are left out, with a warning.
     """
+    axes = ",".join(axes) if isinstance(axes, list | tuple) else axes
     with ArrayFile.open(Path(path)) as file:
         found = read_matrices(file, (num_rx_ant, num_tx_ant), variable, axes)
     finite = survey(found.blocks, found.what, "They are left out.")
@@ -59,7 +61,8 @@ def read_matrices(file: ArrayFile, size: Size, variable: str | None, axes: str |
     )
     if 0 in stored.shape:
         raise StudyError(f"{what} holds no blocks.")
-    return Matrices(reading.fold(file.read(name, stored)), name, reading, what)
+    rank = len(stored.shape) - (not stored.is_complex)
+    return Matrices(reading.fold(file.read(name, stored)), name, reading, what, rank)
 
 
 def survey(blocks: np.ndarray, what: str, fate: str) -> np.ndarray:
@@ -81,7 +84,7 @@ def survey(blocks: np.ndarray, what: str, fate: str) -> np.ndarray:
     if not finite.all():
         warnings.warn(f"{what} has NaN or infinite entries {some(~finite)}. {fate}", stacklevel=3)
     if (zero := peak == 0).any():
-        remark = "They have no NMSE, so studies leave them out."
+        remark = "They have no NMSE."
         warnings.warn(f"{what} has only zeros {some(zero)}. {remark}", stacklevel=3)
     if (used := finite & ~zero).any():
         magnitude = np.abs(blocks.reshape(len(blocks), -1)) / peak[used].max()
@@ -100,11 +103,19 @@ def _choose(file: ArrayFile, variable: str | None, size: Size) -> tuple[str, Sto
     arrays = {
         name: x
         for name, x in file.arrays(variable).items()
-        if name == variable or name.rpartition(".")[2].lower() not in SIDE_DATA
+        if x.is_complex or name == variable or name.rpartition(".")[2].lower() not in SIDE_DATA
     }
     fitting = {name: x for name, x in arrays.items() if any(readings(x, size))}
     if len(fitting) == 1:
-        return fitting.popitem()
+        name, stored = fitting.popitem()
+        others = {n: x for n, x in arrays.items() if x.is_complex and len(x.shape) > 1}
+        if others and not stored.is_complex:
+            warnings.warn(
+                f"The real array '{name}' in {file.path} is read, with its last axis for the two "
+                f"parts, since no complex one fits: {_shapes(others)}.",
+                stacklevel=2,
+            )
+        return name, stored
     if not fitting:
         raise _no_matrices(file, arrays, size)
     # Version 0.1 saw only these, so a file that it read must still give the same one.
@@ -136,8 +147,8 @@ def _no_matrices(file: ArrayFile, arrays: dict[str, Stored], size: Size) -> Stud
     if real and not any(x.is_complex for x in arrays.values()):
         return StudyError(
             f"The matrices in {file.path} must be complex, but are real: {_shapes(real)}. Name "
-            "two parts as `variable`, as in 'A+B', or stack them on a last axis of 2. If the "
-            "imaginary part really is zero, save complex(x)."
+            "the real and the imaginary part as `variable`, as in 'A+B', or stack them on a last "
+            "axis of 2. Save anything else, such as magnitude and phase, as one complex array."
         )
     ranked = dict(sorted(arrays.items(), key=lambda item: not item[1].is_complex))
     return NoMatricesError(

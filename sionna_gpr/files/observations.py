@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,9 @@ from .._errors import StudyError
 from .array_files import ArrayFile
 from .matrices import Matrices, NoMatricesError, read_matrices, survey
 from .notation import TypedArray, antenna_list
+from .tree import Skipped, descend, flattened
+
+_WHICH = "If only some sent pilots, say which antennas: give --active, or save a variable 'active'."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,10 +49,12 @@ class Observations:
             except NoMatricesError as error:
                 if stated is not None:
                     raise
+                raise StudyError(f"{error} {_WHICH}") from None
+            if stated is None and not (request.axes or found.reading.is_natural):
                 raise StudyError(
-                    f"{error} If only some sent pilots, say which antennas: give --active, or "
-                    "save a variable 'active'."
-                ) from None
+                    f"{found.what} holds all antennas only if its axes are '{found.reading}'. If "
+                    f"they are, give that as --axes. {_WHICH}"
+                )
             if active.ndim == 2 and len(active) != len(found.blocks):
                 raise StudyError(
                     f"The table 'active' has {len(active)} rows, and needs one for each of the "
@@ -60,32 +65,47 @@ class Observations:
 
 
 def _side_data(file: ArrayFile, name: str, variable: str | None) -> np.ndarray | None:
-    """The variable `name` that lies beside `variable`, or at the top, or else anywhere."""
-    arrays = {key: x for key, x in file.arrays().items() if key.lower().rpartition(".")[2] == name}
-    parent = (variable or "").strip(" /").replace("/", ".").lower().rpartition(".")[0]
-    for wanted in (f"{parent}.{name}", name):
-        if near := {key: x for key, x in arrays.items() if key.lower() == wanted}:
-            arrays = near
-            break
-    if len(arrays) > 1:
-        raise StudyError(f"{file.path} has both {' and '.join(arrays)}. Give --{name} instead.")
-    return file.read(*arrays.popitem()).squeeze() if arrays else None
+    """The variable `name` that lies beside the observations, or else in a struct around them."""
+    arrays = file.arrays(variable)
+    paths = [key for key, x in arrays.items() if x.is_complex] or [*arrays]
+    steps = [path.partition("+")[0].replace("/", ".").strip(".").split(".")[:-1] for path in paths]
+    alike = takewhile(lambda names: len(set(names)) == 1, zip(*steps, strict=False))
+    shared = [names[0] for names in alike]
+    for depth in range(len(shared), -1, -1):
+        path = ".".join([*shared[:depth], name])
+        if len(spellings := [key for key in file.arrays() if key.lower() == path.lower()]) > 1:
+            raise StudyError(f"{file.path} has both {' and '.join(spellings)}. Give --{name}.")
+        if (node := descend(file.root, path)) is not None:
+            stored, *more = [*flattened(node).values()] or [Skipped("empty")]
+            if more or isinstance(stored, Skipped):
+                raise StudyError(
+                    f"'{path}' in {file.path} must be one array of numbers. Mend it, as with "
+                    f"find(mask) for a logical one, or give --{name}."
+                )
+            return file.read(path, stored)
+    return None
 
 
 def _antennas(file: ArrayFile, request: Request) -> np.ndarray | None:
     count = request.tx.num_ant
     if request.active is not None:
         active = antenna_list(request.active, count)
-    elif (saved := _side_data(file, "active", request.variable)) is not None:
-        active = saved if request.pool_blocks and saved.ndim == 2 else saved.ravel()
-    else:
+    elif (saved := _side_data(file, "active", request.variable)) is None:
         return None
+    elif request.pool_blocks and saved.squeeze().ndim == 2:
+        active = saved.squeeze()
+    else:  # a list, or the column of a table; a cell's members may each hold the same list
+        active, rows = saved.ravel(), saved.reshape(len(np.atleast_1d(saved)) or 1, -1)
+        if len(set(active)) < len(active) and rows.shape[1] > 1 and np.all(rows == rows[0]):
+            active = rows[0]
+        elif len(set(active)) < len(active) and request.pool_blocks:
+            active = active[:, None]
     for row in np.atleast_2d(active):
         if not np.isin(row, np.arange(1, count + 1)).all() or not 0 < len(set(row)) == len(row):
             raise StudyError(
                 f"The active antennas must be distinct, and count from 1 to {count} as in MATLAB, "
-                f"but are {str(row.tolist())[:200]}. If they count from 0, add 1 to each. A table "
-                "with a row for each block needs --pool."
+                f"but are {str(row.tolist())[:200]}. If they count from 0, add 1 to each. With "
+                "--pool, they may also be a table of num_blocks rows by num_active."
             )
     return active.real.astype(int)
 
@@ -102,21 +122,14 @@ def _noise(
         raise StudyError(
             "Give the noise variance as --no or as a variable 'no', or use --learn-noise."
         )
-    shape = [n for n in found.reading.block_shape if n != 1]
-    if len(shape) == 1 and no.size == len(finite):
-        no = no.ravel()
-    fitting = [
-        [n if k in axes else 1 for k, n in enumerate(shape)]
-        for axes in combinations(range(len(shape)), no.ndim)
-        if tuple(shape[k] for k in axes) == no.shape
-    ]
-    if len(fitting) != 1:
+    try:
+        no = np.where(finite, found.reading.per_block(no), 0)
+    except ValueError:
         raise StudyError(
             f"The noise variance must be one number, or one for each of the {len(finite)} blocks, "
-            f"in their shape {shape} or along axes of it that their lengths identify. Its shape "
-            f"is {list(no.shape)}."
-        )
-    no = np.where(finite, np.broadcast_to(no.reshape(fitting[0]), shape).ravel(), 0)
+            f"in their shape {list(found.reading.block_shape)} or along axes of it that their "
+            f"lengths identify. Its shape is {list(no.shape)}."
+        ) from None
     if no.dtype.kind == "c" or not np.all(np.isfinite(no) & (no >= 0)):
         raise StudyError("The noise variance must be real, finite, not negative, and not in dB.")
     return no.astype(float)

@@ -43,8 +43,10 @@ def estimate_file(source: Path, target: Path, request: Request) -> Matrices:
         z, no = seen.matrices.blocks[blocks], None if seen.no is None else seen.no[blocks]
         h_hat[blocks], err_var[blocks] = map(xp.to_numpy, estimator(z.astype(complex), no))
     results: dict[str, Any] = {"active": seen.active, "format_version": FORMAT_VERSION}
-    unfold = seen.matrices.reading.unfold
-    results |= {"h_hat": unfold(h_hat), "err_var": unfold(err_var)}
+    for name, matrices in (("h_hat", h_hat), ("err_var", err_var)):
+        x = seen.matrices.reading.unfold(matrices)
+        implied = x.ndim > seen.matrices.rank and seen.matrices.reading.roles[-1] == "rx"
+        results[name] = x[..., 0] if implied and not request.axes else x
     with replacing(target) as scratch, scratch.open("wb") as stream:
         if target.suffix.lower() == ".npz":
             np.savez(stream, **results)

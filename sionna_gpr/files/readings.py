@@ -6,8 +6,9 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import groupby, permutations
+from itertools import combinations, groupby, permutations
 
 import numpy as np
 
@@ -65,6 +66,29 @@ class Reading:
         named = [role for role in self._essence if role in ("rx", "tx")]
         return named != ["tx", "rx"] and _PARTS not in self._essence[:-1]
 
+    @property
+    def is_natural(self) -> bool:
+        """Whether the antennas' axes adjoin, or lie as in Sionna's tensors."""
+        places = [k for k, role in enumerate(self._essence) if role in ("rx", "tx")]
+        return self._rank < len(_USUAL) or len(places) < 2 or places[1] == places[0] + 1
+
+    def per_block(self, values: np.ndarray) -> np.ndarray:
+        """``[blocks]``, from values that broadcast to the complex data, or that lie along block
+        axes which their lengths identify. A `ValueError` if they do neither."""
+        if values.ndim == len(self._complex_roles) > 2:
+            with suppress(ValueError):
+                one = self.unfold(np.empty((math.prod(self.block_shape), 1, 1), bool))
+                return np.broadcast_to(values, one.shape).ravel()
+        shape, values = [n for n in self.block_shape if n != 1], values.squeeze()
+        if len(shape) == 1:
+            values = values.ravel().squeeze()
+        (fitting,) = (
+            [n if k in axes else 1 for k, n in enumerate(shape)]
+            for axes in combinations(range(len(shape)), values.ndim)
+            if tuple(shape[k] for k in axes) == values.shape
+        )
+        return np.broadcast_to(values.reshape(fitting), shape).ravel()
+
     def fold(self, data: np.ndarray) -> np.ndarray:
         """``[blocks, rx, tx]``."""
         data = data.reshape(self.shape)
@@ -111,21 +135,29 @@ def _distinct(found: Iterator[Reading] | Sequence[Reading]) -> list[Reading]:
 
 
 def evident_reading(stored: Stored, size: Size, what: str) -> Reading:
-    """The only plain reading; or with a warning, the only usual one."""
+    """The only reading; or with a warning, the only one that people are likely to have saved."""
     found = _distinct(readings(stored, size))
     plain = [reading for reading in found if reading._is_plain]
     usual = [reading for reading in plain if reading._rank < len(_USUAL)]
-    if len(plain) == 1:
-        return plain[0]
-    if not usual or (len(usual) > 1 and usual[0]._rank > 0):
+    if len(plain) != 1 and (not usual or (len(usual) > 1 and usual[0]._rank > 0)):
         raise _open_choice(stored, found, what)
-    others = " or ".join(f"'{reading}'" for reading in plain[1:_LISTED])
-    warnings.warn(
-        f"{what} has shape {list(stored.shape)}, and is read in the usual way, as "
-        f"{usual[0].describe()}. It could also be {others}. State `axes` to settle it.",
-        stacklevel=2,
-    )
-    return usual[0]
+
+    def blocks(reading: Reading) -> list[bool]:  # the same for a square matrix and its transpose
+        return [role == "block" for role in reading._essence]
+
+    best = plain[0]
+    others = [x for x in found if blocks(x) != blocks(best) and _PARTS not in x._essence[:-1]]
+    if others and not best.is_natural:
+        raise _open_choice(stored, found, what)
+    if others or not best.is_natural:
+        choices = " or ".join(f"'{reading}'" for reading in others[:_LISTED])
+        doubt = f"It could also be {choices}" if others else "That order is unusual"
+        warnings.warn(
+            f"{what} has shape {list(stored.shape)}, and is read as {best.describe()}. {doubt}. "
+            "State `axes` to settle it.",
+            stacklevel=2,
+        )
+    return best
 
 
 def stated_reading(axes: str, stored: Stored, size: Size, what: str) -> Reading:
@@ -140,9 +172,13 @@ def stated_reading(axes: str, stored: Stored, size: Size, what: str) -> Reading:
     if not stored.is_complex and _PARTS not in roles:
         roles = *roles, _PARTS
     found, extra = list(readings(stored, size)), len(roles) - len(stored.shape)
-    for reading in found:
-        if roles == reading.roles + ("block",) * (len(roles) - len(reading.roles)) and extra >= 0:
-            return Reading(roles, stored.shape + (1,) * extra)
+    shape, wanted = stored.shape + (1,) * extra, {"rx": size[0], "tx": size[1], _PARTS: 2}
+    if (
+        extra >= 0
+        and (_PARTS in roles) != stored.is_complex
+        and all(wanted.get(role, n) == n for role, n in zip(roles, shape, strict=True))
+    ):
+        return Reading(roles, shape)
 
     dropped = [role for role, n in zip(("rx", "tx"), size, strict=True) if n == 1]
     essence = tuple(role for role in roles if role not in dropped)

@@ -95,6 +95,12 @@ class Comb:
         ]
         return np.array(pairs, int).reshape(-1, 2).T
 
+    def pairs_in_time(self) -> np.ndarray:
+        """``[2, m]``: successive observations of one stream on one subcarrier."""
+        order = np.lexsort((self.symbol, np.round(self.subcarrier, 3), self.stream))
+        same = (np.diff(self.stream[order]) == 0) & (np.abs(np.diff(self.subcarrier[order])) < 1e-3)
+        return np.array([order[:-1][same], order[1:][same]])
+
     def distance(self, stream: int, subcarriers: np.ndarray) -> np.ndarray:
         """From the nearest pilot of `stream` up to each subcarrier; of any, if it is silent."""
         own = self.subcarrier[self.stream == stream]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from .._errors import StudyError
 from .recorded import file_blocks
@@ -25,6 +27,13 @@ class Point:
     num_active: int
     snr_db: float
     pilot_share: float
+
+    def require_finite(self, values: Iterable[np.ndarray]) -> None:
+        if not all(np.isfinite(x).all() for x in values):
+            raise StudyError(
+                f"'{self.estimator.title}' on '{self.channel.title}' at {self.snr_db} dB gave NaN "
+                "or infinity. Check that estimator and channel on their own."
+            )
 
     def row(self) -> dict[str, Any]:
         """The columns that say which point a row is."""

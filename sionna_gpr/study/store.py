@@ -129,7 +129,14 @@ class Store:
             _write(folder / "study.json", manifest)
             with writing(folder / "points"):
                 (folder / "points").mkdir(exist_ok=True)
-            yield store
+            try:
+                yield store
+            except BaseException:
+                if earlier:
+                    warnings.warn(
+                        f"The results from before this run are in {earlier}.", stacklevel=1
+                    )
+                raise
             if earlier:
                 store._compare_with(earlier)
         finally:

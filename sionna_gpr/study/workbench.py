@@ -22,7 +22,7 @@ from ..link.seeding import seeded
 from ..numerics import Tensor, xp
 from ..pilots.placement import hopping_schedule, select_antennas
 from .plan import Plan
-from .recorded import dataset_blocks, file_blocks, first_responses
+from .recorded import dataset_blocks, dataset_slots, file_blocks
 from .scenario.schema import Array, Channel, Estimator
 
 # Separate random streams, so that no result depends on what else is in the study.
@@ -95,7 +95,7 @@ class Workbench:
         model = _model_of(self._source())
         if isinstance(model, CIRDataset):
             with seeded(self.scenario.seed, CHANNEL):
-                stored = first_responses(self.scenario, self.channel, responses(model))
+                stored = dataset_slots(self.scenario, self.channel, responses(model))
             model = self._replay = Replay(stored)
         return model
 

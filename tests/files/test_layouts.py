@@ -127,3 +127,14 @@ def test_broken_blocks_are_counted(tmp_path, factor, kept, message):
         h = load_matrices(path, 3, 4)
     assert len(h) == kept
     np.testing.assert_array_equal(h[-5:], H[-5:])
+
+
+def test_an_odd_order_is_never_taken_silently(tmp_path, rng):
+    with pytest.raises(StudyError, match="'block,block,tx,rx'"):
+        load_matrices(saved(tmp_path, h=noise(rng, 4, 30, 2, 4)), 4, 2)
+    with pytest.warns(UserWarning, match="'rx,block,tx'.* unusual"):
+        load_matrices(saved(tmp_path, h=noise(rng, 3, 30, 4)), 3, 4)
+    with pytest.warns(UserWarning, match="could also be 'tx,rx,block'"):
+        load_matrices(saved(tmp_path, h=H[:4]), 3, 4)
+    with pytest.warns(UserWarning, match="The real array 'places'"):
+        load_matrices(saved(tmp_path, h=H[..., :3], places=np.ones((3, 4, 2))), 3, 4)

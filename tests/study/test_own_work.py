@@ -54,6 +54,11 @@ def test_own_code_is_never_answered_from_memory_and_old_numbers_are_kept(tmp_pat
     assert load_results(tmp_path / "earlier/1")["nmse_db"].equals(first["nmse_db"])
     assert (tmp_path / "points/0.json").read_bytes() == built_in
 
+    mine.factor = np.nan
+    with pytest.warns(UserWarning, match="are in .*2"), pytest.raises(StudyError, match="NaN"):
+        run(tmp_path, estimators=own)
+    assert load_results(tmp_path / "earlier/2").attrs["complete"]
+
 
 def test_a_folder_of_the_first_release_with_own_code_opens(tmp_path):
     old = Path(__file__).parents[1] / "formats" / "results_1_own"
@@ -110,9 +115,12 @@ def test_blocks_of_nan_or_zeros_are_left_out_of_a_study(tmp_path, rng):
 
 
 def endless(rng, streams):
+    """Its links have up to three paths, and some have none."""
+
     def generator():
         while True:
-            yield noise(rng, 1, 3, 1, streams, 2, 1).astype(np.complex64), np.zeros((1, 1, 2), "f")
+            paths = rng.integers(4)
+            yield noise(rng, 1, 3, 1, streams, paths, 1), np.zeros((1, 1, paths))
 
     return lambda rx, tx: CIRDataset(generator, 5, 1, 3, 1, streams, 2, 1)
 
@@ -126,7 +134,10 @@ def test_all_estimators_see_the_same_blocks_of_a_random_dataset(kind, tmp_path, 
         "channels": {"model": "traced"},
         "estimators": [{"name": "ls"}, {"name": "ls", "label": "again"}],
     }
-    table = run(tmp_path, changes, channels={"traced": endless(rng, 1)})
+    with pytest.raises(StudyError, match="gives shape"):
+        run(tmp_path, changes, channels={"traced": endless(rng, 2)})
+    with pytest.warns(UserWarning, match="responses of zeros"):
+        table = run(tmp_path, changes, channels={"traced": endless(rng, 1)})
     assert table["num_blocks"].tolist() == [20, 20]
     assert table["nmse_db"][0] == table["nmse_db"][1]
 

@@ -24,7 +24,7 @@ def _from_header(file: IO[bytes], read: Callable[[], np.ndarray]) -> Node:
 
 def read_npy(path: Path) -> dict[str, Node]:
     with path.open("rb") as file:
-        return {"array": _from_header(file, lambda: np.load(path, "r", allow_pickle=False))}
+        return {"array": _from_header(file, lambda: np.load(path, "c", allow_pickle=False))}
 
 
 def read_npz(path: Path) -> dict[str, Node]:

@@ -67,6 +67,7 @@ class CodedCurve:
                 b, b_hat, nmse, reported = (
                     x[:left] for x in link.transmit(_BATCH_SIZE, point.snr_db)
                 )
+            point.require_finite(map(xp.to_numpy, (nmse, reported)))
             lost = xp.to_numpy(b != b_hat).any(axis=-1).mean(axis=(1, 2))
             tally.add(
                 {"nmse": nmse, "reported": reported, "lost": lost, "se": link.peak_se * (1 - lost)}

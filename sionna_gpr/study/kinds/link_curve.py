@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import StudyError
 from ...link import MIMOLink
 from ...link.seeding import seeded
 from ...link.uncertainty import with_rx_covariance
@@ -148,11 +147,7 @@ class NarrowbandCurve:
             with seeded(scenario.seed, NOISE, batch):
                 measured, state = self._evaluate(h, needed, point.snr_db, state)
             values = {name: xp.to_numpy(x) for name, x in measured._asdict().items()}
-            if not np.isfinite(list(values.values())).all():
-                raise StudyError(
-                    f"'{point.estimator.title}' on '{point.channel.title}' at {point.snr_db} dB "
-                    "gave NaN or infinity. Check that estimator and channel on their own."
-                )
+            point.require_finite(values.values())
             tally.add({name: x[: scenario.num_blocks - first] for name, x in values.items()})
             timing.add({"ms": np.array([1e3 * self._watch.seconds / needed])})
             report(tally.count / scenario.num_blocks)

@@ -52,6 +52,8 @@ def _whole(value: Any) -> Any:
 
 
 def _unknown_array(value: Any) -> Any:
+    if isinstance(value, list | str):
+        raise ValueError("must be a table, as in {rows = 2, cols = 4}, or a number of antennas.")
     is_count = isinstance(value, int | float) and not isinstance(value, bool)
     return {"rows": 1, "cols": value, "known_geometry": False} if is_count else value
 
