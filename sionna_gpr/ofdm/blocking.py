@@ -13,10 +13,11 @@ from ..numerics.linalg import abs2, psd_eigh, scaled
 from .comb import Comb
 
 # A direction holds channel if its squared correlation between neighbouring pilots, in frequency or
-# in time, is this many times what noise gives, as happens by chance in 1 of 400 cases.
-_SIGNIFICANCE = 6.0
-# With fewer pairs of neighbours, even a correlation of a half would fail that test, and a channel
-# with late echoes would be blocked. Two of 200 random links showed it.
+# in time, is so many times what noise gives. Between these bounds, that is a correlation of a half.
+# They are passed by chance in 1 of 400 and 1 of 160,000 cases.
+_SIGNIFICANCE = (6.0, 12.0)
+# With fewer pairs of neighbours, a channel with late echoes fails that test and would be blocked.
+# Two of 200 random links showed it.
 _FEWEST_PAIRS = 20
 # Any other direction is turned down if it has this many times the power of the channel's strongest,
 # and is left with this share of it. Nominal: the search copes with interferers up to about 10 dB.
@@ -35,8 +36,8 @@ def blocking_matrix(z: Tensor, comb: Comb) -> Tensor:
     def coherent_power(pairs: np.ndarray) -> Tensor:
         first, second = (xp.take(beams, x, axis=2) for x in pairs)
         correlation = abs2(xp.mean(second * xp.conj(first), axis=2))
-        significant = correlation * len(pairs[0]) > _SIGNIFICANCE * xp.square(power)
-        return xp.where(significant, xp.sqrt(correlation), 0)
+        least = float(np.clip(len(pairs[0]) / 4, *_SIGNIFICANCE)) / len(pairs[0])
+        return xp.where(correlation > least * xp.square(power), xp.sqrt(correlation), 0)
 
     coherent = coherent_power(across)
     if len((along := comb.pairs_in_time())[0]):
