@@ -4,6 +4,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("TF_RUN_EAGER_OP_AS_FUNCTION", "0")  # less overhead for each eager op
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # its softmax fails in Sionna's MMSE-PIC
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np

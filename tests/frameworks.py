@@ -17,13 +17,8 @@ HEAVY = [] if ON_TORCH else [pytest.mark.slow, pytest.mark.either]
 GRAPH_ERROR = ValueError if ON_TORCH else tf.errors.InvalidArgumentError
 
 
-def slow_to_trace(test):
-    """A quick test on PyTorch, and a slow one on TensorFlow."""
-    return test if ON_TORCH else pytest.mark.slow(test)
-
-
 def heavy(test):
-    """The same, where the framework is not what is tested, so that CI need not run it twice."""
+    """A quick test on PyTorch, and a slow one on TensorFlow, which CI need not run as well."""
     return reduce(lambda test, mark: mark(test), HEAVY, test)
 
 

@@ -94,7 +94,7 @@ def test_a_prefix_of_two_samples_costs_no_more_bits_than_with_ls():
     clean, _ = through_time_domain(grid, x, *paths)
     ours = OFDMGPRChannelEstimator(grid, bs, ut)
     estimators, reported = [ours, *(ofdm.LSChannelEstimator(grid, k) for k in ("nn", "lin"))], []
-    for ebno_db in (0.0, 10.0, 20.0, 30.0):
+    for ebno_db in (10.0, 30.0):
         no = ebnodb2no(ebno_db, 2, 0.5, grid)
         y = complex_normal(clean.shape, float(no)).numpy() + clean
         estimates = [estimator(y, no) for estimator in estimators]

@@ -9,10 +9,16 @@ from sionna_gpr.benchmarks.rate import multiplications
 from sionna_gpr.benchmarks.two_users import threshold
 from sionna_gpr.numerics import xp
 
+LONG = ("slots", "step", "tracker")  # half a minute each, even when quick
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "part", [pytest.param(x, marks=[pytest.mark.either] * (x != "slots")) for x in PARTS]
+    "part",
+    [
+        pytest.param(x, marks=pytest.mark.exhaustive if x in LONG else pytest.mark.either)
+        for x in PARTS
+    ],
 )
 def test_every_benchmark_runs_and_prints_figures(part, capsys):
     run_benchmarks([part], Settings(quick=True))

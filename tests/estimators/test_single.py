@@ -8,7 +8,6 @@ from frameworks import (
     gradients,
     heavy,
     only_tensorflow,
-    slow_to_trace,
     tensor,
     tf,
     torch,
@@ -222,7 +221,7 @@ def test_gradients_are_those_of_the_posterior_at_fixed_hyperparameters(link, rng
     )
 
 
-@slow_to_trace
+@heavy
 def test_covariance_and_samples_agree_with_the_variance(precise, link):
     posterior = precise.posterior(link[1][:2], NO)
     covariance = posterior.covariance().numpy()

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from frameworks import (
+    HEAVY,
     ON_TORCH,
     tensor,
 )
@@ -162,7 +163,7 @@ def test_cdl_has_unit_mean_power(model, direction):
 
 @pytest.mark.parametrize(
     ("model", "direction"),
-    [("umi", "downlink"), pytest.param("uma", "uplink", marks=pytest.mark.slow)],
+    [("umi", "downlink"), pytest.param("uma", "uplink", marks=HEAVY)],
 )
 def test_every_urban_block_has_its_own_user(model, direction):
     channel = UrbanChannel(model, RX, TX, direction=direction)

@@ -108,7 +108,7 @@ def test_changing_a_result_does_not_change_the_next():
     [
         (((4, 4), 17), "from 1 to 16"),
         (((4, 4), 2.5), "whole number"),
-        ((16, 4), "rows, cols"),
+        (("4x4", 4), "rows, cols"),
         (((64, 64), 4), "limit"),
     ],
 )

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from filelock import FileLock
-from frameworks import ON_TORCH, heavy, slow_to_trace
+from frameworks import ON_TORCH, heavy
 from helpers import noise
 from hypothesis import given
 from hypothesis import strategies as st
@@ -74,7 +74,7 @@ def unbroken(tmp_path_factory):
     )
 
 
-@slow_to_trace
+@heavy
 def test_every_estimator_runs_and_all_see_the_same_noise(tmp_path):
     subset = [{"name": name, "num_active": 3} for name in offered("link") if name != "perfect"]
     subset = [
