@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from statistics import fmean
 from typing import Any
 
 from .plan import Point
@@ -14,11 +15,16 @@ _LINE_SECONDS = 10.0  # between two lines about one point, where a bar cannot be
 
 
 class Progress:
-    """A point is expected to take as long as the last one of its estimator, or else the mean."""
+    """A point is expected to take as long as the last one of its estimator, or else the mean.
+
+    Each estimator's first point is timed apart, since it includes building and tracing.
+    """
 
     def __init__(self, todo: dict[int, Point], total: int, shown: bool) -> None:
         self._todo, self._total, self._shown = dict(todo), total, shown
-        self._seconds: dict[Any, float] = {}
+        self._first: dict[tuple, float] = {}
+        self._later: dict[tuple, float] = {}
+        self._built: set[tuple] = set()
         self._begun = self._last_line = time.monotonic()
         self._bar: Any = None
 
@@ -48,18 +54,33 @@ class Progress:
     def within(self, index: int, share: float) -> None:
         """A `share` of this point's blocks is done."""
         now, point = time.monotonic(), self._todo[index]
-        self._seconds[_cost(point)] = (now - self._begun) / share
+        self._record(point, (now - self._begun) / share)
         if share < 1 and (self._bar or now - self._last_line >= _LINE_SECONDS):
             self._show(f"{_describe(point)}: {share:.0%}", share, now - self._begun)
 
     def finished(self, index: int) -> None:
         now, point = time.monotonic(), self._todo.pop(index)
-        self._seconds[_cost(point)], self._begun = now - self._begun, now
+        self._record(point, now - self._begun)
+        self._built.add(_estimator(point))
+        self._begun = now
         self._show(_describe(point), 0.0, 0.0)
 
+    def _record(self, point: Point, seconds: float) -> None:
+        key = _estimator(point)
+        (self._later if key in self._built else self._first)[key] = seconds
+
+    def _expected_seconds(self) -> Iterator[float]:
+        """Of each point that is not finished."""
+        usual, built = fmean(self._first.values()), set(self._built)
+        with_building = sum(self._first[key] for key in self._later)
+        ratio = sum(self._later.values()) / with_building if with_building else 1.0
+        for key in map(_estimator, self._todo.values()):
+            first = self._first.get(key, usual)
+            yield self._later.get(key, ratio * first) if key in built else first
+            built.add(key)
+
     def _show(self, where: str, share: float, spent: float) -> None:
-        usual = sum(self._seconds.values()) / len(self._seconds)
-        seconds = sum(self._seconds.get(_cost(x), usual) for x in self._todo.values()) - spent
+        seconds = sum(self._expected_seconds()) - spent
         left = f"about {_duration(seconds)} left" * bool(self._todo)
         self._last_line = time.monotonic()
         if self._bar:
@@ -69,8 +90,8 @@ class Progress:
             print(line, file=sys.stderr, flush=True)
 
 
-def _cost(point: Point) -> tuple[str, int]:
-    return point.estimator.title, point.num_active
+def _estimator(point: Point) -> tuple[str, int, float]:
+    return point.estimator.title, point.num_active, point.pilot_share
 
 
 def _describe(point: Point) -> str:

@@ -3,10 +3,12 @@
 import errno
 import itertools
 import json
+import re
 import shutil
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +19,8 @@ from sionna.phy.channel import CIRDataset
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.baselines import LSEstimator
 from sionna_gpr.study import StudyError, load_results, load_scenario, plot_curves, run_study
+from sionna_gpr.study.plan import Plan
+from sionna_gpr.study.progress import Progress
 
 SMALL = {
     "num_blocks": 8,
@@ -173,6 +177,22 @@ def test_progress_tells_the_time_left_within_a_point(tmp_path, capsys, monkeypat
     # A quarter of one of two points took 30 s.
     assert "[0/2] sv_narrow, ls, 4 pilots, 0 dB: 25%; about 4 min left" in lines
     assert lines[-1] == "[2/2] sv_narrow, ls, 4 pilots, 5 dB"
+
+
+def test_the_time_left_counts_each_estimators_tracing_once(capsys, monkeypatch):
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr("sionna_gpr.study.progress.time", clock)
+    scenario = {
+        **SMALL,
+        "snr_db": [0, 5, 10],
+        "estimators": {"name": "gpr", "num_active": [4, 3, 2]},
+    }
+    meter = Progress(dict(enumerate(Plan.of(scenario, None, None).points())), 9, shown=True)
+    for index, seconds in enumerate([20, 2, 2] * 3):
+        clock.now += seconds
+        meter.finished(index)
+    left = re.findall(r"about (\d+) s left", capsys.readouterr().err)
+    assert left == ["50", "48", "28", "26", "24", "4", "2"]
 
 
 def test_a_failed_write_names_the_path_and_the_remedy(tmp_path, monkeypatch):
