@@ -1,4 +1,4 @@
-"""Interference: one-layer PUSCH, 8 resource blocks, 8 antennas, CDL-B at 300 ns and 20 dB SNR.
+"""Interference: one-layer PUSCH, 8 antennas, CDL-B at 300 ns and 20 dB SNR.
 
 One user of another cell arrives over CDL-C, and `no` leaves it out. Entries are the SINR in dB of
 the symbols after Sionna's LMMSE equaliser: plain, or inside `InterferenceRejection`."""
@@ -18,14 +18,16 @@ from ..link.seeding import seeded
 from ..numerics import Tensor
 from . import Settings
 from .random_links import cdl, panel
-from .tools import error_db
+from .tools import error_db, error_ratio
 
 _NO = 0.01
 
 
-def rows(levels_db: Sequence[float], num_slots: int, seed: int) -> Iterator[dict]:
+def rows(
+    levels_db: Sequence[float], num_slots: int, seed: int, resource_blocks: int = 8
+) -> Iterator[dict]:
     config, bs = nr.PUSCHConfig(), panel(8, "38.901")
-    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, 8
+    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, resource_blocks
     config.dmrs.additional_position = 1
     grid = nr.PUSCHTransmitter(config).resource_grid
 
@@ -46,16 +48,18 @@ def rows(levels_db: Sequence[float], num_slots: int, seed: int) -> Iterator[dict
         "GPR": OFDMGPRChannelEstimator(grid, bs),
     }
     for level_db in levels_db:
-        y, row = clean + 10 ** (level_db / 20) * other, {"interferer dB": level_db}
+        y = clean + 10 ** (level_db / 20) * other
+        row = {"resource blocks": resource_blocks, "interferer dB": level_db}
         for name, estimator in estimators.items():
             h_hat, err_var = estimator(y, _NO)
             row[f"{name} NMSE"] = error_db(h_hat, h)
+            row[f"{name} err/var"] = error_ratio(h_hat, err_var, h)
             for kind, equalizer in equalizers.items():
                 row[f"{name}, {kind}"] = -error_db(equalizer(y, h_hat, err_var, _NO)[0], data)
         yield row
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    yield pd.DataFrame(
-        rows([-np.inf, -10.0, 0.0, 20.0], 2 if settings.quick else 64, settings.seed)
-    )
+    draws = 2 if settings.quick else 64, settings.seed
+    wide, narrow = rows([-np.inf, -10, 0, 20], *draws), rows([0, 10], *draws, resource_blocks=1)
+    yield pd.DataFrame([*wide, *narrow])
