@@ -37,7 +37,10 @@ def run_benchmarks(parts: list[str], settings: Settings) -> None:
     for part in set(parts) - set(PARTS):
         raise StudyError(f"There is no benchmark '{part}'. {nearest(part, PARTS)}")
     start_quietly()
+    from sionna.phy import config
+
     for part in parts:
+        config.seed = settings.seed  # on Sionna 2, even Kronecker pilots are drawn from it
         module = import_module(f"{__name__}.{PARTS[part]}")
         print(f"\n{module.__doc__}\n", flush=True)
         for table in module.tables(settings):

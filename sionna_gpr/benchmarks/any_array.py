@@ -97,7 +97,7 @@ def _rows(rx: AntennaArray, tx: AntennaArray, entries: int) -> Iterator[dict]:
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    config.seed, rows = settings.seed, list[dict]()
+    rows: list[dict] = []
     for rx, tx in _LINKS[: 1 if settings.quick else None]:
         rows += _rows(_array(*rx), _array(*tx), 32 if settings.quick else _ENTRIES)
     yield pd.DataFrame(rows)

@@ -100,7 +100,7 @@ def _draw() -> dict:
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    config.seed, batches = settings.seed, 1 if settings.quick else _BATCH // 64
+    batches = 1 if settings.quick else _BATCH // 64
     channels = (CDLChannel("A", planar(4, x), planar(4, x)) for x in ("38.901", "omni"))
     h, rich = (xp.to_numpy(xp.concat([x(64) for _ in range(batches)], 0)) for x in channels)
     names = "GB-SMCF alone", "default", _RICH, "published", "pooled", "tracker", "NOMP"

@@ -63,7 +63,7 @@ def _row(phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    config.seed, count = settings.seed, 1 if settings.quick else 2
+    count = 1 if settings.quick else 2
     sizes = (1, 2) if settings.quick else (4, 24)
     patterns, rows = ("38.901", "omni")[:count], []
     links = {pattern: [_phase(pattern, turn, *sizes) for turn in (0, 40)] for pattern in patterns}

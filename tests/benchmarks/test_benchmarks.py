@@ -2,9 +2,11 @@ import re
 from importlib import import_module
 
 import numpy as np
+import pandas as pd
 import pytest
+from sionna.phy.mapping import BinarySource
 
-from sionna_gpr.benchmarks import PARTS, Settings, run_benchmarks
+from sionna_gpr.benchmarks import PARTS, Settings, lmmse_orders, run_benchmarks
 from sionna_gpr.benchmarks.rate import multiplications
 from sionna_gpr.benchmarks.two_users import threshold
 from sionna_gpr.numerics import xp
@@ -27,6 +29,18 @@ def test_every_benchmark_runs_and_prints_figures(part, capsys):
     )[1]
     figures = [float(x) for x in re.findall(r"-?\d+\.\d+", tables)]
     assert len(set(figures)) >= 2
+
+
+def test_a_benchmark_starts_from_its_own_seed(monkeypatch, capsys):
+    def tables(_):
+        yield pd.DataFrame(xp.to_numpy(BinarySource()([1, 64])))
+
+    monkeypatch.setattr(lmmse_orders, "tables", tables)
+    printed = []
+    for seed in (3, 3, 4):
+        run_benchmarks(["orders"], Settings(seed=seed))
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1] != printed[2]
 
 
 def test_products_and_factorisations_are_counted_in_every_turn_of_a_loop():
