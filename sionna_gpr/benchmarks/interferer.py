@@ -1,7 +1,8 @@
 """Interference: one-layer PUSCH, 8 antennas, CDL-B at 300 ns and 20 dB SNR.
 
 One user of another cell arrives over CDL-C, and `no` leaves it out. Entries are the SINR in dB of
-the symbols after Sionna's LMMSE equaliser: plain, or inside `InterferenceRejection`."""
+the symbols after Sionna's LMMSE equaliser: plain, or inside `InterferenceRejection`. An
+"aligned" interferer leaves the same elements empty as the user does."""
 
 from __future__ import annotations
 
@@ -15,7 +16,7 @@ from ..baselines.known_statistics import least_squares
 from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..estimators.rejection import InterferenceRejection
 from ..link.seeding import seeded
-from ..numerics import Tensor
+from ..numerics import Tensor, xp
 from . import Settings
 from .random_links import cdl, panel
 from .tools import error_db, error_ratio
@@ -24,7 +25,11 @@ _NO = 0.01
 
 
 def rows(
-    levels_db: Sequence[float], num_slots: int, seed: int, resource_blocks: int = 8
+    levels_db: Sequence[float],
+    num_slots: int,
+    seed: int,
+    resource_blocks: int = 8,
+    aligned: bool = False,
 ) -> Iterator[dict]:
     config, bs = nr.PUSCHConfig(), panel(8, "38.901")
     config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, resource_blocks
@@ -38,8 +43,10 @@ def rows(
     with seeded(seed):
         data = mapping.QAMSource(2)([num_slots, 1, 1, grid.num_data_symbols])
         h = through("B")
-        clean = channel.ApplyOFDMChannel()(ofdm.ResourceGridMapper(grid)(data), h, _NO)
+        sent = ofdm.ResourceGridMapper(grid)(data)
+        clean = channel.ApplyOFDMChannel()(sent, h, _NO)
         symbols = mapping.QAMSource(2)([num_slots, 1, 1, 14, grid.fft_size])
+        symbols = xp.where(xp.equal(sent, 0) & aligned, 0, symbols)
         other = channel.ApplyOFDMChannel()(symbols, through("C"))
     plain = ofdm.LMMSEEqualizer(grid, mimo.StreamManagement(np.ones((1, 1), int), 1))
     equalizers = {"plain": plain, "rejection": InterferenceRejection(grid, plain)}
@@ -49,7 +56,7 @@ def rows(
     }
     for level_db in levels_db:
         y = clean + 10 ** (level_db / 20) * other
-        row = {"resource blocks": resource_blocks, "interferer dB": level_db}
+        row = {"resource blocks": resource_blocks, "aligned": aligned, "interferer dB": level_db}
         for name, estimator in estimators.items():
             h_hat, err_var = estimator(y, _NO)
             row[f"{name} NMSE"] = error_db(h_hat, h)
@@ -61,5 +68,7 @@ def rows(
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     draws = 2 if settings.quick else 64, settings.seed
-    wide, narrow = rows([-np.inf, -10, 0, 20], *draws), rows([0, 10], *draws, resource_blocks=1)
-    yield pd.DataFrame([*wide, *narrow])
+    found = [*rows([-np.inf, -10, 0, 20], *draws)]
+    for aligned in (False, True):
+        found += rows([0, 10], *draws, resource_blocks=1, aligned=aligned)
+    yield pd.DataFrame(found)

@@ -12,7 +12,7 @@ from ..numerics import Tensor, phy, xp
 from ..ofdm.grid import CHANGED, GridLike, PilotGrid
 from ..ofdm.slot import SlotEstimator
 from ..ofdm.slot_kernel import SlotSettings
-from .base import EstimatorLayer
+from .base import NEWEST_FORMAT, EstimatorLayer
 from .inputs import Blocks, check_observations, nan_unless, per_block
 from .ofdm_posterior import OFDMPosterior
 
@@ -128,9 +128,9 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         no = per_block(0.0 if no is None else no, y, 2, "y")
         y = xp.ensure_shape(y, [..., *self._axes.values()])
         pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
-        # Only pilots are read, so that a NaN among the data is the detector's concern alone.
-        y = nan_unless(self._slot.suits(pilots), grid.gather(y, self._slot.elements), CHANGED)
-        blocks = Blocks.of(y, no, [self._rx.num_ant, len(self._slot.elements)], [self._rx.num_ant])
+        # Data are not read, so that a NaN among them is the detector's concern alone.
+        y = nan_unless(self._slot.suits(pilots), self._slot.gather(y), CHANGED)
+        blocks = Blocks.of(y, no, [self._rx.num_ant, self._slot.size], [self._rx.num_ant])
         return blocks, self._compiled(self._slot.estimate, blocks.z, blocks.no, pilots)
 
     def call(self, y: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
@@ -145,7 +145,9 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     def get_config(self) -> dict[str, Any]:
         grid = self._grid if self._grid.source is None else PilotGrid.of(self._grid.source)
         config = super().get_config() | {"resource_grid": grid.config()}
-        if grid.subcarrier_spacing is None and config["delay_range"] is None:
+        if len(grid.empty):
+            config["format_version"] = NEWEST_FORMAT
+        elif grid.subcarrier_spacing is None and config["delay_range"] is None:
             del config["delay_range"]  # it came from format 1, which still holds all of it
             config["format_version"] = 1
         return config

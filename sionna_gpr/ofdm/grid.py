@@ -27,6 +27,7 @@ class PilotGrid:
     fft_size: int
     symbol_duration: float  # seconds, with the cyclic prefix
     subcarrier_spacing: float | None  # Hz; a layer saved in format 1 does not have it
+    empty: np.ndarray  # where no stream sends, as between DMRS, in a stream's flattened grid
     source: ResourceGrid | None = None  # whose pilots may change later
 
     @classmethod
@@ -35,7 +36,8 @@ class PilotGrid:
             pilots: np.ndarray = np.zeros(grid["shape"], np.complex128)
             pilots.flat[grid["index"]] = np.array(grid["real"]) + 1j * np.array(grid["imag"])
             timing = grid["symbol_duration"], grid.get("subcarrier_spacing")
-            return cls(pilots, np.array(grid["subcarriers"]), grid["fft_size"], *timing)
+            empty = np.array(grid.get("empty", []), int)
+            return cls(pilots, np.array(grid["subcarriers"]), grid["fft_size"], *timing, empty)
         if not isinstance(grid, ResourceGrid):
             raise TypeError(
                 f"`resource_grid` must be a sionna.phy.ofdm.ResourceGrid, but is {grid!r}. "
@@ -52,7 +54,8 @@ class PilotGrid:
             )
         pilots = np.zeros(mask.shape, complex)
         pilots[mask] = values.ravel()
-        if np.any(np.any(pilots != 0, axis=(0, 1)) & ~np.all(mask, axis=(0, 1))):
+        sent, reserved = pilots.any(axis=(0, 1)), mask.all(axis=(0, 1))
+        if np.any(sent & ~reserved):
             warnings.warn(
                 "Some streams send data where others send pilots, which disturbs those pilots. "
                 "To avoid it, mask those resource elements for all streams.",
@@ -60,7 +63,8 @@ class PilotGrid:
             )
         subcarriers = np.array(grid.effective_subcarrier_ind)
         timing = float(grid.ofdm_symbol_duration), float(grid.subcarrier_spacing)
-        return cls(pilots, subcarriers, int(grid.fft_size), *timing, grid)
+        empty = np.flatnonzero(reserved & ~sent)
+        return cls(pilots, subcarriers, int(grid.fft_size), *timing, empty, grid)
 
     @property
     def spacing(self) -> float:
@@ -113,4 +117,5 @@ class PilotGrid:
             "fft_size": self.fft_size,
             "symbol_duration": self.symbol_duration,
             **({} if spacing is None else {"subcarrier_spacing": spacing}),
+            **({"empty": self.empty.tolist()} if len(self.empty) else {}),
         }

@@ -52,7 +52,8 @@ class SlotRegression:
         z, noise = (xp.stop_gradient(scale.shrink(x)) for x in (z, noise))
         data, floor = layout.to_learn_from(z), noise_floor(noise, xp.ones_like(scale.power))
         disturbance, ceiling = self._quiet.disturbance(z, floor)
-        calm, passed = blocking @ z, blocking @ disturbance.covariance() @ blocking
+        calm = blocking @ z
+        passed = xp.matmul(blocking @ disturbance.covariance(), blocking, adjoint_b=True)
         level = gain * xp.mean(xp.real(xp.diagonal(passed)), axis=1)
         theta = kernel.start(calm, layout.to_learn_from(calm), level)
 

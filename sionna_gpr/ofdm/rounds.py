@@ -63,12 +63,13 @@ class Given(NamedTuple):
 
     tx: Transmitters
     codes: Tensor  # of their observations
+    empty: Tensor  # [lanes, num_rx_ant, m], what arrives where no stream sends
     noise: Tensor  # [lanes, num_rx_ant]
 
     def retimed(self, state: Progress, residual: Tensor, delays: Tensor) -> Progress:
         reception = self.tx.reception
         z = reception.observe(residual, reception.weights(self.codes, delays), state.sent)
-        blocking = blocking_matrix(z, self.tx.comb)
+        blocking = blocking_matrix(z, self.tx.comb, self.empty, self.noise)
         pairs = zip(self.tx.find_timing(blocking @ z, self.noise), state.timing, strict=True)
         return state._replace(
             timing=Timing(*(xp.where_lanes(state.relearn, *pair) for pair in pairs)),
@@ -87,7 +88,7 @@ class Round:
     """`residual` is what all transmitters' estimates leave of the pilots."""
 
     def __init__(self, given: Given, state: Progress, residual: Tensor, delays: Tensor) -> None:
-        (tx, codes, noise), offset = given, state.timing.offset
+        (tx, codes, _, noise), offset = given, state.timing.offset
         self.tx, self._state, self._own_code, reception = tx, state, codes[:, 0], tx.reception
         self._weights = reception.advanced(reception.weights(codes, delays), offset)
         self._response, self._active = tx.response(state.timing), state.relearn | state.extend

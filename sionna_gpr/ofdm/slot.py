@@ -30,7 +30,7 @@ _TOKEN = 1e-3
 
 
 class SlotEstimator:
-    """Takes ``y [B, num_rx_ant, elements]``, ``no [B, num_rx_ant]`` and the grid's pilots.
+    """Takes ``y [B, num_rx_ant, elements]`` from `gather`, ``no [B, num_rx_ant]`` and the pilots.
 
     Each round learns a kernel for every transmitter that needs one, for either of two reasons:
 
@@ -45,12 +45,13 @@ class SlotEstimator:
     ) -> None:
         self._grid, self._num_rx_ant = grid, rx.num_ant
         self._seen, senders = despread(grid.by_stream), np.count_nonzero(grid.by_stream, axis=0)
-        self.elements = np.flatnonzero(senders)
+        self._sent = np.flatnonzero(senders)
+        self.size = len(self._sent) + len(grid.empty)  # of what `gather` gives
         shared = _BY_SCRAMBLING if self._seen.scrambled.any() else _BY_CODE
         self._rounds, self._sweeps = shared if senders.max() > 1 else _ALONE
         owner = self._seen.stream // grid.pilots.shape[1]
         members = [self._seen[owner == index] for index in np.unique(owner)]
-        self._groups = group(Slot(grid, self.elements, rx, settings), members, tx)
+        self._groups = group(Slot(grid, self._sent, rx, settings), members, tx)
         self._modelled = np.concatenate([tx.streams.ravel() for tx in self._groups])
         unknown = np.setdiff1d(range(len(grid.by_stream)), self._modelled)
         if len(unknown):
@@ -66,6 +67,14 @@ class SlotEstimator:
     def suits(self, pilots: Tensor) -> Tensor:
         """Whether these `pilots` differ from the first ones only in ways that can be followed."""
         return self._seen.suit(pilots, self._grid.by_stream)
+
+    def gather(self, y: Tensor) -> Tensor:
+        """The pilots of a received grid, then its empty elements. Only a pilot's NaN is kept."""
+        sent = self._grid.gather(y, self._sent)
+        if not len(self._grid.empty):
+            return sent
+        empty = xp.stop_gradient(self._grid.gather(y, self._grid.empty))
+        return xp.concat([sent, xp.where(xp.isfinite(abs2(empty)), empty, 0)], axis=-1)
 
     def estimate(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
         """Mean, variance and the disturbance's covariance ``[B, num_rx_ant, num_rx_ant]``.
@@ -85,14 +94,15 @@ class SlotEstimator:
 
     def _estimate_chunk(self, y: Tensor, no: Tensor, codes: list[Tensor]) -> tuple:
         # In single precision, rounding would hide from the search whatever lies 35 dB down.
-        residual, noise = (in_precision(x, xp.float64) for x in (y, no))
+        parts = y[..., : len(self._sent)], y[..., len(self._sent) :], no
+        residual, *given = (in_precision(x, xp.float64) for x in parts)
 
         def unfinished(states: list[Progress]) -> Tensor:
             return xp.any(xp.concat([s.relearn | s.extend for s in states], 1), axis=1)
 
         def next_round(*before: Any) -> tuple:
             run = partial(self._round, codes)
-            return where_needed(unfinished(before[1]), run, (*before, noise), before, _XLA_SLOTS)
+            return where_needed(unfinished(before[1]), run, (*before, given), before, _XLA_SLOTS)
 
         start = residual, [Progress.nothing(tx, y).by_slot(tx.count) for tx in self._groups]
         _, states = xp.loop(lambda _, s: xp.any(unfinished(s)), next_round, start, self._rounds)
@@ -103,8 +113,8 @@ class SlotEstimator:
         states = [state.by_lane() for state in states]
         if self._seen.scrambled.any():
             states = self._crowded(states, codes)
-        parts = zip(self._groups, states, strict=True)
-        results = [tx.finish(s.h, s.variance, s.timing, s.left) for tx, s in parts]
+        pairs = zip(self._groups, states, strict=True)
+        results = [tx.finish(s.h, s.variance, s.timing, s.left) for tx, s in pairs]
         h_hat, err_var = self._in_order(*(xp.concat(x, 2) for x in zip(*results, strict=True)))
         shape = [-1, self._num_rx_ant, *self._grid.pilots.shape]
         covariance = xp.astype(covariance / len(self._seen.stream), y.dtype)
@@ -148,10 +158,10 @@ class SlotEstimator:
         return xp.concat(delays, axis=1) @ places
 
     def _round(self, codes: list[Tensor], inputs: tuple) -> tuple[Tensor, list[Progress]]:
-        """The new residual of the pilots and each group's progress, from the old and the noise."""
-        residual, states, noise = inputs
+        """The new residual of the pilots and each group's progress, from the old ones."""
+        residual, states, fixed = inputs
         parts = [
-            (Given(tx, code, xp.repeat(noise, tx.count, axis=0)), state.by_lane())
+            (Given(tx, code, *(xp.repeat(x, tx.count, axis=0) for x in fixed)), state.by_lane())
             for tx, code, state in zip(self._groups, codes, states, strict=True)
         ]
         delays = self._delays([state for _, state in parts])

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from frameworks import only_tensorflow, tf, torch
 from helpers import error_db, noise, python
+from ofdm_links import pusch
 from sionna.phy.ofdm import ResourceGrid
 
 import sionna_gpr as gpr
@@ -117,11 +118,13 @@ def test_paths_need_format_2_and_come_back_from_it(name):
     assert getattr(gpr, name).from_config(saved).get_config() == saved
 
 
-def test_only_an_unknown_array_needs_format_3():
+def test_only_an_unknown_array_or_empty_elements_need_format_3():
     for layer, version in (
         (baselines.LSEstimator([[0], [0.4]], (1, 2), [0, 1]), 1),
         (baselines.LSEstimator(2, (1, 2), [0, 1]), 3),
         (gpr.GPRChannelTracker((1, 2), 3, 2, paths=False), 3),
+        (gpr.OFDMGPRChannelEstimator(pusch([[0, 2]], blocks=1).resource_grid, (1, 2)), 2),
+        (gpr.OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, (1, 2)), 3),
     ):
         assert layer.get_config()["format_version"] == version
         assert saved_and_loaded(layer).get_config() == layer.get_config()
