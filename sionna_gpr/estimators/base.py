@@ -16,7 +16,7 @@ from ..numerics import Tensor, phy, xp
 from .inputs import Blocks, check_observations, per_block
 
 _FEWEST_TO_LEARN_NOISE = 64  # observations; nominal, since a dozen paths fit fewer exactly
-NEWEST_FORMAT = 3  # only for an array that is a number of antennas, or a grid with empty elements
+EXTENDED_FORMAT = 3  # for an array that is a number of antennas, or a grid with empty elements
 
 
 class EstimatorLayer(phy.Layer):
@@ -45,7 +45,7 @@ class EstimatorLayer(phy.Layer):
             self._as_in_format_1,
         )
         if any(isinstance(arguments[name], int) for name in ("rx_array", "tx_array")):
-            version = NEWEST_FORMAT
+            version = EXTENDED_FORMAT
         elif implied and all(arguments[name] == value for name, value in implied.items()):
             arguments, version = {k: x for k, x in arguments.items() if k not in implied}, 1
         return {
@@ -59,7 +59,7 @@ class EstimatorLayer(phy.Layer):
     def from_config(cls, config: dict[str, Any]) -> Self:
         arguments = dict(config)
         version = arguments.pop("format_version", None)
-        known = [*range(1, cls._format_version + 1), NEWEST_FORMAT]
+        known = [*range(1, cls._format_version + 1), EXTENDED_FORMAT]
         if version not in known:
             raise ValueError(
                 f"This {cls.__name__} was saved in format {version}, and this release reads "

@@ -12,7 +12,7 @@ from ..numerics import Tensor, phy, xp
 from ..ofdm.grid import CHANGED, GridLike, PilotGrid
 from ..ofdm.slot import SlotEstimator
 from ..ofdm.slot_kernel import SlotSettings
-from .base import NEWEST_FORMAT, EstimatorLayer
+from .base import EXTENDED_FORMAT, EstimatorLayer
 from .inputs import Blocks, check_observations, nan_unless, per_block
 from .ofdm_posterior import OFDMPosterior
 
@@ -146,7 +146,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         grid = self._grid if self._grid.source is None else PilotGrid.of(self._grid.source)
         config = super().get_config() | {"resource_grid": grid.config()}
         if len(grid.empty):
-            config["format_version"] = NEWEST_FORMAT
+            config["format_version"] = EXTENDED_FORMAT
         elif grid.subcarrier_spacing is None and config["delay_range"] is None:
             del config["delay_range"]  # it came from format 1, which still holds all of it
             config["format_version"] = 1

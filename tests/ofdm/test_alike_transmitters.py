@@ -11,7 +11,6 @@ from sionna_gpr import OFDMGPRChannelEstimator
 from sionna_gpr.numerics import xp
 from sionna_gpr.ofdm import transmitter
 from sionna_gpr.ofdm.aliases import DelayPrior
-from sionna_gpr.ofdm.blocking import blocking_matrix
 from sionna_gpr.ofdm.learning import JointSearch
 
 
@@ -49,7 +48,7 @@ def test_the_smoother_is_the_dense_posterior(cover_code, rng):
     grid = pusch([[0, 1]], blocks=2).resource_grid if cover_code else combs(1, 2, 12)
     (tx,) = OFDMGPRChannelEstimator(grid, PAIR)._slot._groups
     z, no = xp.asarray(noise(rng, 1, 2, len(tx.comb.stream))), xp.asarray([[0.1, 0.1]])
-    fit = tx.regression.learn(z, no, blocking_matrix(z, tx.comb), xp.asarray([True]))
+    fit = tx.regression.learn(z, no, xp.eye(2, z.dtype)[None], xp.asarray([True]))
     prior = DelayPrior(*xp.asarray([[-np.inf], [np.inf], [1.0]]))
     smoother = tx.regression.condition(fit, no, prior)
 

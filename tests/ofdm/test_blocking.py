@@ -42,7 +42,6 @@ def test_what_only_the_empty_elements_hold_does_no_harm(rng, level):
     y, h = receive(rng, grid, channels(grid, ONE), 0.01)
     layer, other = OFDMGPRChannelEstimator(grid, BS), interferer(rng, grid, 6)[0]
     before = error_db(layer(y, 0.01)[0], h)
-    y[..., [2, 11], 1::2] = (level * other if np.isfinite(level) else level + 0 * y)[
-        ..., [2, 11], 1::2
-    ]
+    empty = np.s_[..., [2, 11], 1::2]
+    y[empty] = level * other[empty] if np.isfinite(level) else level
     assert error_db(layer(y, 0.01)[0], h) < before + 0.2
