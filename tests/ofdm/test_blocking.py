@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from frameworks import heavy
-from helpers import error_db
+from helpers import error_db, noise
 from ofdm_links import BS, ONE, channels, interferer, kronecker, pusch, receive
 
 from sionna_gpr import OFDMGPRChannelEstimator
+from sionna_gpr.numerics import xp
+from sionna_gpr.ofdm.blocking import blocking_matrix
 
 pytestmark = pytest.mark.usefixtures("untraced")
 
@@ -45,3 +47,19 @@ def test_what_only_the_empty_elements_hold_does_no_harm(rng, level):
     empty = np.s_[..., [2, 11], 1::2]
     y[empty] = level * other[empty] if np.isfinite(level) else level
     assert error_db(layer(y, 0.01)[0], h) < before + 0.2
+
+
+@pytest.mark.parametrize(
+    ("in_pilots", "in_empty", "gain"),
+    [(10, 10, 0.01), (0, 10, 1), (100, 3, 1)],
+    ids=["an interferer", "one that avoids the pilots", "the channel's own leak"],
+)
+def test_only_what_pilots_and_empty_elements_share_is_blocked(rng, in_pilots, in_empty, gain):
+    (tx,) = OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, 4)._slot._groups
+    direction = np.full((4, 1), 0.5)
+    z, empty = (
+        xp.asarray(level * direction * 1j ** rng.integers(4, size=12) + 0.1 * noise(rng, 1, 4, 12))
+        for level in (in_pilots, in_empty)
+    )
+    matrix = xp.to_numpy(blocking_matrix(z, tx.comb, empty, xp.asarray(np.full((1, 4), 0.01))))
+    assert np.linalg.norm(matrix @ direction) == pytest.approx(gain, abs=0.02)
