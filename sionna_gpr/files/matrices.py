@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import StudyError
+from .antenna_axes import AntennaAxes
 from .array_files import ArrayFile, listing
 from .readings import Reading, Size, evident_reading, readings, stated_reading
 from .tree import Stored
@@ -29,6 +31,7 @@ class Matrices(NamedTuple):
     reading: Reading
     what: str  # how messages call them
     rank: int  # of the complex array in the file
+    unfold: Callable[[np.ndarray], np.ndarray]  # gives matrices of any size the file's axes
 
 
 def load_matrices(
@@ -43,8 +46,10 @@ def load_matrices(
 
     The antennas' axes are found by their lengths, with rx before tx, and all others fold into
     blocks. Any other order, or one that the lengths leave open, needs `axes`, such as
-    "tx,rx,block". If several arrays fit, name one as `variable`, such as "H" or "run{2}.H".
-    Blocks with NaN or infinity are left out, with a warning.
+    "tx,rx,block". It may repeat rx and tx for antennas on several axes, of which the last then runs
+    fastest; number them, as in "rx,tx1,tx2,block", for the lowest to do so. If several arrays fit,
+    name one as `variable`, such as "H" or "run{2}.H". Blocks with NaN or infinity are left out,
+    with a warning.
     """
     axes = ",".join(axes) if isinstance(axes, list | tuple) else axes
     with ArrayFile.open(Path(path)) as file:
@@ -54,15 +59,23 @@ def load_matrices(
 
 
 def read_matrices(file: ArrayFile, size: Size, variable: str | None, axes: str | None) -> Matrices:
-    name, stored = _choose(file, variable, size)
+    split = AntennaAxes.of(axes)
+    name, original = _choose(file, variable, size, split)
+    stored, axes = (split.merged(original), ",".join(split.names)) if split else (original, axes)
     what = f"'{name}' in {file.path}"
     reading = (
         stated_reading(axes, stored, size, what) if axes else evident_reading(stored, size, what)
     )
     if 0 in stored.shape:
         raise StudyError(f"{what} holds no blocks.")
+
+    def unfold(matrices: np.ndarray) -> np.ndarray:
+        return (
+            split.split(reading.unfold(matrices), original) if split else reading.unfold(matrices)
+        )
+
     rank = len(stored.shape) - (not stored.is_complex)
-    return Matrices(reading.fold(file.read(name, stored)), name, reading, what, rank)
+    return Matrices(reading.fold(file.read(name, stored)), name, reading, what, rank, unfold)
 
 
 def survey(blocks: np.ndarray, what: str, fate: str) -> np.ndarray:
@@ -99,13 +112,20 @@ def survey(blocks: np.ndarray, what: str, fate: str) -> np.ndarray:
     return finite
 
 
-def _choose(file: ArrayFile, variable: str | None, size: Size) -> tuple[str, Stored]:
+def _choose(
+    file: ArrayFile, variable: str | None, size: Size, split: AntennaAxes | None
+) -> tuple[str, Stored]:
     arrays = {
         name: x
         for name, x in file.arrays(variable).items()
         if x.is_complex or name == variable or name.rpartition(".")[2].lower() not in SIDE_DATA
     }
-    fitting = {name: x for name, x in arrays.items() if any(readings(x, size))}
+    fitting = {
+        name: x
+        for name, x in arrays.items()
+        if (not split or split.fits(x, size))
+        and any(readings(split.merged(x) if split else x, size))
+    }
     if len(fitting) == 1:
         name, stored = fitting.popitem()
         others = {n: x for n, x in arrays.items() if x.is_complex and len(x.shape) > 1}
@@ -153,5 +173,7 @@ def _no_matrices(file: ArrayFile, arrays: dict[str, Stored], size: Size) -> Stud
     ranked = dict(sorted(arrays.items(), key=lambda item: not item[1].is_complex))
     return NoMatricesError(
         f"{file.path} does not hold matrices of {size[0]} rx by {size[1]} tx. It has "
-        f"{_shapes(ranked)}.{file.skipped()} Check the sizes of the arrays."
+        f"{_shapes(ranked)}.{file.skipped()} Check the sizes of the arrays. If the antennas lie on "
+        "several axes, name every axis in `axes`, as in 'block,rx,tx,tx'; the lengths of each "
+        "side's must multiply to its antennas."
     )

@@ -44,7 +44,7 @@ def estimate_file(source: Path, target: Path, request: Request) -> Matrices:
         h_hat[blocks], err_var[blocks] = map(xp.to_numpy, estimator(z.astype(complex), no))
     results: dict[str, Any] = {"active": seen.active, "format_version": FORMAT_VERSION}
     for name, matrices in (("h_hat", h_hat), ("err_var", err_var)):
-        x = seen.matrices.reading.unfold(matrices)
+        x = seen.matrices.unfold(matrices)
         implied = x.ndim > seen.matrices.rank and seen.matrices.reading.roles[-1] == "rx"
         results[name] = x[..., 0] if implied and not request.axes else x
     with replacing(target) as scratch, scratch.open("wb") as stream:
@@ -87,7 +87,7 @@ def _estimator(request: Request, active: np.ndarray) -> Any:
             else GPRChannelEstimator(*arguments, learning=learning, precision="double")
         )
     problem = (
-        "say nothing of the others, which are estimated as 0. Give --tx as ROWSxCOLS."
+        "say nothing of the others, which are estimated as next to 0. Give --tx as ROWSxCOLS."
         if isinstance(request.tx.for_layers, int)
         else "cannot tell some directions apart, so the others will be predicted poorly. "
         "`sionna-gpr antennas` prints better ones."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -13,6 +12,7 @@ from itertools import combinations, groupby, permutations
 import numpy as np
 
 from .._errors import StudyError
+from .antenna_axes import axis_names
 from .tree import Stored, joined
 
 Size = tuple[int, int]  # of a matrix: rx by tx
@@ -162,11 +162,10 @@ def evident_reading(stored: Stored, size: Size, what: str) -> Reading:
 
 def stated_reading(axes: str, stored: Stored, size: Size, what: str) -> Reading:
     """`axes` may leave out axes of length 1, and one name may stand for several that adjoin."""
-    words = re.findall(r"\w+|\.\.\.", axes.lower())
-    roles = tuple(word if word in ("rx", "tx", _PARTS) else "block" for word in words)
+    roles = tuple(word if word in ("rx", "tx", _PARTS) else "block" for word in axis_names(axes))
     if roles.count("rx") != 1 or roles.count("tx") != 1 or roles.count(_PARTS) > 1:
         raise StudyError(
-            f"`axes` must name rx and tx once each, as in 'rx,tx,block' or "
+            f"`axes` must name rx and tx, and complex at most once, as in 'rx,tx,block' or "
             f"'packet,subcarrier,rx,tx', but is '{axes}'."
         )
     if not stored.is_complex and _PARTS not in roles:

@@ -23,6 +23,15 @@ def read(tmp_path):
     return saved_and_read
 
 
+@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: np.array([x, None], object)[:1]])
+def test_a_logical_in_a_struct_or_a_cell_is_no_number(read, wrap):
+    with pytest.raises(StudyError, match=r"find\(mask\)"):
+        read({"meas": {"z": Z[:, :1], "no": 0.5, "active": wrap(np.array([True]))}})
+    seen = read({"meas": {"z": Z[:, :1], "no": 0.5, "active": wrap(np.uint8([1]))}})
+    assert seen.active.tolist() == [1]
+    np.testing.assert_array_equal(seen.matrices.blocks[:, :, 0], Z[:, 0].T)
+
+
 def test_side_data_are_those_nearest_to_the_observations(read):
     seen = read({"no": 100, "active": [1, 3], "meas": {"z": Z, "no": 0.5}})
     assert (seen.active.tolist(), set(seen.no)) == ([1, 3], {0.5})

@@ -7,9 +7,10 @@ SciPy reads the variables, but cannot list a file that holds a ``string``, ``tab
 from __future__ import annotations
 
 import struct
+import warnings
 import zlib
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -78,27 +79,40 @@ def _variable(path: Path, header: _Header) -> Node:
         return Skipped(header.object_class or _OTHERS.get(kind, "logical"))
     if header.size > 16 * MAX_ENTRIES:
         return Skipped("over 2 GiB")
-    try:
-        return _node(read())  # SciPy can read no less than a whole variable
+    try:  # SciPy can read no less than a whole variable
+        return _node(read(), cache(partial(_with_matlab_types, path, header.name)))
     except Exception as error:  # the other variables may be whole
         return Skipped(f"cut short or damaged: {error}")
 
 
-def _load(path: Path, name: str) -> np.ndarray:
-    value = loadmat(path, variable_names=[name], appendmat=False)[name]
+def _load(path: Path, name: str, mat_dtype: bool = False) -> np.ndarray:
+    value = loadmat(path, variable_names=[name], appendmat=False, mat_dtype=mat_dtype)[name]
     if isinstance(value, str):  # SciPy's report of a fault
         raise ValueError(value)
     return value
 
 
-def _node(value: Any) -> Node:
+def _with_matlab_types(path: Path, name: str) -> np.ndarray:
+    """Only so does SciPy tell a logical from bytes, but it then drops all imaginary parts."""
+    with warnings.catch_warnings(action="ignore"):
+        return _load(path, name, mat_dtype=True)
+
+
+def _node(value: Any, typed: Callable[[], Any]) -> Node:
+    """`typed` reads the same `value` again, with MATLAB's types."""
+
+    def member(k: int, field: str | None = None) -> Node:
+        def of(array: np.ndarray) -> Any:
+            return (array if field is None else array[field])[np.unravel_index(k, array.shape, "F")]
+
+        return _node(of(value), lambda: of(typed()))
+
     if type(value) is not np.ndarray:
         return Skipped("object")
-    if value.dtype.names:
-        structs: list[Node] = [
-            {field: _node(x[field]) for field in value.dtype.names} for x in value.ravel("F")
-        ]
-        return Cells(value.shape, structs)
+    if fields := value.dtype.names:
+        return Cells(value.shape, [{x: member(k, x) for x in fields} for k in range(value.size)])
     if value.dtype.kind == "O":
-        return Cells(value.shape, [_node(x) for x in value.ravel("F")])
+        return Cells(value.shape, [member(k) for k in range(value.size)])
+    if value.dtype == np.uint8 and value.max(initial=0) <= 1 and typed().dtype == bool:
+        return Skipped("logical")
     return leaf(value.shape, value.dtype, lambda: value)
