@@ -17,15 +17,17 @@ _LINE_SECONDS = 10.0  # between two lines about one point, where a bar cannot be
 class Progress:
     """A point is expected to take as long as the last one of its estimator, or else the mean.
 
-    Each estimator's first point is timed apart, since it includes building and tracing.
+    Building and tracing an estimator are timed apart. The run's first point also imports the
+    framework and draws the channel, so it only bounds them. While that leaves the time left open by
+    more than a factor of 2, none is shown.
     """
 
     def __init__(self, todo: dict[int, Point], total: int, shown: bool) -> None:
         self._todo, self._total, self._shown = dict(todo), total, shown
-        self._first: dict[tuple, float] = {}
-        self._later: dict[tuple, float] = {}
-        self._built: set[tuple] = set()
+        self._seconds: dict[tuple, float] = {}  # of a point, once its estimator is built
+        self._building: dict[tuple, float] = {}  # what an estimator's first point took beyond that
         self._begun = self._last_line = time.monotonic()
+        self._first_batch: tuple[float, float] | None = None  # its end, and its share of the point
         self._bar: Any = None
 
     @contextmanager
@@ -54,34 +56,42 @@ class Progress:
     def within(self, index: int, share: float) -> None:
         """A `share` of this point's blocks is done."""
         now, point = time.monotonic(), self._todo[index]
-        self._record(point, (now - self._begun) / share)
+        if self._first_batch is None:
+            self._first_batch = now, share
+        elif share > self._first_batch[1]:
+            then, done = self._first_batch
+            self._seconds[_estimator(point)] = (now - then) / (share - done)
         if share < 1 and (self._bar or now - self._last_line >= _LINE_SECONDS):
-            self._show(f"{_describe(point)}: {share:.0%}", share, now - self._begun)
+            self._show(f"{_describe(point)}: {share:.0%}", index, share)
 
     def finished(self, index: int) -> None:
         now, point = time.monotonic(), self._todo.pop(index)
-        self._record(point, now - self._begun)
-        self._built.add(_estimator(point))
-        self._begun = now
-        self._show(_describe(point), 0.0, 0.0)
+        key, seconds = _estimator(point), now - self._begun
+        if key in self._building:
+            self._seconds[key] = seconds
+        else:
+            self._building[key] = max(seconds - self._expected(key), 0.0)
+        self._begun, self._first_batch = now, None
+        self._show(_describe(point))
 
-    def _record(self, point: Point, seconds: float) -> None:
-        key = _estimator(point)
-        (self._later if key in self._built else self._first)[key] = seconds
+    def _expected(self, estimator: tuple) -> float:
+        return self._seconds.get(estimator, fmean(self._seconds.values() or [0.0]))
 
-    def _expected_seconds(self) -> Iterator[float]:
-        """Of each point that is not finished."""
-        usual, built = fmean(self._first.values()), set(self._built)
-        with_building = sum(self._first[key] for key in self._later)
-        ratio = sum(self._later.values()) / with_building if with_building else 1.0
-        for key in map(_estimator, self._todo.values()):
-            first = self._first.get(key, usual)
-            yield self._later.get(key, ratio * first) if key in built else first
-            built.add(key)
+    def _seconds_left(self, running: int | None, share: float) -> float | None:
+        """With a `share` of the `running` point done. None if it is too early to tell."""
+        keys = {index: _estimator(point) for index, point in self._todo.items()}
+        unbuilt = set(keys.values()) - {*self._building, keys.get(running)}  # type: ignore[arg-type]
+        if len(unbuilt) < len(keys) and not self._seconds:
+            return None
+        work = sum(self._expected(key) * (1 - share * (k == running)) for k, key in keys.items())
+        bound, *later = [*self._building.values()] or [time.monotonic() - self._begun]
+        if later:
+            return work + len(unbuilt) * fmean(later)
+        return work if len(unbuilt) * bound < work else None
 
-    def _show(self, where: str, share: float, spent: float) -> None:
-        seconds = sum(self._expected_seconds()) - spent
-        left = f"about {_duration(seconds)} left" * bool(self._todo)
+    def _show(self, where: str, running: int | None = None, share: float = 0.0) -> None:
+        seconds = self._seconds_left(running, share) if self._todo else None
+        left = "" if seconds is None else f"about {_duration(seconds)} left"
         self._last_line = time.monotonic()
         if self._bar:
             self._bar.update(self._task, completed=self._done + share, description=left)

@@ -6,6 +6,7 @@ import os
 import sys
 import uuid
 from collections.abc import Generator
+from concurrent.futures import CancelledError
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -109,7 +110,8 @@ def _evaluate_remotely(
 
 def _on_cluster(plan: Plan, todo: dict[int, Point], address: str) -> Finished:
     try:
-        from distributed import Client, KilledWorker, as_completed
+        from distributed import Client
+        from distributed.comm import CommClosedError
     except ImportError:
         raise StudyError(
             'A scheduler needs Dask. Run: pip install "dask[distributed]>=2024.8"'
@@ -121,27 +123,39 @@ def _on_cluster(plan: Plan, todo: dict[int, Point], address: str) -> Finished:
             f"No Dask scheduler answers at '{address}' ({error}). Start one with `dask scheduler`, "
             "and give the address that it prints."
         ) from None
-    with client:
-        if not client.nthreads():
-            print(f"Waiting for a worker; start one with: dask worker {address}", file=sys.stderr)
-        run, versions = uuid.uuid4().hex, library_versions()
-        futures = {
-            client.submit(
-                _evaluate_remotely,
-                run,
-                plan,
-                point,
-                versions,
-                key=f"point-{run}-{index}",
-                priority=-index,
-            ): index
-            for index, point in todo.items()
-        }
-        for future in as_completed(futures, loop=client.loop):
-            try:
-                yield futures[future], future.result()
-            except KilledWorker:
-                raise StudyError(
-                    f"Workers keep dying on {todo[futures[future]].row()}. Give them more memory, "
-                    "then run the same command to go on."
-                ) from None
+    try:
+        with client:
+            yield from _gathered(client, plan, todo, address)
+    except (CancelledError, CommClosedError):
+        raise StudyError(
+            f"The Dask scheduler at '{address}' was lost or restarted. Finished points are saved. "
+            "Start it again and run the same command to go on, or go on here without a scheduler."
+        ) from None
+
+
+def _gathered(client: Any, plan: Plan, todo: dict[int, Point], address: str) -> Finished:
+    from distributed import KilledWorker, as_completed
+
+    if not client.nthreads():
+        print(f"Waiting for a worker; start one with: dask worker {address}", file=sys.stderr)
+    run, versions = uuid.uuid4().hex, library_versions()
+    futures = {
+        client.submit(
+            _evaluate_remotely,
+            run,
+            plan,
+            point,
+            versions,
+            key=f"point-{run}-{index}",
+            priority=-index,
+        ): index
+        for index, point in todo.items()
+    }
+    for future in as_completed(futures, loop=client.loop):
+        try:
+            yield futures[future], future.result()
+        except KilledWorker:
+            raise StudyError(
+                f"Workers keep dying on {todo[futures[future]].row()}. Give them more memory, "
+                "then run the same command to go on."
+            ) from None

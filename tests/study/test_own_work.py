@@ -174,8 +174,9 @@ def test_progress_tells_the_time_left_within_a_point(tmp_path, capsys, monkeypat
     monkeypatch.setattr("sionna_gpr.study.progress.time", clock)
     run(tmp_path, {"snr_db": [0, 5], "training": {"pool_blocks": 2}}, progress=True)
     lines = capsys.readouterr().err.splitlines()
-    # A quarter of one of two points took 30 s.
-    assert "[0/2] sv_narrow, ls, 4 pilots, 0 dB: 25%; about 4 min left" in lines
+    # A quarter of a point takes a minute, but the first includes tracing and says nothing.
+    assert lines[0] == "[0/2] sv_narrow, ls, 4 pilots, 0 dB: 25%"
+    assert "[0/2] sv_narrow, ls, 4 pilots, 0 dB: 50%; about 6 min left" in lines
     assert lines[-1] == "[2/2] sv_narrow, ls, 4 pilots, 5 dB"
 
 
@@ -192,7 +193,25 @@ def test_the_time_left_counts_each_estimators_tracing_once(capsys, monkeypatch):
         clock.now += seconds
         meter.finished(index)
     left = re.findall(r"about (\d+) s left", capsys.readouterr().err)
-    assert left == ["50", "48", "28", "26", "24", "4", "2"]
+    assert left == ["28", "26", "24", "4", "2"]
+
+
+def test_a_slow_start_is_not_taken_for_the_pace_of_the_main_study(monkeypatch, capsys):
+    """Half a minute of imports and draws, 5 s to trace each estimator, and 0.3 s a batch."""
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr("sionna_gpr.study.progress.time", clock)
+    points = Plan.of("cdl_a", None, None).points()
+    meter, told = Progress(dict(enumerate(points)), len(points), shown=True), []
+    for index in range(len(points)):
+        clock.now += 30 * (index == 0) + 5 * (index % 4 == 0)
+        for share in (0.5, 1.0):
+            clock.now += 0.3
+            meter.within(index, share)
+        meter.finished(index)
+        left = re.findall(r"about (\d+) (s|min) left", capsys.readouterr().err)
+        told += [(clock.now, int(n) * (60 if unit == "min" else 1)) for n, unit in left]
+    assert len(told) > len(points) / 2
+    assert all(seconds == pytest.approx(clock.now - then, abs=1.5) for then, seconds in told)
 
 
 def test_a_failed_write_names_the_path_and_the_remedy(tmp_path, monkeypatch):

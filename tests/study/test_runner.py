@@ -232,6 +232,28 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(unbroken, tmp_path
     assert numbers(table).equals(expected)
 
 
+@pytest.mark.slow
+@pytest.mark.either
+def test_a_lost_scheduler_is_explained_and_the_study_goes_on_without_it(unbroken, tmp_path):
+    from distributed import LocalCluster
+
+    scenario, expected = unbroken
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+
+        def close_midway():
+            wait_for_points(tmp_path, 2)
+            cluster.sync(cluster.scheduler.close)
+
+        closer = threading.Thread(target=close_midway)
+        closer.start()
+        with pytest.raises(StudyError, match=r"was lost.*run the same command"):
+            run_study(scenario, tmp_path, scheduler=cluster.scheduler_address, progress=False)
+        closer.join()
+    assert 2 <= len(points(tmp_path)) < len(expected)
+    assert numbers(run_study(scenario, tmp_path, progress=False)).equals(expected)
+
+
 def test_a_landscape_has_a_row_and_a_path_for_each_start(tmp_path):
     arrays = {key: SMALL[key] for key in ("rx_array", "tx_array")}
     estimators = [{"name": "gpr_published", "num_active": 3, "num_starts": 2}]
