@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 from sionna.phy import SPEED_OF_LIGHT
+from sionna.phy.channel.tr38901 import PanelArray
 
 from ..numerics import Tensor, phy, xp
 
@@ -62,7 +63,8 @@ def _coefficients(
     summed = summed and count * num_rx * per_antenna > _HELD * _ENTRIES
     step, width = (max(_ENTRIES // size, 1) for size in (num_rx * per_antenna, per_antenna))
     parts = [generator]
-    if width < num_rx:
+    # Other arrays, such as a handset's, have few antennas, and each has a field of its own.
+    if width < num_rx and isinstance(generator._rx_array, PanelArray):
         parts = [_for_antennas(generator, slice(k, k + width)) for k in range(0, num_rx, width)]
 
     def piece(part: Any, blocks: slice) -> tuple[Tensor, Tensor]:

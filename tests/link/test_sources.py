@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from frameworks import ON_TORCH, compiled, heavy, only_tensorflow, tensor, tf
+from frameworks import ON_TORCH, compiled, heavy, only_tensorflow, only_torch, tensor, tf
 from helpers import noise
 from ofdm_links import kronecker
-from sionna.phy.channel import CIRDataset
+from sionna.phy.channel import CIRDataset, tr38901
 from sionna.phy.channel.tr38901 import AntennaArray, ChannelCoefficientsGenerator
 
 from sionna_gpr.link import CDLChannel, NarrowbandChannel, OFDMLink, UrbanChannel, pieces
@@ -43,6 +43,20 @@ def test_pieces_are_small_and_give_the_channels_of_a_whole_draw(build, monkeypat
     whole, size = draw(2**24), sizes[0]
     for entries in (size // 2, size // 7):  # some blocks, and some antennas of one
         np.testing.assert_allclose(draw(entries), whole, atol=2e-6)
+
+
+@only_torch
+def test_pieces_keep_a_handsets_field_pattern(monkeypatch):
+    handset = tr38901.HandheldUTArray(carrier_frequency=28e9, antenna_pattern="38.901-handheld")
+    channel = NarrowbandChannel(
+        tr38901.CDL("A", 20e-9, 28e9, handset, TX, "downlink"), mean_power=1
+    )
+    draws = []
+    for entries in (2**24, 1):
+        monkeypatch.setattr(pieces, "_ENTRIES", entries)
+        with seeded(3):
+            draws.append(np.array(channel(3)))
+    np.testing.assert_allclose(*draws, atol=2e-6)
 
 
 def test_paths_too_many_to_hold_are_summed_on_the_way(monkeypatch):
