@@ -84,7 +84,7 @@ def test_one_block_of_an_unknown_array_admits_that_it_cannot_predict(rng):
     z = observe(rng, h, active, 0.3)
     posterior = estimator.posterior(z, 0.3)
     mean, variance = np.array(posterior.mean), np.array(posterior.variance)
-    assert not mean[..., [1, 3, 5]].any()
+    assert np.mean(np.abs(mean[..., [1, 3, 5]]) ** 2) < 1e-4
     assert error_db(mean[..., active], h[..., active]) < error_db(z, h[..., active])
     assert 0.7 < error_ratio(mean, variance, h) < 1.3
 

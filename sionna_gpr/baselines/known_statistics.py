@@ -11,11 +11,11 @@ import numpy as np
 from sionna.phy.nr import PUSCHLSChannelEstimator, PUSCHPilotPattern
 from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
 
-from ..estimators.inputs import per_block
 from ..gp.solvers.factor import Eigensystem
 from ..gp.solvers.kronecker import KroneckerSolver
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import in_precision
+from ..numerics.shapes import per_block
 from ..ofdm.comb import Comb
 from ..ofdm.despreading import Observations, despread
 from ..ofdm.grid import PilotGrid
@@ -104,12 +104,12 @@ class JointLMMSE:
     def __call__(self, y: Tensor, no: Any) -> tuple[Tensor, ...]:
         y = xp.astype(y, self._dtype)
         no = xp.reshape(xp.mean(per_block(no, y, 2, "y"), axis=-1), [-1])
-        pilots, lanes = self._grid.current_pilots(xp.complex128), xp.reshape(y, [-1, *y.shape[2:]])
-        results = zip(
-            *(stream.estimate(lanes, no, pilots) for stream in self._streams), strict=True
-        )
+        lanes = xp.reshape(y, [-1, *y.shape[2:]])
+        with xp.keeping_constants(self):
+            pilots = self._grid.current_pilots(xp.complex128)
+            each = [stream.estimate(lanes, no, pilots) for stream in self._streams]
         shape = [-1, *y.shape[1:3], *self._grid.pilots.shape]
-        return tuple(xp.reshape(xp.stack(x, axis=2), shape) for x in results)
+        return tuple(xp.reshape(xp.stack(x, axis=2), shape) for x in zip(*each, strict=True))
 
 
 class _Stream:
@@ -150,14 +150,14 @@ class _Stream:
             self._factors.append((np.maximum(values, 0), basis, cross @ basis, prior.real))
 
     def estimate(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
-        seen, real = self._seen, xp.real_dtype(y.dtype)
-        weights = in_precision(seen.weights(seen.codes(pilots)), real)
-        z = xp.sum(self._grid.gather(y, seen.elements) * weights, axis=-1)
+        seen, real, no = self._seen, xp.real_dtype(y.dtype), xp.astype(no, xp.float64)
+        tiles = in_precision(self._grid.gather(y, seen.elements), xp.float64)
+        z = xp.sum(tiles * seen.weights(seen.codes(pilots)), axis=-1)
         values, bases, projections, priors = (
-            [in_precision(xp.asarray(x[None]), real) for x in column]
-            for column in zip(*self._factors, strict=True)
+            [xp.asarray(x[None]) for x in column] for column in zip(*self._factors, strict=True)
         )
         solver = KroneckerSolver([*map(Eigensystem, values, bases)], xp.ones_like(no), no + 1e-9)
         mean = solver.mean(projections, solver.rotate(xp.take(z, self._index, axis=2)[..., None]))
         shape = [-1, y.shape[1], *self._grid.pilots.shape[2:]]
-        return xp.reshape(mean, shape), xp.reshape(solver.variance(projections, priors), shape)
+        results = mean, solver.variance(projections, priors)
+        return tuple(xp.reshape(in_precision(x, real), shape) for x in results)

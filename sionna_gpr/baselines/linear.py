@@ -29,7 +29,7 @@ class LSEstimator(NarrowbandEstimator):
         no = no[:, None, None]
         power = xp.relu(xp.mean(abs2(z), axis=[1, 2], keepdims=True) - no)
         sounded = np.tile(selection.any(axis=0), (self._rx.num_ant, 1))
-        return z @ xp.asarray(selection, z.dtype), xp.where(sounded, no, power)
+        return xp.matmul(z, xp.asarray(selection, z.dtype)), xp.where(sounded, no, power)
 
 
 class _FixedPrior(NarrowbandEstimator):

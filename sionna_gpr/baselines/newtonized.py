@@ -12,7 +12,7 @@ from ..arrays import ArrayLike
 from ..gp.kernels.rays import Aperture
 from ..gp.processes.paths import ATOMS, PathProcess, Paths, superpose
 from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2, as_complex, psd_inverse
+from ..numerics.linalg import abs2, as_complex, congruence, psd_inverse
 from .sparse import FewTermEstimator
 
 # Levenberg and Marquardt's damping, as a share of the curvature. The usual values.
@@ -83,7 +83,7 @@ class NOMPEstimator(FewTermEstimator):
         self._threshold = detection_threshold(spreads, groups, settings["false_alarm_rate"])
 
     def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
-        z, no = z @ xp.asarray(self._places, z.dtype), no + _NOISE_FLOOR
+        z, no = xp.matmul(z, xp.asarray(self._places, z.dtype)), no + _NOISE_FLOOR
         fixed_z, fixed_no = xp.stop_gradient(z), xp.stop_gradient(no)
 
         def add_path(k: Tensor, going: Tensor, mu: Tensor, live: Tensor, residual: Tensor) -> tuple:
@@ -111,7 +111,8 @@ class NOMPEstimator(FewTermEstimator):
         rx, tx = (xp.asarray(mask[:, None], self.cdtype) for mask in masks)
         rx = xp.conj(process.rx.steering(arrivals)) * rx
         tx = xp.take(process.tx.steering(departures) * tx, active, axis=2)
-        match = xp.matmul(rx @ xp.take(residual, active, axis=2)[:, None], tx, adjoint_b=True)
+        beams = xp.matmul(rx, xp.take(residual, active, axis=2)[:, None])
+        match = xp.matmul(beams, tx, adjoint_b=True)
         count = departures.shape[0]
         energy = xp.sum(abs2(match), axis=1) * (1 - 1e-4 * xp.arange(count, self.rdtype) / count)
         energy = xp.reshape(energy, [-1, arrivals.shape[0] * count])
@@ -126,7 +127,7 @@ class NOMPEstimator(FewTermEstimator):
             diagonal = xp.diagonal(fit.curvature)
             floor = _RIDGE * (xp.max(diagonal, axis=1, keepdims=True) + 1)
             damped = xp.with_diagonal(fit.curvature, diagonal * (1 + damping[:, None]) + floor)
-            move = psd_inverse(damped) @ fit.descent
+            move = xp.matmul(psd_inverse(damped), fit.descent)
             move = xp.clip(xp.reshape(move, xp.shape(mu)), -_LONGEST_STEP, _LONGEST_STEP)
             trial = self._fit(self._process.moved(fit.mu, move), live, z, no)
             better = trial.cost < fit.cost
@@ -158,19 +159,19 @@ class NOMPEstimator(FewTermEstimator):
             return xp.matmul(xp.conj(rx), other_rx, transpose_b=True) * of_tx
 
         def match(rx: Tensor, tx: Tensor, data: Tensor) -> Tensor:
-            return xp.sum((xp.conj(rx) @ data[:, None]) * xp.conj(tx), -1, keepdims=True)
+            return xp.sum(xp.matmul(xp.conj(rx), data[:, None]) * xp.conj(tx), -1, keepdims=True)
 
         # The ridge is a prior that no path is far stronger than the channel.
         ridge = (no + _RIDGE * self._sizes.max())[:, None, None, None]
         inverse = psd_inverse(gram(a, b, a, b) + as_complex(ridge * xp.eye(count, ridge.dtype)))
-        gains = inverse @ match(a, b, z)
+        gains = xp.matmul(inverse, match(a, b, z))
         channel = superpose(a * gains, b)
         residual = (z - channel) * sounded
         cost = xp.sum(abs2(residual), [1, 2]) + xp.sum(ridge * abs2(gains), [1, 2, 3])
 
         da = da * (1j * xp.repeat(gains, ATOMS - 1, axis=2))
         cross = gram(a, b, da, db)
-        curvature = gram(da, db, da, db) - xp.matmul(cross, inverse @ cross, adjoint_a=True)
+        curvature = gram(da, db, da, db) - congruence(xp.adjoint(cross), inverse)
         descent, curvature = (
             xp.sum(xp.real(x), axis=1) for x in (match(da, db, residual), curvature)
         )

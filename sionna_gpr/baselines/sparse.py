@@ -73,7 +73,7 @@ class _SparseEstimator(FewTermEstimator):
 
     def _correlate(self, residual: Tensor) -> Tensor:
         rx, sounded, _ = self._atoms()
-        return xp.matmul(rx, residual, adjoint_a=True) @ xp.conj(sounded)
+        return xp.matmul(xp.matmul(rx, residual, adjoint_a=True), xp.conj(sounded))
 
 
 @phy.saved
@@ -111,8 +111,8 @@ class OMPEstimator(_SparseEstimator):
             gram = xp.conj(
                 xp.matmul(left, left, adjoint_b=True) * xp.matmul(seen, seen, adjoint_b=True)
             )
-            projected = xp.sum((xp.conj(left) @ z) * xp.conj(seen), -1, keepdims=True)
-            left = left * (psd_inverse(gram + 1e-5 * xp.eye(count, z.dtype)) @ projected)
+            projected = xp.sum(xp.matmul(xp.conj(left), z) * xp.conj(seen), -1, keepdims=True)
+            left = left * xp.matmul(psd_inverse(gram + 1e-5 * xp.eye(count, z.dtype)), projected)
             residual = z - xp.matmul(left, seen, transpose_a=True)
         h_hat = xp.matmul(left, xp.take(tx, right), transpose_a=True)
         return h_hat, xp.asarray(self._num_paths, self.rdtype)
@@ -159,8 +159,9 @@ class AMPEstimator(_SparseEstimator):
             # The divergence of complex soft thresholding, for the Onsager term.
             count = xp.sum(xp.where(ratio < 1, 1 - ratio / 2, xp.zeros_like(ratio)), [1, 2])
             onsager = as_complex(xp.minimum(count / observations, 0.9))[:, None, None]
-            return x, z - xp.matmul(rx @ x, sounded, transpose_b=True) + onsager * residual, count
+            fitted = xp.matmul(xp.matmul(rx, x), sounded, transpose_b=True)
+            return x, z - fitted + onsager * residual, count
 
         start = xp.zeros_like(self._correlate(z)), z, xp.zeros_like(abs2(z[:, 0, 0]))
         x, _, count = xp.loop(lambda *_: True, step, start, self._num_iterations)
-        return xp.matmul(rx @ x, tx, transpose_b=True), count
+        return xp.matmul(xp.matmul(rx, x), tx, transpose_b=True), count

@@ -13,7 +13,8 @@ from sionna.phy import config
 from .._checks import one_of
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..numerics import Tensor, phy, xp
-from .inputs import Blocks, check_observations, per_block
+from ..numerics.shapes import check_observations, per_block
+from .inputs import Blocks
 
 _FEWEST_TO_LEARN_NOISE = 64  # observations; nominal, since a dozen paths fit fewer exactly
 EXTENDED_FORMAT = 3  # for an array that is a number of antennas, or a grid with empty elements

@@ -9,12 +9,14 @@ import numpy as np
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..numerics import Tensor, phy, xp
+from ..numerics.shapes import check_observations, per_block
 from ..ofdm.grid import CHANGED, GridLike, PilotGrid
 from ..ofdm.slot import SlotEstimator
 from ..ofdm.slot_kernel import SlotSettings
 from .base import EXTENDED_FORMAT, EstimatorLayer
-from .inputs import Blocks, check_observations, nan_unless, per_block
+from .inputs import Blocks, nan_unless
 from .ofdm_posterior import OFDMPosterior
+from .outputs import equalizable
 
 _OMITTED: Any = object()
 _LS_KEYWORDS = {"interpolation_type", "interpolator"}
@@ -127,11 +129,19 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         y = xp.astype(y, self.cdtype)
         no = per_block(0.0 if no is None else no, y, 2, "y")
         y = xp.ensure_shape(y, [..., *self._axes.values()])
-        pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
-        # Data are not read, so that a NaN among them is the detector's concern alone.
-        y = nan_unless(self._slot.suits(pilots), self._slot.gather(y), CHANGED)
+        with xp.keeping_constants(self):
+            pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
+            # Data are not read, so that a NaN among them is the detector's concern alone.
+            y = nan_unless(self._slot.suits(pilots), self._slot.gather(y), CHANGED)
         blocks = Blocks.of(y, no, [self._rx.num_ant, self._slot.size], [self._rx.num_ant])
-        return blocks, self._compiled(self._slot.estimate, blocks.z, blocks.no, pilots)
+        return blocks, self._compiled(self._estimate_slots, blocks.z, blocks.no, pilots)
+
+    def _estimate_slots(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
+        h_hat, err_var, covariance = self._slot.estimate(y, no, pilots)
+        level = xp.mean(xp.real(xp.diagonal(covariance)), axis=1)
+        estimate = equalizable(h_hat, err_var, xp.reshape(level, [-1, 1, 1, 1, 1]))
+        shape = [-1, self._rx.num_ant, *self._grid.pilots.shape]
+        return *(xp.reshape(x, shape) for x in estimate), covariance
 
     def call(self, y: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
         blocks, (h_hat, err_var, _) = self._estimate(y, no)
@@ -151,6 +161,10 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             del config["delay_range"]  # it came from format 1, which still holds all of it
             config["format_version"] = 1
         return config
+
+    def _shared_arguments(self) -> dict[str, Any]:
+        """Saved beside its transmitter, it goes on following the pilots of their one grid."""
+        return {} if self._grid.source is None else {"resource_grid": self._grid.source}
 
     def compute_output_spec(self, y: Any, no: Any = None) -> tuple[Any, Any]:
         check_observations("y", y, self._axes)

@@ -16,6 +16,7 @@ from ..narrowband.sounded_only import Regression
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator
+from .outputs import equalizable
 from .posterior import Posterior
 from .single import block_regression
 
@@ -112,7 +113,8 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
     def _estimate(self, z: Tensor, no: Tensor | None) -> tuple[Any, ...]:
         """The mean, variance and log likelihood of each block, and the whole fit."""
         fit = self._regression.fit(self._pools(z), None if no is None else self._pools(no))
-        return *(xp.reshape(x, [-1, *x.shape[2:]]) for x in fit[:3]), fit
+        mean, variance, log_likelihood = (xp.reshape(x, [-1, *x.shape[2:]]) for x in fit[:3])
+        return *equalizable(mean, variance), log_likelihood, fit
 
     def _doubtful_noise(self, fit: Any) -> Tensor:
         return fit[-1].doubtful

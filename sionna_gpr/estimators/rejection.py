@@ -9,9 +9,10 @@ from typing import Any
 from sionna.phy.ofdm import ResourceGrid
 
 from ..numerics import Tensor, phy, xp
+from ..numerics.shapes import check_observations, fits, per_block
 from ..ofdm.grid import CHANGED, PilotGrid
 from ..ofdm.interference import SlotWhitening
-from .inputs import Blocks, check_observations, nan_unless, per_block
+from .inputs import Blocks, nan_unless
 
 _STREAM_AXES = "num_tx", "num_streams_per_tx", "num_ofdm_symbols", "num_effective_subcarriers"
 
@@ -57,7 +58,8 @@ class InterferenceRejection(phy.Block):
         if named or len(rest) not in (2, 3):
             raise TypeError("Call it like its detector, as `(y, h_hat, err_var, no)`.")
         *prior, err_var, no = rest
-        y, h_hat, err_var = self._whitened(xp.asarray(y), xp.asarray(h_hat), err_var, no)
+        with xp.keeping_constants(self):
+            y, h_hat, err_var = self._whitened(xp.asarray(y), xp.asarray(h_hat), err_var, no)
         return self.detector(y, h_hat, *prior, err_var, xp.ones([], self.rdtype))
 
     def _whitened(self, y: Tensor, h_hat: Tensor, err_var: Any, no: Any) -> list[Tensor]:
@@ -65,6 +67,11 @@ class InterferenceRejection(phy.Block):
         axes = {"num_rx_ant": size, **dict(zip(_STREAM_AXES, grid.pilots.shape, strict=True))}
         check_observations("y", y, grid.axes(size))
         check_observations("h_hat", h_hat, axes)
+        if not fits(h_hat.shape[:-5], y.shape[:-3]):
+            raise ValueError(
+                f"`y` has the batch size and receivers {list(y.shape[:-3])}, but `h_hat` has "
+                f"{list(h_hat.shape[:-5])}. Pass the estimate of these very slots."
+            )
         pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
         y = nan_unless(whitening.suits(pilots), y, CHANGED)
 

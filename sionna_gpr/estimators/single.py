@@ -23,6 +23,7 @@ from ..narrowband.sounded_only import Regression, SoundedOnly
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator
+from .outputs import equalizable
 from .posterior import Posterior
 
 # Likelihoods of one block are overfitted, so hypotheses are weighed by their sixth root. Tuned
@@ -109,7 +110,9 @@ class RegressionEstimator(NarrowbandEstimator):
     _regression: Any  # a `Regression`; its fit and its methods always match
 
     def _estimate(self, z: Tensor, no: Tensor | None) -> Fit:
-        return self._regression.fit(z, no)
+        fit = self._regression.fit(z, no)
+        mean, variance = equalizable(fit.mean, fit.variance)
+        return fit._replace(mean=mean, variance=variance)
 
     def _doubtful_noise(self, fit: Any) -> Tensor:
         return fit.level() > _MOSTLY_NOISE

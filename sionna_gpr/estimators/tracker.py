@@ -10,10 +10,12 @@ from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..narrowband.tracking import Tracking
 from ..numerics import Tensor, phy, xp
 from ..numerics.scaling import Scale
+from ..numerics.shapes import check_observations, fits, per_block
 from ..pilots.placement import hopping_cycle
 from .base import EstimatorLayer
 from .clusters import Clusters, read_clusters, require_places
-from .inputs import Blocks, check_observations, fits, per_block
+from .inputs import Blocks
+from .outputs import equalizable
 from .pooled import paired_model
 
 
@@ -111,9 +113,7 @@ class GPRChannelTracker(EstimatorLayer):
         """The clusters that each link has learned so far, ``[batch_size, num_clusters]``."""
         require_places((self._rx, self._tx))
         memory = xp.pack_nest(self._tracking.start(self.cdtype), list(state.memory))
-        power = xp.map_rows(
-            lambda *groups: Scale.of_weighted(*groups).power[0], memory.groups[1:], xp.float64
-        )
+        power = Scale.of_weighted(*memory.groups[1:]).power
         theta = xp.matrix_transpose(memory.search.theta[..., 0])
         return read_clusters(self._tracking.process.describe(theta, power))
 
@@ -169,4 +169,5 @@ class GPRChannelTracker(EstimatorLayer):
             return [x[None] for x in (mean, variance, active, *xp.flatten_nest(memory))]
 
         dtypes = [self.cdtype, self.rdtype, xp.int32, *(x.dtype for x in template)]
-        return xp.map_chunks(of_link, [*inputs, *estimates], dtypes, 1)
+        mean, variance, *state = xp.map_chunks(of_link, [*inputs, *estimates], dtypes, 1)
+        return [*equalizable(mean, variance), *state]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, astuple, dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -33,7 +33,9 @@ class Variables:
     """A list of `Variable`, as columns ``[num_variables, 1]`` that broadcast over lanes."""
 
     def __init__(self, variables: Iterable[Variable]) -> None:
-        table = np.array([astuple(variable) for variable in variables], float).reshape(-1, 5)
+        table = np.array([[*vars(variable).values()] for variable in variables], float).reshape(
+            -1, 5
+        )
         self.lower, self.upper, self.step, self.mean, self.std = table.T[..., None]
 
     def clip(self, theta: Tensor) -> Tensor:

@@ -110,6 +110,8 @@ class CDLChannel(NarrowbandChannel):
         one_of("model", model, *"ABCDE")
         downlink = one_of("direction", direction, "downlink", "uplink") == "downlink"
         arrays = check_arrays(rx_array, tx_array, carrier_frequency)
+        if max(np.size(rx_turn_deg), np.size(tx_turn_deg)) > 3:
+            raise ValueError("A turn is a bearing, or (bearing, down-tilt, slant), for all blocks.")
         orientations = [
             np.radians(np.r_[turn, 0, 0][:3]) + np.array([np.pi * is_terminal, 0, 0])
             for turn, is_terminal in ((rx_turn_deg, downlink), (tx_turn_deg, not downlink))
@@ -128,6 +130,7 @@ class CDLChannel(NarrowbandChannel):
         super().__init__(cdl(arrays), mean_power=mean_power, precision=precision)
         self._arrays, self._orientations = arrays, orientations
 
+    @xp.entry_point
     def clusters(self) -> Clusters:
         """The model's clusters as the arrays see them, with the gain of their elements."""
         cdl, line_of_sight = self.model, phy.has_line_of_sight(self.model)

@@ -19,14 +19,14 @@ from sionna.phy.utils import ebnodb2no
 
 from .._checks import one_of, positive_number, whole_number
 from ..baselines.known_statistics import Covariances, JointLMMSE, least_squares, sequential_lmmse
-from ..estimators.inputs import fits
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2
+from ..numerics.shapes import fits, per_block
 from .channels import checked_batch
 from .codewords import Codewords
-from .datasets import any_batch_size
 from .pieces import in_pieces
 from .seeding import seeded
+from .sources import path_source
 
 _COVARIANCE_SLOTS = 10, 16  # batches, and their size
 
@@ -45,13 +45,14 @@ class OFDMLink(phy.Block):
 
     A block too large for one LDPC codeword is cut into several.
 
-    ``link(batch_size, ebno_db)`` returns sent and decoded bits, as ``sim_ber`` expects.
+    ``link(batch_size, ebno_db)`` returns sent and decoded bits, as ``sim_ber`` expects. An SNR or
+    an Eb/N0 is a number, or one for each slot.
 
     Parameters
     ----------
     resource_grid : Sionna ``ResourceGrid``
         Its precision is the link's.
-    channel_model : Sionna ``ChannelModel``
+    channel_model : Sionna ``ChannelModel`` or ``FlatFadingChannel``
     estimator : callable, "ls", "lmmse", "joint_lmmse" or "perfect"
         A callable is used like ``LSChannelEstimator``. "ls" is that with linear interpolation, or
         its PUSCH version. "lmmse" is Sionna's own LMMSE estimator (order f-t-s), with the
@@ -73,7 +74,7 @@ class OFDMLink(phy.Block):
         grid, own = resource_grid, {"precision": self.precision}
         self._grid, self._bits = grid, whole_number("num_bits_per_symbol", num_bits_per_symbol, 2)
         self._coderate = positive_number("coderate", coderate, below=1)
-        self._model = any_batch_size(channel_model)
+        self._model = path_source(channel_model, grid)
         self._generate = GenerateOFDMChannel(self._model, grid, normalize_channel=True, **own)
         self._propagate, self._effective = (
             ApplyOFDMChannel(**own),
@@ -105,8 +106,9 @@ class OFDMLink(phy.Block):
     def _draw(self, batch_size: int | Tensor) -> Tensor:
         with in_pieces(self._model):
             h, grid = self._generate(batch_size), self._grid
-        if h.shape[0] != 1:  # one channel serves a whole batch
-            h = checked_batch(h, batch_size, self._model)
+        if h.shape[0] == 1:  # one channel serves a whole batch
+            h = xp.repeat(h, batch_size, axis=0)
+        h = checked_batch(h, batch_size, self._model)
         wanted = [1, grid.num_tx, grid.num_streams_per_tx]
         if not fits([h.shape[1], *h.shape[3:5]], wanted):
             raise ValueError(
@@ -124,6 +126,7 @@ class OFDMLink(phy.Block):
         bits = self._code.k * grid.num_tx * grid.num_streams_per_tx
         return float(bits / (grid.num_ofdm_symbols * grid.num_effective_subcarriers))
 
+    @xp.entry_point
     def noise_variance(self, ebno_db: float | Tensor) -> Tensor:
         """Sionna's ``ebnodb2no`` for this link, which charges for pilots and cyclic prefix."""
         return ebnodb2no(ebno_db, self._bits, self._coderate, self._grid, precision=self.precision)
@@ -131,19 +134,23 @@ class OFDMLink(phy.Block):
     def _send(self, batch_size: int | Tensor, no: Tensor) -> tuple[Tensor, ...]:
         """Bits, received grid and effective channel. The channel and noise are drawn first."""
         grid, h = self._grid, self._draw(batch_size)
+        if no.ndim:
+            per_block(no, h, 6, "h", "snr_db` or `ebno_db")
         silence = xp.zeros_like(h[:, 0, 0])
         noise = self._propagate(silence, h, no)
         b = self._source([batch_size, grid.num_tx, grid.num_streams_per_tx, self._code.k])
         y = self._propagate(self._grid_mapper(self._mapper(self._code.encode(b))), h) + noise
         return b, y, self._effective(h)
 
+    @xp.entry_point
     def transmit(self, batch_size: int | Tensor, snr_db: float | Tensor) -> CodedTransmission:
         """Send new slots. The SNR is one over the noise variance; each stream has unit power."""
         return self._transmit(batch_size, 10 ** (-xp.astype(snr_db, self.rdtype) / 10))
 
     def _transmit(self, batch_size: int | Tensor, no: Tensor) -> CodedTransmission:
         b, y, h = self._send(batch_size, no)
-        h_hat, err_var = self.estimator(y, no) if self.estimator else (h, xp.zeros_like(no))
+        perfect = h, xp.zeros([], self.rdtype)
+        h_hat, err_var = perfect if self.estimator is None else self.estimator(y, no)
         power, error, reported = (
             xp.mean(x, axis=[1, 2, 3, 4, 5, 6])
             for x in (

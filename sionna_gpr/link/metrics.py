@@ -1,7 +1,7 @@
 """The paper's figures of merit. `h` and `h_hat` are ``[..., num_rx_ant, num_tx_ant]``.
 
 `snr` is linear: the total data power, shared equally by the streams, over the noise. It is
-a number, or a tensor over leading axes.
+a number, or a tensor over the first axes of `h`.
 """
 
 from __future__ import annotations
@@ -10,9 +10,10 @@ import numpy as np
 from sionna.phy.mimo import lmmse_matrix
 
 from .._checks import whole_number
-from ..estimators.inputs import all_finite, check_observations, per_block
-from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, as_complex, psd_eigh
+from ..estimators.inputs import all_finite
+from ..numerics import DType, Tensor, xp
+from ..numerics.linalg import abs2, as_complex, leading_eigenvectors
+from ..numerics.shapes import check_alignment, check_observations, fits, per_block
 from .uncertainty import loaded
 
 
@@ -38,12 +39,13 @@ def sinr(
     """
     real = xp.real_dtype(xp.asarray(h).dtype)
     # Channels of low rank need double precision at high SNR.
-    h, h_hat = xp.astype(h, xp.complex128), xp.astype(h_hat, xp.complex128)
+    h, h_hat = _alike(h, h_hat, xp.complex128)
     no = h.shape[-1] / per_block(snr, h, 2, "h", "snr")[..., None]
     s = as_complex(no[..., None] * xp.eye(h.shape[-2], xp.float64))
     if error_covariance is not None:
         error = xp.asarray(error_covariance)
         check_observations("error_covariance", error, dict.fromkeys(("rows", "cols"), h.shape[-2]))
+        check_alignment("error_covariance", error.shape[:-2], "h_hat", h_hat.shape[:-2])
         s = s + xp.astype(loaded(error), xp.complex128)
     g = lmmse_matrix(h_hat, s, precision="double")
     gains = abs2(g @ h)
@@ -76,17 +78,23 @@ def beamforming_se(
     overhead: float = 0.0,
 ) -> Tensor:
     """As `spectral_efficiency`, with streams along the strongest singular vectors of `h_hat`."""
-    h, h_hat, size = *_alike(h, h_hat), h.shape[-1]
-    count = whole_number("num_beams", num_beams, 1, min(h.shape[-2:]))
+    h, h_hat = _alike(h, h_hat)
+    size, count = h.shape[-1], whole_number("num_beams", num_beams, 1, min(h.shape[-2:]))
     gram = xp.reshape(xp.matmul(h_hat, h_hat, adjoint_a=True), [-1, size, size])
     gram = xp.where_lanes(all_finite(gram), gram, 0.0)  # a NaN stays in its block
-    values, vectors = psd_eigh(gram)
-    beams = xp.take_each(vectors, xp.top_k(values, count)[1], axis=2)
-    beams = xp.reshape_leading(beams, h, 2, [size, count])
-    return spectral_efficiency(h @ beams, h_hat @ beams, snr, overhead=overhead)
+    beams = xp.reshape_leading(leading_eigenvectors(gram, count), h_hat, 2, [size, count])
+    return spectral_efficiency(xp.matmul(h, beams), xp.matmul(h_hat, beams), snr, overhead=overhead)
 
 
-def _alike(*matrices: Tensor) -> list[Tensor]:
+def _alike(h: Tensor, h_hat: Tensor, dtype: DType | None = None) -> tuple[Tensor, Tensor]:
     """Either may be a NumPy array, which then takes the other's precision."""
-    dtype = next((x.dtype for x in matrices if xp.is_tensor(x)), None)
-    return [xp.asarray(x, dtype) for x in matrices]
+    dtype = dtype or next((x.dtype for x in (h, h_hat) if xp.is_tensor(x)), None)
+    h, h_hat = xp.asarray(h, dtype), xp.asarray(h_hat, dtype)
+    if h.ndim is not None and h_hat.ndim is not None:
+        if h.ndim < 2 or not fits(h_hat.shape[-2:], h.shape[-2:]):
+            raise ValueError(
+                "`h` and `h_hat` must both be [..., num_rx_ant, num_tx_ant], but have the shapes "
+                f"{list(h.shape)} and {list(h_hat.shape)}."
+            )
+        check_alignment("h_hat", h_hat.shape[:-2], "h", h.shape[:-2])
+    return h, h_hat

@@ -12,11 +12,14 @@ from sionna.phy.mimo import LinearDetector, lmmse_equalizer
 from sionna.phy.utils import ebnodb2no
 
 from .._checks import flag, one_of, whole_number
+from ..estimators.outputs import equalizable
 from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2
+from ..numerics.linalg import abs2, as_complex
+from ..numerics.shapes import fits, per_block
 from ..pilots.training import SubsetSounding
 from . import metrics
 from .seeding import seeded
+from .sources import draw_matrices, matrix_source
 from .uncertainty import loaded, uncorrelated, with_rx_covariance
 
 
@@ -62,12 +65,14 @@ class MIMOLink(phy.Block):
 
     ``link(batch_size, ebno_db)`` returns sent and detected bits, as ``sim_ber`` expects. With a
     pooled estimator or a tracker, `batch_size` counts runs of `num_blocks` blocks, and results
-    have a row for each block, run by run.
+    have a row for each block, run by run. An SNR or an Eb/N0 is a number, or one for each run or
+    for each block.
 
     Parameters
     ----------
-    channel : callable
-        Maps a batch size to ``[batch_size, num_rx_ant, num_tx_ant]``, of unit mean power.
+    channel : callable, or a Sionna ``FlatFadingChannel`` or ``ChannelModel``
+        A callable maps a batch size to ``[batch_size, num_rx_ant, num_tx_ant]``, of unit mean
+        power. A model, such as ``TDL`` or ``CDL``, is taken as a `NarrowbandChannel`.
     estimator : layer, or "perfect"
         Anything called as ``estimator(z, no)`` with an attribute `active`, or a tracker.
     coherence_length, pilot_length, pilot_power
@@ -86,7 +91,7 @@ class MIMOLink(phy.Block):
 
     def __init__(
         self,
-        channel: Callable[[Any], Tensor],
+        channel: Callable[..., Any],
         estimator: Any,
         *,
         coherence_length: int = 100,
@@ -100,6 +105,7 @@ class MIMOLink(phy.Block):
         use_error_covariance: bool = False,
         precision: str | None = None,
     ) -> None:
+        channel = matrix_source(channel)
         super().__init__(precision=precision or getattr(channel, "precision", None))
         self._channel, self._estimator = channel, estimator
         self._snr_definition = one_of("snr_definition", snr_definition, "pilot", "observation")
@@ -117,7 +123,7 @@ class MIMOLink(phy.Block):
         else:
             self.num_blocks, num_active = self._budget(num_blocks)
             with seeded(0):
-                num_tx_ant = channel(xp.asarray(1)).shape[-1]
+                num_tx_ant = self._draw(xp.asarray(1), num_blocks=1).shape[-1]
             self._sounding = SubsetSounding(
                 (1, num_tx_ant), num_active, pilot_length=pilot_length, pilot_power=pilot_power,
                 precision=self.precision,
@@ -129,10 +135,11 @@ class MIMOLink(phy.Block):
         qam = {"constellation_type": "qam", "num_bits_per_symbol": self._bits}
         self._source = BinarySource(precision=self.precision)
         self._mapper = Mapper(**qam, precision=self.precision)
-        self._propagate = ApplyFlatFadingChannel(precision=self.precision)
         self._noise = AWGN(precision=self.precision)
+        # A GPU may round single-precision products, and channels of low rank need the digits.
+        self._propagate = ApplyFlatFadingChannel(precision="double")
         self._detector = LinearDetector(
-            "lmmse", "bit", "maxlog", **qam, hard_out=True, precision=self.precision
+            "lmmse", "bit", "maxlog", **qam, hard_out=True, precision="double"
         )
 
     def _budget(self, num_blocks: int | None) -> tuple[int, int]:
@@ -147,9 +154,14 @@ class MIMOLink(phy.Block):
         blocks, num_active = np.atleast_2d(xp.to_numpy(self._estimator.active)).shape
         return blocks, num_active
 
-    def _draw(self, batch_size: int | Tensor) -> Tensor:
-        h = xp.astype(self._channel(batch_size * self.num_blocks), self.cdtype)
-        return xp.reshape(h, [-1, self.num_blocks, *h.shape[1:]])
+    def _draw(self, batch_size: int | Tensor, num_blocks: int | None = None) -> Tensor:
+        """``[runs, blocks, num_rx_ant, num_tx_ant]``."""
+        num_blocks = num_blocks or self.num_blocks
+        h = draw_matrices(self._channel, batch_size * num_blocks)
+        return xp.reshape(xp.astype(h, self.cdtype), [-1, num_blocks, *h.shape[1:]])
+
+    def _snr(self, snr_db: float | Tensor, h: Tensor) -> Tensor:
+        return _for_each_block(10 ** (xp.astype(snr_db, self.rdtype) / 10), h, "snr_db")
 
     def _estimate(self, h: Tensor, snr: Tensor, state: Any = None) -> _Estimate:
         """Sound and estimate ``h [links, blocks, num_rx_ant, num_tx_ant]``."""
@@ -164,6 +176,8 @@ class MIMOLink(phy.Block):
         z, no = self._sounding(h, active, no)
         if active.ndim == 1:
             z = xp.reshape(z, [-1, *z.shape[2:]])
+        if no.ndim:  # in this shape, it also suits an estimator that simply broadcasts it
+            no = xp.reshape_leading(no, z, 2, [1, 1])
         covariance = None
         if self._uses_error:
             h_hat, err_var, covariance = with_rx_covariance(self._estimator, z, no)
@@ -185,7 +199,7 @@ class MIMOLink(phy.Block):
 
     def _track(self, h: Tensor, no: Tensor, state: Any) -> _Estimate:
         def block(state: Any, k: Tensor) -> tuple:
-            z, no_z = self._sounding(h[:, k], state.active, no)
+            z, no_z = self._sounding(h[:, k], state.active, no[:, k] if no.ndim else no)
             h_hat, err_var, after = self._estimator(z, no_z, state)
             return after, [*map(xp.astype, (h_hat, err_var, state.active), dtypes)]
 
@@ -219,6 +233,7 @@ class MIMOLink(phy.Block):
         """NMSE, spectral efficiencies and error sums of new blocks."""
         return self.evaluate(self._draw(batch_size), snr_db)[0]
 
+    @xp.entry_point
     def evaluate(
         self, h: Tensor, snr_db: float | Tensor, state: Any = None
     ) -> tuple[Measurement, Any]:
@@ -233,20 +248,28 @@ class MIMOLink(phy.Block):
         self, h: Tensor, snr_db: float | Tensor, state: Any, count: int | None = None
     ) -> tuple[Measurement, Any]:
         """All blocks are sounded, and the first `count` of each run measured."""
-        h, snr = xp.astype(h, self.cdtype), 10 ** (xp.astype(snr_db, self.rdtype) / 10)
-        if h.ndim != 4:
+        h = xp.astype(h, self.cdtype)
+        pooled = self.num_blocks > 1 and not self._tracks
+        if h.ndim != 4 or (pooled and h.shape[1] != self.num_blocks):
+            blocks = f"blocks={self.num_blocks}" if pooled else "blocks"
             raise ValueError(
-                f"`h` must be [runs, blocks, num_rx_ant, num_tx_ant], but is {list(h.shape)}."
+                f"`h` must be [runs, {blocks}, num_rx_ant, num_tx_ant], but is {list(h.shape)}."
             )
+        snr = self._snr(snr_db, h)
         estimate = self._estimate(h, snr, state)
         if count is not None and count < h.shape[1]:
-            h, estimate = h[:, :count], estimate.first(count)
+            h, estimate, snr = (
+                h[:, :count],
+                estimate.first(count),
+                snr[:, :count] if snr.ndim else snr,
+            )
         return self._measure(h, estimate, snr), estimate.state
 
     @xp.entry_point
     def transmit(self, batch_size: int | Tensor, snr_db: float | Tensor) -> Transmission:
         """Send QAM symbols from every antenna over new blocks, and detect them."""
-        return self._transmit(self._draw(batch_size), 10 ** (xp.astype(snr_db, self.rdtype) / 10))
+        h = self._draw(batch_size)
+        return self._transmit(h, self._snr(snr_db, h))
 
     def _transmit(self, h: Tensor, snr: Tensor) -> Transmission:
         num_rx, num_tx = h.shape[2:]
@@ -254,22 +277,38 @@ class MIMOLink(phy.Block):
         h, h_hat = (xp.reshape(x, [-1, 1, num_rx, num_tx]) for x in (h, estimate.h_hat))
         b = self._source([xp.shape(h)[0], num_tx, self._num_data_symbols * self._bits])
         x = xp.matrix_transpose(self._mapper(b))
+        snr = xp.reshape(snr, [-1])
         no = num_tx / snr
         y = self._noise(self._propagate(x, h), no)
-        # Sionna's equaliser returns NaN for a column of zeros, as LS gives where it saw nothing.
-        usable = xp.where(xp.equal(h_hat, 0), 1e-8, h_hat)
-        s = xp.astype(no * xp.eye(num_rx, self.rdtype)[None, None], self.cdtype)
+        usable, _ = equalizable(h_hat[:, 0], xp.reshape(estimate.err_var, [-1, num_rx, num_tx]))
+        s = as_complex(no[:, None, None, None] * xp.eye(num_rx, self.rdtype))
         if (error := estimate.rx_covariance) is not None:
             error = xp.reshape(error, [-1, 1, num_rx, num_rx])
             s = s + loaded(error)
-        x_hat, _ = lmmse_equalizer(y, usable, s, precision=self.precision)
-        b_hat = xp.permute_dims(self._detector(y, usable, s), [0, 2, 1, 3])
-        sinr = metrics.sinr(h, usable, snr, error_covariance=error)[:, 0]
-        return Transmission(b, xp.reshape(b_hat, xp.shape(b)), x, x_hat, sinr)
+        received = [xp.astype(part, xp.complex128) for part in (y, usable[:, None], s)]
+        x_hat, _ = lmmse_equalizer(*received, precision="double")
+        b_hat = xp.permute_dims(self._detector(*received), [0, 2, 1, 3])
+        return Transmission(
+            b=b,
+            b_hat=xp.astype(xp.reshape(b_hat, xp.shape(b)), b.dtype),
+            x=x,
+            x_hat=xp.astype(x_hat, self.cdtype),
+            sinr=metrics.sinr(h, usable[:, None], snr, error_covariance=error)[:, 0],
+        )
 
     @xp.entry_point
     def call(self, batch_size: int | Tensor, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:
         h = self._draw(batch_size)
         no = ebnodb2no(ebno_db, self._bits, 1.0, precision=self.precision)
-        sent = self._transmit(h, h.shape[-1] / no)
+        sent = self._transmit(h, _for_each_block(h.shape[-1] / no, h, "ebno_db"))
         return sent.b, sent.b_hat
+
+
+def _for_each_block(snr: Tensor, h: Tensor, name: str) -> Tensor:
+    """A number as it is, and a value for each run or each block as ``[runs, blocks]``."""
+    if not snr.ndim:
+        return snr
+    runs, blocks = h.shape[:2]
+    if snr.ndim == 1 and snr.shape[0] != 1 and fits(snr.shape, [runs and runs * blocks]):
+        snr = xp.reshape(snr, [xp.shape(h)[0], -1])  # in the order of the results
+    return xp.ensure_shape(per_block(snr, h, 2, "h", name), [runs, blocks])

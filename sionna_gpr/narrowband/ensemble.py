@@ -93,7 +93,7 @@ class EnsembleRegression:
         num_tx_ant = self.process.tx_mask.shape[1]
         places = xp.one_hot(self.separable.active, num_tx_ant, xp.real_dtype(z.dtype))
         sounded = xp.tile(xp.sum(places, axis=0, keepdims=True), [xp.shape(z)[0], 1])
-        return z @ as_complex(places), sounded
+        return xp.matmul(z, as_complex(places)), sounded
 
     def _fit(self, z: Tensor, separable: BlockFit, noise: Tensor | None = None) -> EnsembleFit:
         scale, size = Scale(separable.power), math.prod(z.shape[1:])

@@ -8,7 +8,7 @@ noise, so each way of laying the blocks out as matrices gives an upper bound, an
 from __future__ import annotations
 
 from ..numerics import Tensor, xp
-from ..numerics.linalg import in_precision, psd_eigh
+from ..numerics.linalg import in_precision, psd_eigh, scaled
 
 # Nominal. A floor with fewer degrees of freedom is uncertain by more than 1 dB, and is not used.
 _LEAST_FREEDOM = 16.0
@@ -16,41 +16,48 @@ _CLIFF = 2.0  # times the edge of the eigenvalues below; nominal
 
 
 def noise_floor(z: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The noise variance in ``z [G, D, num_rx_ant, num_active]``, and whether it is a clear floor.
+    """Each pool's noise variance, and whether it is a clear floor.
 
-    Blocks of one group share their antennas. ``weight [G, D]`` is 1, or 0 for a place to ignore.
-    A floor is clear if some eigenvalues rise above it, and several lie on it.
+    In ``z [B, G, D, num_rx_ant, num_active]``, blocks of one group share their antennas.
+    ``weight [B, G, D]`` is 1, or 0 for a place to ignore. A floor is clear if some eigenvalues rise
+    above it, and several lie on it.
     """
-    real, (groups, depth, num_rx, num_active) = weight.dtype, z.shape
+    real, (groups, depth, num_rx, num_active) = weight.dtype, z.shape[1:]
     weight = xp.astype(weight, xp.float64)
-    z = (
-        in_precision(xp.stop_gradient(z), xp.float64)
-        * xp.astype(weight, xp.complex128)[..., None, None]
+    z = scaled(in_precision(xp.stop_gradient(z), xp.float64), weight[..., None, None])
+    counts, size = xp.sum(weight, axis=2), num_rx * num_active
+    by_rx = xp.reshape(
+        xp.permute_dims(z, [0, 3, 1, 2, 4]), [-1, num_rx, groups * depth * num_active]
     )
-    counts = xp.sum(weight, axis=1)
-    by_rx, by_tx = xp.permute_dims(z, [2, 0, 1, 3]), xp.permute_dims(z, [0, 3, 1, 2])
-    layouts = [
-        (xp.reshape(by_rx, [1, num_rx, -1]), num_active * xp.sum(counts)[None]),
-        (xp.reshape(by_tx, [groups, num_active, -1]), num_rx * counts),
-        (xp.matrix_transpose(xp.reshape(z, [groups, depth, -1])), counts),
-        (xp.reshape(z, [-1, num_rx, num_active]), num_active * xp.reshape(weight, [-1])),
+    by_tx = xp.reshape(xp.permute_dims(z, [0, 1, 4, 2, 3]), [-1, num_active, depth * num_rx])
+    floors = [
+        _floor(by_rx, num_active * xp.sum(counts, axis=1, keepdims=True)),
+        _floor(by_tx, num_rx * counts),
+        _floor(xp.matrix_transpose(xp.reshape(z, [-1, depth, size])), counts),
+        _floor(
+            xp.reshape(z, [-1, num_rx, num_active]),
+            num_active * xp.reshape(weight, [-1, groups * depth]),
+        ),
     ]
-    energy, freedom, clear = map(xp.stack, zip(*(_floor(*x) for x in layouts), strict=True))
+    energy, freedom, clear = (xp.stack(x, axis=1) for x in zip(*floors, strict=True))
     level = xp.divide_no_nan(energy, freedom)
-    usable = freedom >= xp.minimum(xp.max(freedom), _LEAST_FREEDOM)
+    usable = freedom >= xp.minimum(xp.max(freedom, axis=1, keepdims=True), _LEAST_FREEDOM)
     # One standard error is added for the choice, lest the least certain win by chance.
     bound = xp.where(usable, level * (1 + xp.rsqrt(freedom + 1e-9)), float("inf"))
-    best = xp.argmin(bound, axis=0)
-    return xp.astype(level[best], real), clear[best]
+    best = xp.argmin(bound, axis=1)
+    return xp.astype(xp.take_each(level, best), real), xp.take_each(clear, best)
 
 
 def _floor(matrices: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
-    """The floors' energy and degrees of freedom, summed over matrices of so many `columns`."""
+    """The floors' energy and degrees of freedom, summed over each pool's matrices.
+
+    ``columns [B, matrices of a pool]`` counts those of each that are not ignored.
+    """
     rows, wide = matrices.shape[1], matrices.shape[1] <= matrices.shape[2]
     gram = xp.matmul(matrices, matrices, adjoint_a=not wide, adjoint_b=wide)
     values = xp.sort(psd_eigh(gram)[0], descending=True)
     ranks = xp.arange(values.shape[1], values.dtype)
-    m, n = rows - ranks, xp.relu(columns[:, None] - ranks)
+    m, n = rows - ranks, xp.relu(xp.reshape(columns, [-1, 1]) - ranks)
     rest = xp.flip(xp.cumulative_sum(xp.flip(values, axis=1), axis=1), axis=1)
     edge = xp.divide_no_nan(rest, m * n) * xp.square(xp.sqrt(m) + xp.sqrt(n))
     rank = xp.argmax(xp.astype(values <= edge, xp.int32), axis=1)
@@ -59,5 +66,8 @@ def _floor(matrices: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
     below = xp.pad(xp.astype(cliff, xp.int32), [[0, 0], [1, 0]]) * xp.arange(values.shape[1])
     rank = xp.maximum(rank, xp.max(below, axis=1))
     energy, freedom, flat = (xp.take_each(x, rank) for x in (rest, m * n, xp.minimum(m, n)))
-    clear = xp.sum(xp.astype((rank > 0) & (flat > 1), freedom.dtype) * freedom)
-    return xp.sum(energy), xp.sum(freedom), 2 * clear > xp.sum(freedom)
+    clear = xp.astype((rank > 0) & (flat > 1), freedom.dtype) * freedom
+    energy, freedom, clear = (
+        xp.sum(xp.reshape(x, [-1, columns.shape[1]]), axis=1) for x in (energy, freedom, clear)
+    )
+    return energy, freedom, 2 * clear > freedom

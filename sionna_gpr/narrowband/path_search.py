@@ -14,10 +14,13 @@ from ..numerics import Tensor, xp
 from ..numerics.batching import where_needed
 from .evidence import Judge
 
-# Time grows with the cube of the paths, so every search begins with few, and only those that need
-# more go on. All were tuned on the design channels, against time.
-_FEW, _MANY = 7, 14
+# Time grows with the cube of the paths, so a search has places for only a few at first, and gets
+# more if it needs them. All were tuned on the design channels, against time.
+_FIRST, _FEW, _MANY = 5, 7, 14
 _SPARE_STEPS = 6  # beyond one for each path
+# It ends early if a place is still vacant, it leaves under this share of the noise unexplained, and
+# its score is no further ahead of the separable kernel's than this. That costs at most 0.1 dB.
+_EXPLAINED, _SHORTEST_LEAD = 0.25, 0.5
 # A search gives up if its score is this far behind the separable kernel's, unless that kernel's
 # error is so many times the noise. Then the paths that are still missing may turn the score.
 _LONGEST_LAG, _POOR_RIVAL = 4.0, 1.5
@@ -41,6 +44,12 @@ class Finding(NamedTuple):
     variance: Tensor
     log_likelihood: Tensor
 
+    @classmethod
+    def blank(cls, search: Pursuit, size: int) -> Finding:
+        """One of the right shapes, with places for `size` paths."""
+        paths, residual = search.paths.padded(size), search.residual
+        return cls(paths, paths.power, residual, xp.real(residual), paths.white)
+
 
 @dataclass(frozen=True)
 class PathSearch:
@@ -53,45 +62,60 @@ class PathSearch:
         few = min(_FEW, most)
         return few, _MANY if most > _MANY else few
 
-    @property
-    def size(self) -> int:
-        """The most paths that a search can find."""
-        return self._sizes[1]
-
     def find(self, data: Soundings, rival: Rival, learns_noise: bool) -> Finding:
         """Gradients reach the data.
 
         If it `learns_noise`, the data's is only an upper bound.
         """
         (few, many), process = self._sizes, self.process
+        first, total = min(_FIRST, few), few + _SPARE_STEPS
 
-        def pursue(search: Pursuit, data: Soundings, steps: int) -> tuple[Pursuit, Finding]:
-            fixed = Soundings(*map(xp.stop_gradient, data))
-            search = xp.map_nest(xp.stop_gradient, search.run(process, fixed, steps))
-            level, noise = search.level(data.sounded), data.noise
-            noise = xp.minimum(noise, level) if learns_noise else noise
-            white = xp.stop_gradient(white_variance(level, noise, search.freedom))
-            paths = search.paths._replace(white=white, noise=noise)
-            posterior = PathPosterior(process, paths, data.z, data.sounded)
-            summary = posterior.mean, posterior.variance(), posterior.solution.log_likelihood()
-            energy = posterior.solution.energy()
-            energy = xp.pad(energy, [[0, 0], [0, many - energy.shape[1]]])
-            return search, Finding(paths.padded(many), energy, *summary)
+        def posterior(lanes: tuple[Pursuit, Soundings]) -> Finding:
+            return self._posterior(*lanes, learns_noise)
+
+        def with_few(lanes: tuple[Pursuit, Soundings]) -> tuple[Pursuit, Finding]:
+            search, data = lanes
+            search = search.widened(few).run(process, data, range(first, total), total)
+            return search, posterior((search, data))
+
+        def with_many(lanes: tuple[Pursuit, Soundings]) -> Finding:
+            (search, data), steps = lanes, many - few + _SPARE_STEPS
+            unguided = data._replace(guess_variance=data.guess_variance + np.inf)
+            return posterior(
+                (search.widened(many).run(process, unguided, range(steps), steps), data)
+            )
 
         floor = data._replace(noise=xp.zeros_like(data.noise)) if learns_noise else data
-        start = Pursuit.start(process, Soundings(*map(xp.stop_gradient, floor)), few)
-        search, found = pursue(start, data, few + _SPARE_STEPS)
+        search = Pursuit.start(process, floor, first).run(process, data, range(first), total)
+        paths = search.paths
+        ended = (paths.number() < first) & (paths.white < _EXPLAINED * paths.noise)
+        found = where_needed(ended, posterior, (search, data), Finding.blank(search, many))
+        ended = ended & (self._score(found) < rival.score + _SHORTEST_LEAD)
+        search, found = where_needed(~ended, with_few, (search, data), (search.widened(few), found))
         if many == few:
             return found
 
-        def go_on(lanes: tuple[Pursuit, Soundings]) -> Finding:
-            search, data = lanes
-            unguided = data._replace(guess_variance=data.guess_variance + np.inf)
-            wider = search._replace(paths=search.paths.padded(many))
-            return pursue(wider, unguided, many - few + _SPARE_STEPS)[1]
-
         count = found.paths.number()
         unfinished = xp.equal(count, few) | (count > 1) & (2 * found.paths.white > data.noise)
-        score = Judge(self.num_observations).paths(found.log_likelihood, count)
-        hopeful = (score > rival.score - _LONGEST_LAG) | (rival.error > _POOR_RIVAL * data.noise)
-        return where_needed(unfinished & hopeful, go_on, (search, data), found)
+        hopeful = (self._score(found) > rival.score - _LONGEST_LAG) | (
+            rival.error > _POOR_RIVAL * data.noise
+        )
+        return where_needed(unfinished & hopeful, with_many, (search, data), found)
+
+    def _score(self, found: Finding) -> Tensor:
+        return Judge(self.num_observations).paths(found.log_likelihood, found.paths.number())
+
+    def _posterior(self, search: Pursuit, data: Soundings, learns_noise: bool) -> Finding:
+        level, size = search.level(data.sounded), self._sizes[1]
+        noise = xp.minimum(data.noise, level) if learns_noise else data.noise
+        white = xp.stop_gradient(white_variance(level, noise, search.freedom))
+        paths = search.paths._replace(white=white, noise=noise)
+        posterior = PathPosterior(self.process, paths, data.z, data.sounded)
+        energy = posterior.solution.energy()
+        return Finding(
+            paths=paths.padded(size),
+            energy=xp.pad(energy, [[0, 0], [0, size - energy.shape[1]]]),
+            mean=posterior.mean,
+            variance=posterior.variance(),
+            log_likelihood=posterior.solution.log_likelihood(),
+        )

@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..gp.optimizer import Search
 from ..gp.processes.paired import BlockGroups, PairedProcess
 from ..numerics import Tensor, xp
-from ..numerics.linalg import complex_normal, psd_root, scaled
+from ..numerics.batching import repeat
+from ..numerics.linalg import as_complex, complex_normal, psd_root, scaled
 from ..numerics.scaling import Scale
 from .blending import Comparison, OwnEstimate, blend
+from .kernel_error import NUM_FOLDS, jackknife_variance, overlooked_power
 from .mixture import Rescaled
 from .noise_floor import noise_floor
 from .sounded_only import Regression
@@ -21,6 +24,7 @@ from .sounded_only import Regression
 # Nominal. The last quarter of the iterations only refines the clusters found before.
 _RATES = (0.8, 0.2)  # the first and the last step, in units of each variable's typical step
 _DETECT_UNTIL = 0.75  # the share of the iterations in which clusters are added
+_CHUNK_ENTRIES = 1_000_000  # of the pools' covariances and channels; it bounds memory
 
 
 class PoolFit(NamedTuple):
@@ -30,6 +34,7 @@ class PoolFit(NamedTuple):
     variance: Tensor  # [B, T, num_rx_ant, num_tx_ant]
     log_likelihood: Tensor  # [B, T], under the shared kernel
     shared: Tensor  # [B, T], the weight of the shared kernel against the block's own
+    kernel_error: Tensor  # the part of its variance that is not its posterior's
     theta: Tensor  # [B, num_variables], at unit power
     power: Tensor  # [B]
     noise: Tensor  # [B, T], given or learned
@@ -55,52 +60,94 @@ class PoolRegression:
 
     def fit(self, z: Tensor, noise: Tensor | None) -> PoolFit:
         real = xp.real_dtype(z.dtype)
-        dtypes = PoolFit(z.dtype, real, real, real, real, xp.float64, real, xp.boolean)
-        return xp.map_chunks(self._fit, [z] if noise is None else [z, noise], dtypes, 1)
+        dtypes = PoolFit(z.dtype, real, real, real, real, real, xp.float64, real, xp.boolean)
+        size = math.prod(self.process.shape)
+        entries = size * (len(self._subsets) * math.prod(z.shape[2:]) + len(self.schedule))
+        entries *= NUM_FOLDS if self.process.learns_covariance else 1
+        inputs = [z] if noise is None else [z, noise]
+        chunk = max(_CHUNK_ENTRIES // entries, 1)
+        return xp.map_chunks(self._fit, inputs, dtypes, chunk)
 
     def _fit(self, z: Tensor, given: Tensor | None = None) -> PoolFit:
-        z = xp.take(z[0], self._blocks)
+        z = xp.take(z, self._blocks, axis=1)
         # A block of zeros was lost or broken, and says nothing about the others.
-        received = xp.asarray(self._filled) & xp.any(xp.not_equal(z, 0), axis=[2, 3])
-        weight, clear = xp.astype(received, xp.real_dtype(z.dtype)), xp.asarray(True)
+        received = xp.asarray(self._filled) & xp.any(xp.not_equal(z, 0), axis=[3, 4])
+        weight = xp.astype(received, xp.real_dtype(z.dtype))
+        clear = xp.ones_like(received[:, 0, 0])
         if given is None:
             floor, clear = noise_floor(z, weight)
-            given = xp.broadcast_to(floor, [1, len(self.schedule)])
-        noise = xp.take(given[0], self._blocks)
+            given = xp.tile(floor[:, None], [1, len(self.schedule)])
+        noise = xp.take(given, self._blocks, axis=1)
         scale = Scale.of_weighted(z, noise, weight + 1e-12)  # defined even if all blocks were lost
         z, noise = scale.shrink(z), scale.shrink(noise)
         groups = BlockGroups(xp.asarray(self._subsets), z, noise, weight)
 
-        start = self.process.start(noise.dtype)
-        theta = self.process.learn(start, groups, self._iterations, _RATES, _DETECT_UNTIL).theta
-        shared = self.process.predict(theta, groups)
-        own = xp.map_rows(
-            lambda active, z, noise: OwnEstimate.of(self.own.subset(active).fit(z, noise)),
-            groups[:3],
-            OwnEstimate(z.dtype, noise.dtype, noise.dtype),
-        )
-        own = xp.map_nest(lambda x: xp.reshape(x, [*noise.shape, *x.shape[2:]]), own)
+        theta = self._learned(groups)
+        shared, own = self.process.predict(theta, groups), self._own_estimates(groups)
+        kernel_error = self._kernel_error(theta, groups)
+        shared = shared._replace(variance=shared.variance + kernel_error)
         comparison = Comparison.of(shared, own, self.own.num_variables)
-        count = xp.maximum(xp.sum(weight), 1)
-        usual = Comparison(*(xp.sum(weight * x) / count for x in comparison))
+        portion = weight / xp.maximum(xp.sum(weight, axis=[1, 2], keepdims=True), 1)
+        usual = Comparison(*(xp.sum(portion * x, axis=[1, 2], keepdims=True) for x in comparison))
         share = weight * usual.weight(comparison.shortfall)
 
-        def in_order(x: Tensor) -> Tensor:  # [G, D, ...] -> [1, T, ...]
-            return xp.take(xp.reshape(x, [-1, *x.shape[2:]]), self._places)[None]
+        def in_order(x: Tensor) -> Tensor:  # [B, G, D, ...] -> [B, T, ...]
+            x = xp.reshape(x, [-1, self._blocks.size, *x.shape[3:]])
+            return xp.take(x, self._places, axis=1)
 
         mean, variance = (scale.restore(in_order(x)) for x in blend(share, shared, own))
-        size = math.prod(z.shape[2:])
-        log_likelihood = scale.restore_log_likelihood(in_order(shared.log_likelihood), size)
+        size = math.prod(z.shape[3:])
         return PoolFit(
-            mean,
-            variance,
-            log_likelihood,
-            in_order(share),
-            xp.matrix_transpose(theta),
-            scale.power,
-            given,
-            ~clear[None],
+            mean=mean,
+            variance=variance,
+            log_likelihood=scale.restore_log_likelihood(in_order(shared.log_likelihood), size),
+            shared=in_order(share),
+            kernel_error=scale.restore(in_order(kernel_error)),
+            theta=xp.matrix_transpose(theta),
+            power=scale.power,
+            noise=given,
+            doubtful=~clear,
         )
+
+    def _learned(self, groups: BlockGroups) -> Tensor:
+        start = self.process.start(groups.noise.dtype)
+        start = Search(*(xp.tile(x, [1, xp.shape(groups.z)[0]]) for x in start))
+        return self.process.learn(start, groups, self._iterations, _RATES, _DETECT_UNTIL).theta
+
+    def _kernel_error(self, theta: Tensor, groups: BlockGroups) -> Tensor:
+        """What learning `theta` adds to the error, ``[B, G, D, num_rx_ant, num_tx_ant]``."""
+        error = overlooked_power(self.process, theta, groups)[:, None, None]
+        error = error * xp.ones_like(groups.noise)[..., None, None]
+        if not self.process.learns_covariance:  # clusters have too few variables to need more
+            return error
+        fold = (np.cumsum(self._filled) % NUM_FOLDS).reshape(self._filled.shape)
+        weights = [groups.weight * xp.asarray(fold != k, error.dtype) for k in range(NUM_FOLDS)]
+        z, noise = repeat(NUM_FOLDS, *map(xp.stop_gradient, (groups.z, groups.noise)))
+        folds = BlockGroups(groups.active, z, noise, xp.concat(weights, axis=0))
+        means = xp.stack(
+            xp.split(self.process.predict(self._learned(folds), folds).mean, NUM_FOLDS)
+        )
+        sounded = np.eye(self.process.shape[1], dtype=bool)[self._subsets].any(axis=1)
+        return error + jackknife_variance(
+            means, sounded[:, None, None], groups.noise[..., None, None]
+        )
+
+    def _own_estimates(self, groups: BlockGroups) -> OwnEstimate:
+        """Of each block alone. Those with the same antennas, in all pools, are one batch."""
+        count, depth = self._blocks.shape
+
+        def swapped(x: Tensor) -> Tensor:
+            return xp.permute_dims(x, [1, 0, *range(2, x.ndim)])
+
+        z, noise = (
+            xp.reshape(swapped(x), [count, -1, *x.shape[3:]]) for x in (groups.z, groups.noise)
+        )
+        own = xp.map_rows(
+            lambda active, z, noise: OwnEstimate.of(self.own.subset(active).fit(z, noise)),
+            (groups.active, z, noise),
+            OwnEstimate(z.dtype, noise.dtype, noise.dtype),
+        )
+        return xp.map_nest(lambda x: swapped(xp.reshape(x, [count, -1, depth, *x.shape[2:]])), own)
 
     def hyperparameters(self, fit: PoolFit) -> dict[str, Tensor]:
         """Named hyperparameters of each pool's one hypothesis, ``[B, 1, ...]``."""
@@ -123,20 +170,26 @@ class PoolDistribution:
         regression, size = self.regression, math.prod(self.fit.mean.shape[2:])
 
         def of_block(*block: Tensor) -> Tensor:
-            z, noise, share, theta, power, active, position = block
+            z, noise, share, kernel_error, theta, power, active, position = block
             own = regression.own.subset(active[0])
             fit: Any = own.fit(z, noise)
             own_covariance = Rescaled(own.posterior(fit, z), fit.mean, fit.power).covariance()
             noise = Scale(power).shrink(noise)
             active = xp.reshape(active, [1, -1])
-            shared = regression.process.covariance(xp.reshape(theta, [-1, 1]), active, noise)
+            shared = regression.process.covariance(xp.reshape(theta, [-1, 1]), active, noise[None])[
+                0
+            ]
             shared = xp.astype(scaled(shared, power), z.dtype)
+            shared = shared + as_complex(xp.from_diagonal(xp.reshape(kernel_error, [1, size])))
             covariance = own_covariance + scaled(shared - own_covariance, share)
             return function(xp.reshape(covariance, [1, size, size]), position[0])
 
         count, pools = len(regression.schedule), xp.shape(self.z)[0]
         inputs = [
-            *(xp.reshape(x, [-1, *x.shape[2:]]) for x in (self.z, self.fit.noise, self.fit.shared)),
+            *(
+                xp.reshape(x, [-1, *x.shape[2:]])
+                for x in (self.z, self.fit.noise, self.fit.shared, self.fit.kernel_error)
+            ),
             *(xp.repeat(x, count, axis=0) for x in (self.fit.theta, self.fit.power)),
             xp.tile(xp.asarray(regression.schedule), [pools, 1]),
             xp.arange(pools * count),

@@ -40,7 +40,8 @@ class SoundedOnly:
         places = xp.one_hot(self.active, self.num_tx_ant, fit.variance.dtype)
         silent = _mean_power(fit)[:, None, None] * (1 - xp.sum(places, axis=0))
         return fit._replace(
-            mean=fit.mean @ as_complex(places), variance=fit.variance @ places + silent
+            mean=xp.matmul(fit.mean, as_complex(places)),
+            variance=xp.matmul(fit.variance, places) + silent,
         )
 
     def posterior(self, fit: Fit, z: Tensor) -> Hypothesis:

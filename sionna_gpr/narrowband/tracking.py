@@ -16,6 +16,7 @@ from ..numerics.linalg import as_complex, psd_inverse
 from ..numerics.scaling import Scale
 from .blending import Comparison, OwnEstimate, blend
 from .change import ChangeDetector
+from .kernel_error import overlooked_power
 from .sounded_only import Regression
 
 # All are nominal; `sionna-gpr benchmark tracker` shows how close they come to the bound.
@@ -29,7 +30,7 @@ _NEW_SUBSET_PENALTY = 1.02  # on its expected error, since it displaces a group 
 class Memory(NamedTuple):
     """All that is remembered of one link. Blocks are in the caller's units."""
 
-    groups: BlockGroups
+    groups: BlockGroups  # without an axis of lanes
     search: Search  # at the power of the blocks in `groups`
     recent: Comparison
     detector: ChangeDetector
@@ -65,7 +66,7 @@ class Tracking:
         """Of one block of each link. Links with the same antennas are estimated together."""
 
         def next_subset(left: Tensor, found: OwnEstimate) -> tuple:
-            subset = active[xp.argmax(xp.astype(left, xp.int32), axis=0)]
+            subset = xp.take(active, xp.argmax(xp.astype(left, xp.int32), axis=0))
             same, regression = xp.all(xp.equal(active, subset), axis=1), self.own.subset(subset)
             found = where_needed(
                 same, lambda block: OwnEstimate.of(regression.fit(*block)), (z, noise), found
@@ -83,13 +84,20 @@ class Tracking:
         """The block's mean and variance, the new memory, and the next block's antennas."""
         received = xp.any(xp.not_equal(z, 0))
         groups = self._stored(memory.groups, active, z, noise, received)
-        remembered, present = Scale.of_weighted(*groups[1:]), Scale.of(z[None], noise[None])
+        remembered, present = (
+            Scale.of_weighted(*_as_lane(groups)[1:]),
+            Scale.of(z[None], noise[None]),
+        )
         scale = Scale(xp.where(remembered.power > 0, remembered.power, present.power))
         z, noise = scale.shrink(z[None]), scale.shrink(noise[None])
 
         # The kernel has not seen this block yet, so its likelihood is an honest test.
-        block = BlockGroups(active[None], z[None], noise[None], xp.ones([1, 1], noise.dtype))
-        shared = PairedPrediction(*(x[0] for x in self.process.predict(memory.search.theta, block)))
+        past = _as_lane(groups._replace(z=scale.shrink(groups.z), noise=scale.shrink(groups.noise)))
+        block = _as_lane(BlockGroups(active[None], z[None], noise[None], xp.ones_like(noise)[None]))
+        shared = self.process.predict(memory.search.theta, block)
+        shared = PairedPrediction(*(x[0, 0] for x in shared))
+        overlooked = overlooked_power(self.process, memory.search.theta, past)
+        shared = shared._replace(variance=shared.variance + overlooked)
         own = OwnEstimate(
             scale.shrink(own.mean[None]),
             scale.shrink(own.variance[None]),
@@ -111,8 +119,8 @@ class Tracking:
         groups = groups._replace(
             weight=xp.where(stale, xp.zeros_like(groups.weight), groups.weight)
         )
-        unit = groups._replace(z=scale.shrink(groups.z), noise=scale.shrink(groups.noise))
-        search = self.process.learn(memory.search, unit, _STEPS, (_RATE, _RATE), detect_until=1.0)
+        past = past._replace(weight=groups.weight[None])
+        search = self.process.learn(memory.search, past, _STEPS, (_RATE, _RATE), detect_until=1.0)
         search = Search(*(xp.ensure_shape(x, memory.search.theta.shape) for x in search))
         memory = Memory(groups, search, recent, detector, memory.count + 1)
         return mean, variance, memory, self._next_antennas(memory, noise[0], share)
@@ -144,23 +152,27 @@ class Tracking:
     def _next_antennas(self, memory: Memory, noise: Tensor, share: Tensor) -> Tensor:
         cycle = xp.asarray(self.cycle, xp.int32)
         if not self.adaptive or len(self.cycle) == 1:
-            return cycle[memory.count % len(self.cycle)]
+            return xp.take(cycle, memory.count % len(self.cycle))
         # The best subset for a kernel never tests it, so some blocks must go on hopping: all of
         # them while the kernel is in doubt.
         rounds = memory.count // _EXPLORE_EVERY
         explore = xp.equal(memory.count % _EXPLORE_EVERY, 0)
-        hop = cycle[xp.where(share > 0.5, rounds, memory.count) % len(self.cycle)]
+        hop = xp.take(cycle, xp.where(share > 0.5, rounds, memory.count) % len(self.cycle))
         return xp.where(explore | (share <= 0.5), hop, self._most_informative(memory, noise))
 
     def _most_informative(self, memory: Memory, noise: Tensor) -> Tensor:
         """The subset with the least posterior variance: a known one, or a new greedy choice."""
         theta, noise = memory.search.theta, xp.stop_gradient(noise) + 1e-3
-        prior = self.process.prior(theta)
+        prior = self.process.prior(theta)[0]
         fresh = greedy_antennas(prior, self.process.shape, noise, self.cycle.shape[1])
         options = xp.concat([memory.groups.active, fresh[None]], axis=0)
-        error = self.process.expected_error(theta, options, noise)
+        error = self.process.expected_error(theta, options, noise[None])[0]
         penalty = np.r_[np.ones(options.shape[0] - 1), _NEW_SUBSET_PENALTY]
-        return options[xp.argmin(error * xp.asarray(penalty, error.dtype), axis=0)]
+        return xp.take(options, xp.argmin(error * xp.asarray(penalty, error.dtype), axis=0))
+
+
+def _as_lane(groups: BlockGroups) -> BlockGroups:
+    return BlockGroups(groups.active, *(x[None] for x in groups[1:]))
 
 
 def greedy_antennas(
@@ -173,10 +185,12 @@ def greedy_antennas(
     def add(covariance: Tensor, taken: Tensor) -> tuple[Tensor, Tensor]:
         columns = xp.permute_dims(xp.reshape(covariance, [-1, num_rx, num_tx]), [2, 0, 1])
         own = xp.permute_dims(xp.reshape(columns, [num_tx, num_rx, num_tx, num_rx]), [1, 3, 0, 2])
-        gain = columns @ psd_inverse(xp.permute_dims(xp.diagonal(own), [2, 0, 1]) + ridge)
+        gain = xp.matmul(columns, psd_inverse(xp.permute_dims(xp.diagonal(own), [2, 0, 1]) + ridge))
         removed = xp.sum(xp.real(gain * xp.conj(columns)), axis=[1, 2])
         best = xp.argmax(xp.where(taken, -xp.ones_like(removed), removed), axis=0)
-        covariance = covariance - xp.matmul(gain[best], columns[best], adjoint_b=True)
+        covariance = covariance - xp.matmul(
+            xp.take(gain, best), xp.take(columns, best), adjoint_b=True
+        )
         return covariance, taken | xp.equal(xp.arange(num_tx), best)
 
     start = covariance, xp.zeros([num_tx], xp.boolean)

@@ -4,10 +4,14 @@
 where that has one. ``phy`` covers what differs between Sionna 1.2 and 2. Both are those of
 `on_tensorflow` or of `on_torch`, and the former documents them. They load on first use.
 
-Code that is to run on both keeps two rules, which the tests enforce:
+Code that is to run on both keeps these rules, which the tests enforce:
 
 - No ``x *= y`` on a tensor. PyTorch would change it in place, for all who hold it.
 - A NumPy array meets a tensor only in a function of ``xp``. For an operator, `xp.asarray` it.
+- ``a @ b`` is for double precision only. NVIDIA's GPUs may round the factors of a single-precision
+  product to 11 bits (TF32), which adds an error 70 dB below them. `xp.matmul` is safe from that,
+  since it multiplies in double precision. `xp.rough_matmul` is for hot spots that can bear it.
+- No ``x[k]`` with a tensor ``k``, which makes PyTorch wait for the device. Use `xp.take`.
 """
 
 from importlib import import_module

@@ -22,7 +22,7 @@ def where_needed(
     `inputs` and `otherwise` are nests of tensors with lanes first. XLA needs fixed shapes, so
     there the lanes are taken in groups of `group_size`.
     """
-    lanes, count = xp.shape(needed)[0], xp.sum(xp.astype(needed, xp.int32))
+    lanes, count = xp.shape(needed)[0], xp.as_size(xp.sum(xp.astype(needed, xp.int32)))
     order = xp.argsort(xp.astype(~needed, xp.int32))
     place, size = xp.argsort(order), xp.minimum(lanes, group_size) if xp.fixed_shapes() else count
 
@@ -34,12 +34,15 @@ def where_needed(
         merged = xp.map_nest(lambda x, y: xp.where_lanes(mine, xp.take(x, index), y), new, results)
         return first + size, merged
 
-    start = xp.asarray(0), otherwise
-    return xp.loop(lambda first, _: first < count, group, start, lanes // group_size + 1)[1]
+    return xp.loop(lambda first, _: first < count, group, (0, otherwise), lanes // group_size + 1)[
+        1
+    ]
 
 
 def repeat(times: int | Tensor, *tensors: Tensor) -> list[Tensor]:
     """Each tensor stacked `times` times along its first axis."""
+    if isinstance(times, int):  # three times faster on TensorFlow
+        return [xp.concat([x] * times, axis=0) if times > 1 else x for x in tensors]
     return [
         xp.reshape(xp.tile(x, [times] + [1] * (x.ndim - 1)), [-1, *x.shape[1:]]) for x in tensors
     ]

@@ -43,15 +43,56 @@ def psd_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return xp.stop_gradient(xp.relu(values)), xp.stop_gradient(vectors)
 
 
+def congruence(basis: Tensor, matrices: Tensor) -> Tensor:
+    """``basis matrices basis^H``, as precise as `xp.matmul`."""
+    precise = in_precision(basis, xp.float64)
+    product = xp.matmul(precise @ in_precision(matrices, xp.float64), precise, adjoint_b=True)
+    return xp.astype(product, matrices.dtype)
+
+
 def psd_inverse(matrices: Tensor) -> Tensor:
     root = xp.inverse_root(matrices)
     return xp.matmul(root, root, adjoint_a=True)
 
 
+def solved(root: Tensor, columns: Tensor) -> Tensor:
+    """``A^-1 columns``, given ``root = xp.inverse_root(A)``; as precise as `xp.matmul`."""
+    root, precise = (in_precision(x, xp.float64) for x in (root, columns))
+    return xp.astype(xp.matmul(root, root @ precise, adjoint_a=True), columns.dtype)
+
+
 def psd_root(matrices: Tensor) -> Tensor:
-    """A square ``R`` with ``R R^H`` equal to each of the ``[lanes, n, n]`` matrices."""
+    """The Hermitian square root ``S`` of each of ``[lanes, n, n]``.
+
+    Its gradient solves ``S dS + dS S = dA`` in the eigenbasis, even at equal eigenvalues.
+    """
     values, vectors = psd_eigh(matrices)
-    return scaled(vectors, xp.sqrt(values)[:, None])
+    roots, change = xp.sqrt(values), congruence(xp.adjoint(vectors), _differential(matrices))
+    change = scaled(change, _inverse_or_zero(roots[:, None] + roots[..., None]))
+    return congruence(vectors, xp.astype(xp.from_diagonal(roots), change.dtype) + change)
+
+
+def leading_eigenvectors(matrices: Tensor, count: int) -> Tensor:
+    """Those ``[lanes, n, count]`` of the largest eigenvalues, of positive semidefinite matrices.
+
+    The gradient is ``dv_i = sum_j v_j (v_j^H dA v_i) / (l_i - l_j)``. Unlike that of `eigh`, it has
+    no term between two vectors that are left out, whose eigenvalues may well be equal.
+    """
+    values, vectors = psd_eigh(matrices)
+    largest, places = xp.top_k(values, count)
+    leading = xp.take_each(vectors, places, axis=2)
+    coupling = xp.matmul(vectors, xp.matmul(_differential(matrices), leading), adjoint_a=True)
+    gaps = largest[:, None] - values[..., None]
+    return leading + xp.matmul(vectors, scaled(coupling, _inverse_or_zero(gaps)))
+
+
+def _differential(x: Tensor) -> Tensor:
+    """Zero, with the gradient of `x`."""
+    return x - xp.stop_gradient(x)
+
+
+def _inverse_or_zero(x: Tensor) -> Tensor:
+    return xp.divide_no_nan(xp.ones_like(x), x)
 
 
 def complex_normal(shape: list, seed: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,10 +27,11 @@ class Scale:
 
     @classmethod
     def of_weighted(cls, z: Tensor, noise: Tensor, weight: Tensor) -> Scale:
-        """One power for all the matrices in `z`, each with its `noise` and `weight`."""
+        """One power for all the matrices of a problem, each with its `noise` and `weight`."""
         each = cls.of(xp.reshape(z, [-1, *z.shape[-2:]]), xp.reshape(noise, [-1])).power
-        weight = xp.astype(xp.reshape(weight, [-1]), xp.float64)
-        return cls(xp.divide_no_nan(xp.sum(weight * each), xp.sum(weight))[None])
+        count = math.prod(weight.shape[1:])
+        each, weight = (xp.reshape(xp.astype(x, xp.float64), [-1, count]) for x in (each, weight))
+        return cls(xp.divide_no_nan(xp.sum(weight * each, axis=1), xp.sum(weight, axis=1)))
 
     def _times(self, x: Tensor, factor: Tensor) -> Tensor:
         factor = xp.reshape(factor, [-1] + [1] * (x.ndim - 1))

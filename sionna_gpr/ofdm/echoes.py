@@ -64,9 +64,9 @@ class EchoFinder:
         about as strong as the noise, so single precision will do, if that is the layer's.
         """
         columns, basis = (in_precision(x, self._real) for x in (columns, basis))
-        atoms = xp.matmul(basis, xp.asarray(self._atoms[None], basis.dtype), adjoint_a=True)
+        atoms = xp.rough_matmul(basis, xp.asarray(self._atoms[None], basis.dtype), adjoint_a=True)
         rows = _as_rows(xp.matrix_transpose(columns))
-        seen = xp.astype(self._profile(abs2(rows @ xp.conj(atoms))), noise.dtype)
+        seen = xp.astype(self._profile(abs2(xp.rough_matmul(rows, xp.conj(atoms)))), noise.dtype)
         free = xp.sum(
             xp.reshape(
                 xp.square(rejected), [-1, rows.shape[1] // columns.shape[-1], rows.shape[2]]

@@ -101,9 +101,9 @@ class PilotGrid:
         pattern = self.source.pilot_pattern
         if pattern.mask.shape != self.pilots.shape:
             raise ValueError(CHANGED)
-        mask = xp.to_numpy(pattern.mask).reshape(shape) != 0
+        mask = xp.astype(xp.not_equal(xp.reshape(xp.asarray(pattern.mask), [-1]), 0), xp.int32)
         values = xp.pad(xp.reshape(xp.asarray(pattern.pilots, dtype), [-1]), [[1, 0]])
-        return xp.take(values, mask * np.cumsum(mask).reshape(shape))
+        return xp.reshape(xp.take(values, mask * xp.cumulative_sum(mask, axis=0)), shape)
 
     def config(self) -> dict[str, Any]:
         index = np.flatnonzero(self.pilots)

@@ -56,18 +56,18 @@ class JointSearch:
         rise = xp.clip((snr_db - _EASY_DB) / (_HARD_DB - _EASY_DB), 0, 1)
         steps = xp.maximum(xp.round(num_iterations * (1 + rise) / 2), 1)
 
-        def step(done: Tensor, old: Search, last: Disturbance) -> tuple:
+        def step(count: Tensor, old: Search, last: Disturbance) -> tuple:
+            done = xp.astype(count, steps.dtype)
             search, disturbance = self._step(old, last, done / xp.maximum(steps - 1, 1))
             theta = xp.where(done < steps, search.theta, old.theta)
             kept = (
                 xp.where_lanes(done < steps, *pair) for pair in zip(disturbance, last, strict=True)
             )
-            return done + 1, search._replace(theta=theta), Disturbance(*kept)
+            return count + 1, search._replace(theta=theta), Disturbance(*kept)
 
-        start = xp.zeros([], theta.dtype), Search.at(theta), disturbance
-        _, search, disturbance = xp.loop(
-            lambda done, *_: xp.any(done < steps), step, start, num_iterations
-        )
+        start = 0, Search.at(theta), disturbance
+        longest = xp.as_size(xp.astype(xp.max(steps), xp.int32))
+        _, search, disturbance = xp.loop(lambda k, *_: k < longest, step, start, num_iterations)
         return search.theta, xp.map_nest(xp.stop_gradient, disturbance)
 
     def _step(

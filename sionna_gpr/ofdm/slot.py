@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Geometry
 from ..numerics import Tensor, xp
 from ..numerics.batching import where_needed
-from ..numerics.linalg import abs2, as_complex, in_precision
+from ..numerics.linalg import abs2, in_precision
 from ..pilots.placement import PlacementWarning
 from .despreading import despread
 from .grid import PilotGrid
@@ -24,9 +24,6 @@ _XLA_SLOTS = 4  # that take a round together under XLA; nominal
 # The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
 # round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
 _ALONE, _BY_CODE, _BY_SCRAMBLING = (3, 1), (3, 2), (6, 10)
-# Sionna's LMMSE equaliser returns NaN for a stream whose estimate is exactly zero. A stream of
-# which nothing is known gets this share of its standard deviation instead.
-_TOKEN = 1e-3
 
 
 class SlotEstimator:
@@ -79,7 +76,7 @@ class SlotEstimator:
     def estimate(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
         """Mean, variance and the disturbance's covariance ``[B, num_rx_ant, num_rx_ant]``.
 
-        The first two are ``[B, num_rx_ant, num_tx, num_streams, symbols, subcarriers]``.
+        The first two are ``[B, num_rx_ant, streams of all transmitters, symbols, subcarriers]``.
         """
         pilots = xp.reshape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
         entries = self._num_rx_ant * self._grid.pilots.size
@@ -116,9 +113,8 @@ class SlotEstimator:
         pairs = zip(self._groups, states, strict=True)
         results = [tx.finish(s.h, s.variance, s.timing, s.left) for tx, s in pairs]
         h_hat, err_var = self._in_order(*(xp.concat(x, 2) for x in zip(*results, strict=True)))
-        shape = [-1, self._num_rx_ant, *self._grid.pilots.shape]
         covariance = xp.astype(covariance / len(self._seen.stream), y.dtype)
-        return xp.reshape(h_hat, shape), xp.reshape(err_var, shape), covariance
+        return h_hat, err_var, covariance
 
     def _crowded(self, states: list[Progress], codes: list[Tensor]) -> list[Progress]:
         parts = []
@@ -140,7 +136,7 @@ class SlotEstimator:
         if len(self._modelled) < count:
             power = xp.mean(abs2(h_hat) + err_var, axis=[1, 2, 3, 4], keepdims=True)
             power = xp.stop_gradient(power) * xp.ones_like(err_var[:, :, :1])
-            unknown = as_complex(_TOKEN * xp.sqrt(power)), power
+            unknown = xp.zeros_like(h_hat[:, :, :1]), power
             results = [xp.concat(parts, axis=2) for parts in zip(results, unknown, strict=True)]
         if np.array_equal(self._modelled, range(count)):
             return results

@@ -10,6 +10,7 @@ from sionna.phy.channel import AWGN, ApplyFlatFadingChannel
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..numerics import Tensor, phy, xp
+from ..numerics.shapes import check_broadcast, per_block
 
 
 class PilotTransmitter(phy.Block):
@@ -66,7 +67,8 @@ class PilotTransmitter(phy.Block):
         if (known := xp.static_value(active)) is not None and known.size:
             antenna_indices(known.reshape(-1, self.num_active), self.num_tx_ant, rank=2)
         selection = xp.one_hot(active, self.num_tx_ant, self.cdtype)
-        return xp.asarray(self._pilots, self.cdtype) @ selection
+        with xp.keeping_constants(self):
+            return xp.matmul(xp.asarray(self._pilots, self.cdtype), selection)
 
 
 class PilotCorrelator(phy.Block):
@@ -97,7 +99,8 @@ class PilotCorrelator(phy.Block):
                 f"`y` must have shape [..., pilot_length={len(self._filter)}, num_rx_ant], "
                 f"but has {list(y.shape)}."
             )
-        z = xp.matmul(y, xp.asarray(self._filter, self.cdtype), transpose_a=True)
+        with xp.keeping_constants(self):
+            z = xp.matmul(y, xp.asarray(self._filter, self.cdtype), transpose_a=True)
         return z, xp.asarray(no, self.rdtype) / self._gain
 
 
@@ -110,6 +113,7 @@ class SubsetSounding(phy.Block):
     -----
     h : [..., num_rx_ant, num_tx_ant], complex
     active : [..., num_active], int
+        Its leading axes broadcast with those of `h` from the right, as a pool's schedule needs.
     no : float, or a tensor over the first axes of `h`
         Noise variance at each receive antenna in each channel use.
     """
@@ -118,7 +122,7 @@ class SubsetSounding(phy.Block):
         super().__init__(precision=kwargs.get("precision"))
         self.transmitter = PilotTransmitter(tx_array, num_active, **kwargs)
         self._correlator = PilotCorrelator(self.transmitter)
-        self._channel = ApplyFlatFadingChannel(precision=self.precision)
+        self._channel = ApplyFlatFadingChannel(precision="double")  # which no GPU rounds
         self._noise = AWGN(precision=self.precision)
 
     @xp.entry_point
@@ -128,5 +132,10 @@ class SubsetSounding(phy.Block):
                 f"`h` must have shape [..., num_rx_ant, {self.transmitter.num_tx_ant}], "
                 f"but has {list(h.shape)}."
             )
-        y = self._channel(self.transmitter(active), h[..., None, :, :])
+        x, no = self.transmitter(active), xp.asarray(no)
+        check_broadcast("active", x.shape[:-2], "h", h.shape[:-2])
+        if no.ndim:
+            per_block(no, h, 2, "h")
+            no = no[(None,) * (x.ndim - h.ndim)]  # for any axes that `active` adds before those
+        y = self._channel(x, h[..., None, :, :])
         return self._correlator(self._noise(y, no), no)

@@ -19,6 +19,7 @@ from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela, UrbanChannel
 from ..link.datasets import Replay, responses
 from ..link.pieces import in_pieces
 from ..link.seeding import seeded
+from ..link.sources import matrix_source
 from ..numerics import Tensor, xp
 from ..pilots.placement import hopping_schedule, select_antennas
 from .plan import Plan
@@ -130,7 +131,7 @@ class Workbench:
             with seeded(self.scenario.seed, CHANNEL):
                 h = dataset_blocks(self.scenario, self.channel, responses(model))
             return self._reader(h, getattr(source, "mean_power", None))
-        source = NarrowbandChannel(source) if isinstance(source, ChannelModel) else source
+        source = matrix_source(source)
 
         def draw(batch: int, stream: int) -> Tensor:
             with in_pieces(model, summed=True, needed=self.needed(batch, stream)):

@@ -115,7 +115,7 @@ def test_clean_and_empty_pools_give_finite_output(pooled, pools, no, rng):
     h_hat, err_var = map(np.array, pooled(z, no))
     assert np.all((err_var >= 0) & np.isfinite(err_var))
     assert error_db(h_hat[0], pools[0][0]) < -15
-    assert not h_hat[1].any()
+    assert 0 < np.abs(h_hat[1]).max() < 1e-7 + 1e-3 * no**0.5
 
 
 @heavy

@@ -138,7 +138,7 @@ def test_clean_and_empty_blocks_give_finite_output(estimator, link, no):
     h_hat, err_var = map(np.array, estimator(z, no))
     assert np.isfinite(h_hat).all()
     assert np.all((err_var >= 0) & np.isfinite(err_var))
-    assert not h_hat[0].any()
+    assert 0 < np.abs(h_hat[0]).max() < 1e-7 + 1e-3 * no**0.5
     assert error_db(h_hat[..., ACTIVE], z) < -55
 
 

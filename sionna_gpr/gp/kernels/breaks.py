@@ -24,7 +24,7 @@ class Breaks(Kernel):
 
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         crossed = xp.asarray(np.abs(pairs.lags(self.axes)), theta.dtype)
-        value = xp.exp(-crossed @ theta)
+        value = xp.exp(-xp.matmul(crossed, theta))
 
         def pullback(w: Tensor) -> Tensor:
             return -xp.matmul(crossed, xp.real(w) * value, transpose_a=True)

@@ -30,7 +30,7 @@ class _Radial(Kernel):
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         lag2 = xp.asarray(pairs.lags(self.axes) ** 2, theta.dtype)
         inverse2 = xp.exp(-2 * theta)
-        value, slope = self._profile(lag2 @ inverse2)
+        value, slope = self._profile(xp.matmul(lag2, inverse2))
 
         def pullback(w: Tensor) -> Tensor:
             return -2 * inverse2 * xp.matmul(lag2, xp.real(w) * slope, transpose_a=True)

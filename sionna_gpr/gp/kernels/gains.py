@@ -27,7 +27,7 @@ class Gains(Kernel):
 
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         membership = self._membership(pairs, theta.dtype)
-        value = xp.exp(membership @ theta)
+        value = xp.exp(xp.matmul(membership, theta))
 
         def pullback(w: Tensor) -> Tensor:
             return xp.matmul(membership, xp.real(w) * value, transpose_a=True)

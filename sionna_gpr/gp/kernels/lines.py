@@ -37,7 +37,7 @@ class Lines(Kernel):
             by_log_pi = pi * xp.real(xp.matmul(tones, w, adjoint_a=True))
             return (by_log_pi - pi * xp.sum(by_log_pi, axis=0))[1:]
 
-        return tones @ as_complex(pi), pullback
+        return xp.matmul(tones, as_complex(pi)), pullback
 
     def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
         shape = [len(self.variables), xp.shape(moments.counts)[1]]

@@ -54,7 +54,7 @@ class Aperture:
 
     def steering(self, mu: Tensor) -> Tensor:
         """Responses ``[..., num_ant]`` to ``mu [..., 2]``."""
-        turns = xp.reshape(mu, [-1, 2]) @ xp.asarray(self.positions.T, mu.dtype)
+        turns = xp.matmul(xp.reshape(mu, [-1, 2]), xp.asarray(self.positions.T, mu.dtype))
         return xp.reshape(phasor(turns), [-1, *mu.shape[1:-1], len(self.positions)])
 
 

@@ -123,7 +123,7 @@ class SpectralMixture(Kernel):
 
         weights, mus = [], []
         for _ in range(self.order - self._start_wide):
-            fit = xp.maximum(xp.matmul(residual, atoms, transpose_b=True) / norm, 1e-4)
+            fit = xp.maximum(xp.rough_matmul(residual, atoms, transpose_b=True) / norm, 1e-4)
             gumbel = rng.gumbel(size=(moments.num_starts, 1, len(grid.log_prior)))
             gumbel[0] *= 0.01  # just enough to break ties the same way every time
             odds = _PEAK_SHARPNESS * xp.log(fit)

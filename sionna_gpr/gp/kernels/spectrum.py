@@ -51,6 +51,6 @@ class Candidates:
         They are computed in the graph: as a constant, a large array's would be copied into
         gigabytes while the graph is optimised.
         """
-        phase = xp.asarray(self.mu.T, dtype) @ xp.asarray(2 * np.pi * self._lag.T, dtype)
+        phase = xp.matmul(xp.asarray(self.mu.T, dtype), xp.asarray(2 * np.pi * self._lag.T, dtype))
         envelope = xp.asarray(np.exp(-2 * np.pi**2 * self._lag**2 @ self.v), dtype)
         return xp.cos(phase) * envelope, xp.sin(phase) * envelope

@@ -58,7 +58,7 @@ class Unstructured(Kernel):
         def pullback(w: Tensor) -> Tensor:
             w = xp.segment_sum(w, self._entries(pairs), self._size**2)
             w = xp.reshape(xp.matrix_transpose(w), [-1, self._size, self._size])
-            return self._rows((w + xp.adjoint(w)) @ root)
+            return self._rows(xp.matmul(w + xp.adjoint(w), root))
 
         return xp.take(xp.matrix_transpose(flat), self._entries(pairs)), pullback
 

@@ -28,7 +28,9 @@ def strongest_path(
 
     masks = [xp.asarray(x[:, None], residual.dtype) for x in (process.rx_mask, process.tx_mask)]
     combiners = xp.conj(process.rx.steering(arrivals)) * masks[0]
-    beams = xp.reshape(combiners, [-1, num_rx]) @ scaled(residual, precision[:, None])
+    beams = xp.rough_matmul(
+        xp.reshape(combiners, [-1, num_rx]), scaled(residual, precision[:, None])
+    )
     beams = xp.reshape(beams, [-1, groups, arrivals.shape[0], precision.shape[1]])
     if groups > 1:
         beams = beams * masks[1]
@@ -36,13 +38,15 @@ def strongest_path(
     best = xp.top_k(xp.sum(abs2(beams), axis=[1, 3]), count)[1]
     beams = xp.reshape(xp.take_each(beams, best, axis=2), [-1, precision.shape[1]])
     arrivals, cells = xp.take(arrivals, best), count * departures.shape[0]
-    match = abs2(beams @ xp.adjoint(process.tx.steering(departures)))
+    match = abs2(xp.rough_matmul(beams, process.tx.steering(departures), adjoint_b=True))
     sizes = process.sizes(precision)[..., None] + 1e-20
     snr = xp.sum(xp.reshape(match, [-1, groups, cells]) / sizes, axis=1)
 
     odds = _NEIGHBOUR_ODDS * xp.sign(paths.power) / (paths.number()[:, None] + 1)
     near_rx = _nearness(paths.mu[..., :2], arrivals) * odds[..., None]
-    prior = xp.matmul(near_rx, _nearness(paths.mu[..., 2:], departures[None]), transpose_a=True)
+    prior = xp.rough_matmul(
+        near_rx, _nearness(paths.mu[..., 2:], departures[None]), transpose_a=True
+    )
     prior = prior + xp.take(usual[0], best)[..., None] * (usual[1] / 2)
     log_prior = xp.log(xp.reshape(prior, [-1, cells]))
 

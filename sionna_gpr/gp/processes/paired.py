@@ -2,7 +2,7 @@
 
 ``K = alpha sum_q pi_q K_r,q (x) K_t,q`` is a spectral mixture over both arrays' axes at once.
 It is no Kronecker product, so it is solved densely, once for each distinct set of antennas.
-Everything here is one problem at a time (one lane), at about unit power.
+A lane is one link, at about unit power.
 """
 
 from __future__ import annotations
@@ -13,20 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...numerics import DType, Tensor, xp
-from ...numerics.linalg import abs2, as_complex, in_precision, psd_eigh, psd_inverse, scaled
+from ...numerics.linalg import abs2, as_complex, in_precision, psd_eigh, scaled
 from ...numerics.scaling import Scale
 from ..kernels import Candidates, Gains, Kernel, Product, SpectralMixture, Sum, Unstructured
 from ..kernels.points import Pairs, Points
 from ..kernels.priors import direction_axes
 from ..optimizer import Search, maximize
 from ..variables import Variable, Variables
+from .new_clusters import ClusterSearch
 from .separable import JITTER
 
 # Half the steps of a single block's search or less, since many blocks give sharper peaks. Nominal.
 _LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.05)
 _LOGIT = Variable(-16.0, 2.0, step=0.6)
-# The log likelihood, in nats, that a new cluster must add. Nominal: odds of 20 to 1.
-_NEW_CLUSTER_GAIN = 3.0
 # Whole matrices in the kernel of unknown arrays, and the most coefficients that they may have.
 # Tuned with the priors of `Unstructured`; at 256 coefficients, they overfit 64 blocks by 3 dB.
 _PAIRED_RANK, _MOST_PAIRED = 4, 32
@@ -37,22 +36,23 @@ class BlockGroups(NamedTuple):
     """Blocks, grouped by the antennas that sounded them: ``G`` groups of ``D`` blocks."""
 
     active: Tensor  # [G, num_active]
-    z: Tensor  # [G, D, num_rx_ant, num_active]
-    noise: Tensor  # [G, D]
-    weight: Tensor  # [G, D], 0 for an empty place
+    z: Tensor  # [lanes, G, D, num_rx_ant, num_active]
+    noise: Tensor  # [lanes, G, D]
+    weight: Tensor  # [lanes, G, D], 0 for an empty place
 
 
 class PairedPrediction(NamedTuple):
-    mean: Tensor  # [G, D, num_rx_ant, num_tx_ant]
-    variance: Tensor  # [G, D, num_rx_ant, num_tx_ant]
-    log_likelihood: Tensor  # [G, D]
+    mean: Tensor  # [lanes, G, D, num_rx_ant, num_tx_ant]
+    variance: Tensor  # [lanes, G, D, num_rx_ant, num_tx_ant]
+    log_likelihood: Tensor  # [lanes, G, D]
 
 
 class PairedProcess:
-    """Theta ``[num_variables, 1]`` is ``log alpha``, the mixture's, then any gains."""
+    """Theta ``[num_variables, lanes]`` is ``log alpha``, the mixture's, then any gains."""
 
     def __init__(self, rx: Points, tx: Points, order: int) -> None:
         self.shape = len(rx), len(tx)
+        self.groups = rx.group, tx.group  # the antennas of one group have the same power
         self._sides = Pairs.between(rx, rx), Pairs.between(tx, tx)
         if (lags := len(self._sides[0]) * len(self._sides[1])) > _MAX_LAGS:
             raise ValueError(
@@ -60,9 +60,6 @@ class PairedProcess:
                 f"limited to {_MAX_LAGS:,}. Give them as lattices, or use `GPRChannelEstimator`."
             )
         axes = direction_axes(rx, "rx"), direction_axes(tx, "tx")
-        self._candidates = [
-            Candidates(side, pairs) for side, pairs in zip(axes, self._sides, strict=True)
-        ]
         # The data of many blocks speak for themselves: no direction is preferred.
         self._axes = [
             replace(axis, theta_mu=replace(axis.theta_mu, std=np.inf, step=axis.theta_mu.step / 2))
@@ -70,8 +67,9 @@ class PairedProcess:
             for axis in side
         ]
         self.mixture = SpectralMixture("cluster", self._axes, order, _LOGIT)
+        self._clusters = ClusterSearch(self.mixture, *map(Candidates, axes, self._sides))
         self._factor = _group_kernel(rx, tx)
-        self._learns_covariance = not isinstance(self._factor, Gains | None)
+        self.learns_covariance = not isinstance(self._factor, Gains | None)
         self.kernel: Kernel = Product(self.mixture, self._factor) if self._factor else self.mixture
         self.variables = Variables([_LOG_ALPHA, *self.kernel.variables])
 
@@ -97,7 +95,7 @@ class PairedProcess:
         return scaled(self.kernel(theta[1:], self._lags)[0], xp.exp(theta[0]))
 
     def start(self, dtype: DType) -> Search:
-        """A flat spectrum: one wide component has all the power, and the others none yet."""
+        """One lane's flat spectrum: a wide component has all the power, and the others none yet."""
         order = self.mixture.order
         logits = np.r_[0.0, np.full(order - 1, _LOGIT.lower)][None, :, None]
         v = np.exp([[axis.log_v.upper] * order for axis in self._axes])[..., None]
@@ -116,139 +114,87 @@ class PairedProcess:
         """Climb the weighted likelihood, and add clusters until progress `detect_until`."""
         groups = BlockGroups(*(xp.stop_gradient(x) for x in groups))
         pairs = self._pairs(groups.active, groups.active)
-        z = scaled(_flat(groups.z), xp.sqrt(groups.weight)[:, None])  # [G, P, D]
-        count = xp.sum(groups.weight, axis=1)
+        z = scaled(_flat(groups.z), xp.sqrt(groups.weight)[:, :, None])  # [lanes, G, P, D]
+        count = xp.sum(groups.weight, axis=2)
         # A group's mean noise stands for all its blocks', which leaves the fit consistent.
-        noise = xp.divide_no_nan(xp.sum(groups.noise * groups.weight, axis=1), count)
-        noise = noise + 2e-6 * z.shape[1]  # covers the Gram matrix's rounding in single precision
-        ridge = as_complex(xp.eye(z.shape[1], noise.dtype) * noise[:, None, None])
+        noise = xp.divide_no_nan(xp.sum(groups.noise * groups.weight, axis=2), count)
+        noise = noise + 2e-6 * z.shape[2]  # covers the Gram matrix's rounding in single precision
+        ridge = as_complex(xp.eye(z.shape[2], noise.dtype) * noise[..., None, None])
 
         def objective(search: Search, progress: Tensor) -> tuple[Search, Tensor]:
             alpha = xp.exp(search.theta[0])
             table, pullback = self.kernel(search.theta[1:], self._lags)
-            inverse = psd_inverse(pairs.expand(scaled(table, alpha))[0] + ridge)
-            q = inverse @ z
-            seen = pairs.collect(xp.matmul(q, q, adjoint_b=True))
-            expected = pairs.collect(scaled(inverse, count[:, None, None]))
+            # With C^-1 = R^H R, rough products only disturb R and q, by less than that noise.
+            root = xp.inverse_root(pairs.expand(scaled(table, alpha)) + ridge)
+            q = xp.rough_matmul(root, xp.rough_matmul(root, z), adjoint_a=True)
+            seen = pairs.collect(xp.rough_matmul(q, q, adjoint_b=True))
+            inverse = xp.rough_matmul(root, root, adjoint_a=True)
+            expected = pairs.collect(scaled(inverse, count[..., None, None]))
             w = scaled(seen - expected, alpha)
             by_alpha = xp.sum(xp.real(xp.conj(w) * table), 0, keepdims=True)
             gradient = xp.concat([by_alpha, pullback(w)], axis=0)
-            total = xp.sum(count)
-            if self._learns_covariance:  # a new cluster would be multiplied by it too
+            if self.learns_covariance:  # a new cluster would be multiplied by it too
                 rows = search.theta[1 + len(self.mixture.variables) :]
                 factor = xp.conj(self._factor(rows, self._lags)[0])
                 seen, expected = seen * factor, expected * factor
-            return self._add_cluster(
-                search, gradient, seen, expected, total, progress <= detect_until
-            )
+            cluster = self._clusters.strongest(seen, expected, xp.sum(count, axis=1))
+            search, moved = self._clusters.added(search, cluster, progress <= detect_until)
+            return search, xp.where(moved, 0, gradient)
 
         search = maximize(objective, search, self.variables, range(steps), steps, rates)
-        return Search(*(xp.stop_gradient(xp.ensure_shape(x, [None, 1])) for x in search))
-
-    def _spectrum(self, table: Tensor) -> Tensor:
-        """``tr(M K)`` for each candidate cluster's ``K``, from the lag sums of ``M``."""
-        rx, tx = (xp.complex(*c.values(xp.real_dtype(table.dtype))) for c in self._candidates)
-        table = xp.reshape(table, [rx.shape[1], tx.shape[1]])
-        return xp.reshape(xp.real(xp.matmul(rx @ xp.conj(table), tx, transpose_b=True)), [-1])
-
-    def _add_cluster(
-        self,
-        search: Search,
-        gradient: Tensor,
-        seen: Tensor,
-        expected: Tensor,
-        count: Tensor,
-        allowed: Tensor,
-    ) -> tuple[Search, Tensor]:
-        """Move the weakest component to where the data exceed the model most, if that pays.
-
-        For a rank-one cluster, with ``r`` the ratio of seen to expected whitened power, the best
-        power is ``(r - 1) count / expected`` and it gains ``count (r - 1 - log r)`` nats.
-        """
-        dtype, size = gradient.dtype, len(self.mixture.variables)
-        expected = xp.maximum(self._spectrum(expected), 1e-12)
-        ratio = self._spectrum(seen) / expected
-        peak = xp.argmax(ratio, axis=0)
-        excess = xp.relu(ratio[peak] - 1)
-        power = xp.minimum(excess * count / expected[peak], 1.0)
-
-        log_pi, _, _ = self.mixture.unpack(search.theta[1 : 1 + size])
-        log_power = log_pi[0, :, 0] + search.theta[0]
-        weakest = xp.argmin(log_power, axis=0)
-        added = allowed & (count * (excess - xp.log1p(excess)) > _NEW_CLUSTER_GAIN)
-        added = added & (power > xp.exp(log_power[weakest]))
-        moved = added & xp.equal(xp.arange(self.mixture.order), weakest)
-
-        log_power = xp.where(moved, xp.log(power + 1e-30), log_power)
-        log_alpha = xp.logsumexp(log_power)
-        rx, tx = self._candidates
-        picks = peak // tx.mu.shape[1], peak % tx.mu.shape[1]
-        mu = [
-            xp.take(xp.asarray(c.mu, dtype), k, axis=1)
-            for c, k in zip((rx, tx), picks, strict=True)
-        ]
-        mu, v = xp.concat(mu, axis=0), xp.asarray(np.r_[rx.v, tx.v], dtype)
-        ones = xp.ones([1, self.mixture.order, 1], dtype)
-        fresh = self.mixture.pack(ones, mu[:, None, None] * ones, v[:, None, None] * ones)
-        padding = [[1, gradient.shape[0] - size - 1], [0, 0]]
-        rows = xp.pad(xp.tile(moved, [size // self.mixture.order])[:, None], padding)
-        theta = xp.where(rows, xp.pad(fresh, padding), search.theta)
-        head = xp.concat([log_alpha[None], log_power - log_alpha], axis=0)[:, None]
-        theta = xp.concat([head, theta[1 + self.mixture.order :]], axis=0)
-
-        def forget(x: Tensor) -> Tensor:
-            return xp.where(rows, xp.zeros_like(x), x)
-
-        return Search(theta, *(forget(x) for x in search[1:])), forget(gradient)
+        return Search(*map(xp.stop_gradient, search))
 
     def _conditioned(self, theta: Tensor, active: Tensor) -> tuple[Tensor, ...]:
         """Eigenvalues and basis of the observed entries' covariance, and all entries' with it."""
         table = self._table(xp.astype(theta, xp.float64))
-        values, basis = psd_eigh(self._pairs(active, active).expand(table)[0])
-        return values, basis, self._pairs(None, active).expand(table)[0] @ basis
+        values, basis = psd_eigh(self._pairs(active, active).expand(table))
+        return values, basis, self._pairs(None, active).expand(table) @ basis
 
     def prior(self, theta: Tensor) -> Tensor:
-        """The covariance ``[N, N]`` of the channel flattened row by row."""
-        return self._pairs(None, xp.arange(self.shape[1])[None]).expand(self._table(theta))[0, 0]
+        """The covariance ``[lanes, N, N]`` of the channel flattened row by row."""
+        return self._pairs(None, xp.arange(self.shape[1])[None]).expand(self._table(theta))[:, 0]
 
-    def _prior_variance(self, theta: Tensor) -> Tensor:
+    def prior_variance(self, theta: Tensor) -> Tensor:
+        """``[lanes, num_rx_ant, num_tx_ant]``."""
         rx, tx = (np.diag(side.index) for side in self._sides)
-        own = replace(self._lags, index=(rx[:, None] * len(self._sides[1]) + tx).ravel())
+        own = replace(self._lags, index=rx[:, None] * len(self._sides[1]) + tx)
         return own.expand(xp.real(self._table(theta)))
 
     def predict(self, theta: Tensor, groups: BlockGroups) -> PairedPrediction:
         """Each block's posterior, at its own noise. Gradients reach `z` and `noise`."""
-        real = theta.dtype
+        real, noise = theta.dtype, xp.astype(groups.noise, xp.float64)
         values, basis, projection = self._conditioned(theta, groups.active)
-        precision = 1 / (values[..., None] + xp.astype(groups.noise, xp.float64)[:, None] + JITTER)
+        precision = 1 / (values[..., None] + noise[:, :, None] + JITTER)
         rotated = xp.matmul(basis, in_precision(_flat(groups.z), xp.float64), adjoint_a=True)
-        prior = self._prior_variance(xp.astype(theta, xp.float64))
+        prior = self.prior_variance(xp.astype(theta, xp.float64))
+        prior = xp.reshape(prior, [-1, 1, projection.shape[2], 1])
 
-        def by_block(x: Tensor) -> Tensor:  # from [G, N, D]
+        def by_block(x: Tensor) -> Tensor:  # from [lanes, G, N, D]
             x = xp.matrix_transpose(in_precision(x, real))
-            return xp.reshape(x, [*groups.noise.shape, *self.shape])
+            return xp.reshape(x, [-1, *groups.noise.shape[1:], *self.shape])
 
         terms = xp.log(precision / np.pi) - abs2(rotated) * precision
         return PairedPrediction(
             by_block(projection @ scaled(rotated, precision)),
-            by_block(xp.relu(prior[..., None] - abs2(projection) @ precision)),
-            xp.astype(xp.sum(terms, axis=1), real),
+            by_block(xp.relu(prior - abs2(projection) @ precision)),
+            xp.astype(xp.sum(terms, axis=2), real),
         )
 
     def covariance(self, theta: Tensor, active: Tensor, noise: Tensor) -> Tensor:
-        """Error covariances ``[G, N, N]``, in double precision, for `active` and ``noise [G]``."""
+        """Error covariances ``[lanes, G, N, N]``, in double precision, at ``noise [lanes, G]``."""
         values, _, projection = self._conditioned(theta, active)
-        precision = 1 / (values + xp.astype(noise, xp.float64)[:, None] + JITTER)
-        explained = xp.matmul(scaled(projection, precision[:, None]), projection, adjoint_b=True)
-        return self.prior(xp.astype(theta, xp.float64)) - explained
+        precision = 1 / (values + xp.astype(noise, xp.float64)[..., None] + JITTER)
+        explained = xp.matmul(scaled(projection, precision[:, :, None]), projection, adjoint_b=True)
+        return self.prior(xp.astype(theta, xp.float64))[:, None] - explained
 
     def expected_error(self, theta: Tensor, active: Tensor, noise: Tensor) -> Tensor:
-        """The total posterior variance ``[G]`` if each row of `active` were to sound."""
+        """The total posterior variance ``[lanes, G]`` if each row of `active` were to sound."""
         table = self._table(theta)
-        gram, cross = (self._pairs(rows, active).expand(table)[0] for rows in (active, None))
-        gram = gram + as_complex(noise * xp.eye(gram.shape[-1], noise.dtype))
+        gram, cross = (self._pairs(rows, active).expand(table) for rows in (active, None))
+        gram = gram + as_complex(noise[:, None, None, None] * xp.eye(gram.shape[-1], noise.dtype))
         root = xp.matmul(xp.inverse_root(gram), cross, adjoint_b=True)
-        return xp.sum(self._prior_variance(theta)) - xp.sum(abs2(root), axis=[1, 2])
+        prior = xp.sum(self.prior_variance(theta), axis=[1, 2])[:, None]
+        return prior - xp.sum(abs2(root), axis=[2, 3])
 
     def describe(self, theta: Tensor, power: Tensor) -> dict[str, Tensor]:
         """The hyperparameters of ``theta [num_variables, lanes]`` at `power`, lanes first."""
@@ -274,5 +220,5 @@ def _group_kernel(rx: Points, tx: Points) -> Any:
 
 
 def _flat(z: Tensor) -> Tensor:
-    """``[G, D, num_rx_ant, num_active]`` as ``[G, P, D]``."""
-    return xp.matrix_transpose(xp.reshape(z, [*z.shape[:2], -1]))
+    """``[lanes, G, D, num_rx_ant, num_active]`` as ``[lanes, G, P, D]``."""
+    return xp.matrix_transpose(xp.reshape(z, [-1, *z.shape[1:3], z.shape[3] * z.shape[4]]))

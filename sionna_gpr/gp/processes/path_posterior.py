@@ -47,13 +47,13 @@ class PathPosterior:
         variance = self._paths.variances()[:, :, ::ATOMS, None]
         snr = variance * size
         # What each antenna adds to the weight of this wave, with all other atoms taken away.
-        left = (xp.conj(rx) @ solution.residual[:, None]) * xp.conj(tx)
+        left = xp.rough_matmul(xp.conj(rx), solution.residual[:, None]) * xp.conj(tx)
         own = abs2(tx) * xp.asarray(process.rx_mask.sum(axis=1)[:, None, None], size.dtype) / size
         seen = scaled(left, xp.divide_no_nan(xp.ones_like(snr), snr)) + scaled(weights, own)
 
         offsets = xp.asarray(process.tx.period(), precision.dtype)
         waves = process.tx.steering(offsets)
-        gains = xp.tensordot(scaled(seen, precision[:, None, None]), xp.adjoint(waves))
+        gains = xp.matmul(scaled(seen, precision[:, None, None]), waves, adjoint_b=True)
         fit = xp.sum(abs2(gains) * snr * (snr / (1 + snr)), axis=1) / _TEMPERATURE
         fit = fit + xp.log(direction_prior(self._paths.mu[:, :, None, 2:] + offsets))
         absent = xp.sum(xp.log1p(snr), axis=1) / _TEMPERATURE + _ABSENCE
@@ -61,7 +61,7 @@ class PathPosterior:
 
         fitted = gains[..., :1]
         ratio = scaled(gains * xp.conj(fitted), 1 / (abs2(fitted) + 1e-12))
-        taper = xp.tensordot(scaled(ratio, probability), waves)
+        taper = xp.matmul(scaled(ratio, probability), waves)
         power = xp.sum(abs2(ratio) * probability, axis=-1, keepdims=True)
         doubt = abs2(weights) * xp.relu(power - abs2(taper)) * abs2(tx)
         return xp.stop_gradient(taper), xp.stop_gradient(doubt)
@@ -69,10 +69,9 @@ class PathPosterior:
     def _modes(self, tx: Tensor) -> Tensor:
         """Flattened matrices ``[lanes, 5 G K, N]`` whose errors are independent and unit."""
         (_, groups, count, num_rx), num_tx = self._rx.shape, tx.shape[-1]
-        atoms = xp.matmul(self._rx[..., None], tx[..., None, :])
-        modes = xp.conj(self.solution.root) @ xp.reshape(
-            atoms, [-1, groups, count, num_rx * num_tx]
-        )
+        atoms = xp.rough_matmul(self._rx[..., None], tx[..., None, :])
+        atoms = xp.reshape(atoms, [-1, groups, count, num_rx * num_tx])
+        modes = xp.rough_matmul(self.solution.root, atoms)
         return xp.reshape(modes, [-1, groups * count, num_rx * num_tx])
 
     def variance(self) -> Tensor:
@@ -99,7 +98,7 @@ class PathPosterior:
     def rx_covariance(self) -> Tensor:
         root, arrivals = self.solution.root, self._arrivals
         overlap = xp.matmul(self._tx, self._tx, adjoint_b=True)
-        overlap = overlap * xp.matmul(root, root, adjoint_a=True)
+        overlap = overlap * xp.conj(xp.matmul(root, root, adjoint_a=True))
         weights = superpose(self._rx, overlap @ xp.conj(self._rx))
         doubt = xp.sum(self._doubt, axis=-1, keepdims=True)
         departures = superpose(scaled(arrivals, doubt), xp.conj(arrivals))
@@ -108,7 +107,7 @@ class PathPosterior:
     def errors(self, count: int, seed: Tensor) -> Tensor:
         first = [xp.shape(self.mean)[0], count]
         draws = complex_normal([*first, *self._rx.shape[1:3]], next_seed(seed))
-        weights = xp.einsum("lgia,lcgi->lcga", xp.conj(self.solution.root), draws)
+        weights = xp.einsum("lgia,lcgi->lcga", self.solution.root, draws)
         draws = complex_normal([*first, *self._doubt.shape[1:]], next_seed(seed, 2))
         departures = scaled(draws, xp.sqrt(self._doubt)[:, None])
         return (

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, scaled
+from ...numerics.linalg import abs2, scaled, solved
 from ..kernels.rays import Aperture
 
 ATOMS = 5
@@ -53,7 +53,7 @@ class Solution(NamedTuple):
     rx: Tensor  # [lanes, G, 5 K, num_rx_ant]
     tx: Tensor  # [lanes, G, 5 K, num_tx_ant]
     weights: Tensor  # [lanes, G, 5 K, 1], their mean
-    root: Tensor  # [lanes, G, 5 K, 5 K]; their covariance is root^H root
+    root: Tensor  # [lanes, G, 5 K, 5 K]; their covariance is root^T conj(root)
     residual: Tensor  # [lanes, num_rx_ant, num_tx_ant]
     precision: Tensor  # [lanes, num_tx_ant], of each column's disturbance; 0 if unobserved
 
@@ -89,7 +89,8 @@ class PathProcess:
 
     def sizes(self, weight: Tensor) -> Tensor:
         """The sum of the columns' `weight` over each pair of polarisations, ``[lanes, G]``."""
-        return weight @ xp.asarray(self.tx_mask.T * self.rx_mask.sum(axis=1), weight.dtype)
+        counts = xp.asarray(self.tx_mask * self.rx_mask.sum(axis=1, keepdims=True), weight.dtype)
+        return xp.sum(weight[:, None] * counts, axis=2)
 
     def moved(self, mu: Tensor, steps: Tensor) -> Tensor:
         """The directions `mu` after `steps` in units of the resolution."""
@@ -112,14 +113,17 @@ class PathProcess:
         return scaled(rx, xp.sqrt(paths.variances())[..., None]), tx
 
     def solve(self, paths: Paths, z: Tensor, precision: Tensor) -> Solution:
+        """``w = (I + A^H P A)^-1 A^H P z``, for the atoms ``A``.
+
+        Conjugates are slow on TensorFlow, so it solves the conjugate of that system.
+        """
         rx, tx = self.atoms(paths)
-        rx_conj, tx_conj = xp.conj(rx), scaled(xp.conj(tx), precision[:, None, None])
+        weighted = scaled(tx, precision[:, None, None])
         # The inner product of two outer products is the product of their factors'.
-        gram = xp.matmul(rx_conj, rx, transpose_b=True) * xp.matmul(tx_conj, tx, transpose_b=True)
-        diagonal = xp.diagonal(gram) * (1 + _LOADING) + 1
-        root = xp.inverse_root(xp.with_diagonal(gram, diagonal))
-        matched = xp.sum((rx_conj @ z[:, None]) * tx_conj, axis=-1, keepdims=True)
-        weights = xp.matmul(root, root @ matched, adjoint_a=True)
+        gram = xp.matmul(rx, rx, adjoint_b=True) * xp.matmul(weighted, tx, adjoint_b=True)
+        root = xp.inverse_root(xp.with_diagonal(gram, xp.diagonal(gram) * (1 + _LOADING) + 1))
+        matched = xp.sum(xp.matmul(rx, xp.conj(z)[:, None]) * weighted, axis=-1, keepdims=True)
+        weights = xp.conj(solved(root, matched))
         return Solution(rx, tx, weights, root, z - superpose(rx * weights, tx), precision)
 
     def describe(self, mu: Tensor, spread: Tensor) -> dict[str, Tensor]:

@@ -48,18 +48,26 @@ class Pursuit(NamedTuple):
     @classmethod
     def start(cls, process: PathProcess, data: Soundings, size: int) -> Pursuit:
         """With `size` vacant places, and all power white."""
+        data = Soundings(*map(xp.stop_gradient, data))
         lanes, real = xp.shape(data.z)[0], data.noise.dtype
         zeros, gain = xp.zeros([lanes, size, 4], real), xp.ones([lanes, len(process.rx_mask)], real)
         white = xp.relu(1 - data.noise) + _WHITE_FLOOR
         paths = Paths(zeros, zeros[..., 0], zeros, gain, white, data.noise)
         return cls(paths, data.z, xp.sum(process.sizes(data.sounded), axis=1))
 
-    def run(self, process: PathProcess, data: Soundings, steps: int) -> Pursuit:
+    def widened(self, size: int) -> Pursuit:
+        """With vacant places up to `size`."""
+        return self._replace(paths=self.paths.padded(size))
+
+    def run(self, process: PathProcess, data: Soundings, steps: range, total: int) -> Pursuit:
+        """Take some `steps` of a search that has a `total` of them. No gradient passes."""
+        data = Soundings(*map(xp.stop_gradient, data))
+
         def step(search: Pursuit, progress: Tensor) -> Pursuit:
             level = (search.paths.noise + search.paths.white)[:, None]
             guessed = (1 - progress) * level / (level + _GUESS_OPTIMISM * data.guess_variance)
             weight = data.sounded + (1 - data.sounded) * guessed
-            allowed = progress * (steps - 1) < steps - _SETTLING - 0.5
+            allowed = progress * (total - 1) < total - _SETTLING - 0.5
             paths = search._with_new_path(process, weight / level, allowed)
             solution = process.solve(paths, data.z, weight / level)
             paths, used = _refined(process, paths, solution)
@@ -70,7 +78,7 @@ class Pursuit(NamedTuple):
             white = xp.relu(energy / freedom - paths.noise) + _WHITE_FLOOR
             return Pursuit(paths._replace(white=white), solution.residual, freedom)
 
-        return iterate(step, self, range(steps), steps)
+        return xp.map_nest(xp.stop_gradient, iterate(step, self, steps, total))
 
     def level(self, sounded: Tensor) -> Tensor:
         """The variance of noise and white scattering together."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class SeparableProcess:
     log_alpha: Variable
     log_noise: Variable
 
-    @property
+    @cached_property
     def variables(self) -> Variables:
         kernels = (variable for factor in self.factors for variable in factor.kernel.variables)
         return Variables([self.log_alpha, self.log_noise, *kernels])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...numerics import Tensor, xp
 from ...numerics.batching import repeat
-from ...numerics.linalg import psd_eigh
+from ...numerics.linalg import congruence, psd_eigh
 from ..kernels import Kernel
 from ..kernels.kernel import Pullback
 from ..kernels.points import Pairs, Points
@@ -19,18 +19,19 @@ class Eigensystem:
     """A factor's Gram matrix, diagonalised."""
 
     values: Tensor  # [lanes, n]
-    basis: Tensor  # [lanes, n, n], complex; includes the factor's noise whitening
+    basis: Tensor  # [lanes / sharing, n, n], complex; includes the factor's noise whitening
     pullback: Pullback = lambda w: w  # from a gradient matrix in this basis to that by theta
+    real_form: bool = False  # whether `pullback` needs only that matrix's real part
+    sharing: int = 1  # the lanes are so many copies of the distinct ones
 
     def shared_by(self, count: int) -> Eigensystem:
         """This for `count` times the lanes. All copies get the mean of their gradients."""
 
         def pullback(w: Tensor) -> Tensor:
             mean = sum(xp.split(w, count)) * (1 / count)
-            return xp.tile(self.pullback(mean), [1, count])
+            return xp.concat([self.pullback(mean)] * count, axis=1)
 
-        values, basis = repeat(count, self.values, self.basis)
-        return Eigensystem(values, basis, pullback)
+        return replace(self, values=repeat(count, self.values)[0], pullback=pullback, sharing=count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Factor:
     mirror: np.ndarray | None = None
     whitening: Tensor | None = None  # [lanes, n, n]; makes the noise white
     noise_gain: np.ndarray | None = None  # [..., n], of each point, if the noise is uncorrelated
-    sharing: int = 1  # how many starts have one theta for this factor, which they learn together
+    sharing: int = 1  # how many starts learn one theta together; for the first factor only
 
     @classmethod
     def on(cls, kernel: Kernel, observed: Points, targets: Points) -> Factor:
@@ -83,9 +84,7 @@ class Factor:
             return self._real_eigensystem(table, pullback)
         gram = self.observed.expand(table)
         if self.whitening is not None:
-            values, basis = psd_eigh(
-                xp.matmul(self.whitening @ gram, self.whitening, adjoint_b=True)
-            )
+            values, basis = psd_eigh(congruence(self.whitening, gram))
             basis = xp.matmul(self.whitening, basis, adjoint_a=True)
         elif self.noise_gain is not None:
             unit = xp.asarray(self.noise_gain[..., None] ** -0.5, gram.dtype)
@@ -95,7 +94,7 @@ class Factor:
             values, basis = psd_eigh(gram)
 
         def to_theta(w: Tensor) -> Tensor:
-            return pullback(self.observed.collect(xp.matmul(basis @ w, basis, adjoint_b=True)))
+            return pullback(self.observed.collect(congruence(basis, w)))
 
         return Eigensystem(values, basis, to_theta)
 
@@ -108,14 +107,15 @@ class Factor:
         half = vectors * 0.5**0.5
 
         def to_theta(w: Tensor) -> Tensor:
-            w = xp.matmul(vectors @ xp.real(w), vectors, transpose_b=True)
+            w = congruence(vectors, w)
             return pullback(xp.complex(direct.collect(w), -mirrored.collect(w)))
 
-        return Eigensystem(values, xp.complex(half, xp.take(half, self.mirror, axis=-2)), to_theta)
+        basis = xp.complex(half, xp.take(half, self.mirror, axis=-2))
+        return Eigensystem(values, basis, to_theta, real_form=True)
 
     def cross_gram(self, theta: Tensor) -> Tensor:
-        """Covariance of the targets with the observed points, ``[lanes, m, n]``."""
-        return self.cross.expand(self.kernel(theta, self.cross)[0])
+        """Covariance of the targets with the observed points, ``[lanes / sharing, m, n]``."""
+        return self.cross.expand(self.kernel(self._distinct(theta), self.cross)[0])
 
     def target_gram(self, theta: Tensor) -> Tensor:
         """Covariance of the targets, ``[lanes, m, m]``."""

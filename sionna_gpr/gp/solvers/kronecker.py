@@ -8,10 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from ...numerics import Tensor, xp
+from ...numerics.batching import repeat
 from ...numerics.linalg import abs2, scaled
 from .factor import Eigensystem
 
@@ -36,8 +39,13 @@ class KroneckerSolver:
         )
 
     def rotate(self, z: Tensor) -> Tensor:
-        """`z` in the eigenbasis."""
-        return mode_products([system.basis for system in self.systems], z, adjoint=True)
+        """`z` in the eigenbasis. It is in single precision only in a search, and may be rough."""
+        for k, system in enumerate(self.systems):
+            distinct = xp.split(z, system.sharing)[0] if system.sharing > 1 else z
+            (z,) = repeat(
+                system.sharing, along(system.basis, distinct, k, adjoint=True, rough=True)
+            )
+        return z
 
     def log_likelihood(self, rotated: Tensor) -> Tensor:
         """``-z^H C^-1 z - log det(pi C)``, ``[lanes]``, less the constant of any whitening."""
@@ -47,21 +55,27 @@ class KroneckerSolver:
 
     def gradients(self, rotated: Tensor) -> list[Tensor]:
         """The log likelihood's gradients by log alpha, log noise and each factor's theta."""
-        replicas = rotated.shape[-1]
+        replicas, rank = rotated.shape[-1], len(self.systems)
         q = scaled(rotated, self.precision[..., None])
-        diagonal = xp.sum(abs2(q), axis=-1) - replicas * self.precision  # of W
-        gradients = [_total(diagonal * x)[None] for x in (self.signal, self.noise)]
+        parts = xp.real(q), xp.imag(q)
+        energy = _total(xp.square(parts[0]) + xp.square(parts[1]))
+        by_noise = xp.reshape(self.noise, [-1]) * (energy - replicas * _total(self.precision))
+        by_factor = []
         for k, system in enumerate(self.systems):
             # W contracted with all other factors: one small matrix carries this factor's share.
             others = math.prod(self._values[:k] + self._values[k + 1 :], start=self.alpha)
-            w = scatter(scaled(q, xp.sqrt(others)[..., None]), k)
-            trace = xp.sum(diagonal * others, [a + 1 for a in range(len(self.systems)) if a != k])
-            gradients.append(system.pullback(xp.with_diagonal(w, xp.astype(trace, w.dtype))))
-        return gradients
+            terms = parts if system.real_form else [q]
+            w = reduce(add, (scatter(x, k, others[..., None]) for x in terms))
+            expected = xp.sum(self.precision * others, [a + 1 for a in range(rank) if a != k])
+            diagonal = xp.real(xp.diagonal(w)) - replicas * expected
+            by_factor.append(system.pullback(xp.with_diagonal(w, xp.astype(diagonal, w.dtype))))
+        by_alpha = xp.sum(diagonal * system.values, axis=1)  # any factor's share gives it
+        return [by_alpha[None], by_noise[None], *by_factor]
 
     def projections(self, cross_grams: Sequence[Tensor]) -> list[Tensor]:
         """Each factor's covariance of the targets with the rotated data, ``[lanes, m, n]``."""
-        return [k @ system.basis for k, system in zip(cross_grams, self.systems, strict=True)]
+        pairs = zip(cross_grams, self.systems, strict=True)
+        return [repeat(system.sharing, xp.matmul(k, system.basis))[0] for k, system in pairs]
 
     def mean(self, projections: Sequence[Tensor], rotated: Tensor) -> Tensor:
         """``K_*x C^-1 z``, ``[lanes, m_1, m_2, ..., replicas]``."""
@@ -74,18 +88,22 @@ class KroneckerSolver:
         return xp.relu(prior - mode_products([abs2(p) for p in projections], weights)[..., 0])
 
 
-def scatter(x: Tensor, axis: int) -> Tensor:
-    """The sum of ``v v^H`` over all vectors ``v`` along `axis` of ``[lanes, n_0, n_1, ...]``."""
-    sizes = list(x.shape[1:])
-    before, n, after = math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :])
+def scatter(x: Tensor, axis: int, weight: Tensor | None = None) -> Tensor:
+    """The sum of ``weight v v^H`` over all vectors ``v`` along `axis` of ``[lanes, n_0, ...]``.
+
+    Rough products will do, since each entry keeps its relative accuracy.
+    """
+    before, n, after = _around(x, axis)
+    pair = x if weight is None else scaled(x, weight), x
     # Moving an axis costs about as much as the product, so it is the last resort.
     if after == 1:
-        x = xp.reshape(x, [-1, before, n])
-        return xp.matmul(x, xp.conj(x), transpose_a=True)
-    x = xp.reshape(x, [-1, before, n, after])
-    if before > 1 and after < 4 * n:
-        x = xp.reshape(xp.permute_dims(x, [0, 2, 1, 3]), [-1, 1, n, before * after])
-    return xp.sum(xp.matmul(x, x, adjoint_b=True), axis=1)
+        rows = (xp.reshape(y, [-1, before, n]) for y in pair)
+        return xp.conj(xp.rough_matmul(*rows, adjoint_a=True))
+    columns = [xp.reshape(y, [-1, before, n, after]) for y in pair]
+    if before > 1 and after >= 4 * n:
+        return xp.sum(xp.rough_matmul(*columns, adjoint_b=True), axis=1)
+    moved = (xp.reshape(xp.permute_dims(y, [0, 2, 1, 3]), [-1, n, before * after]) for y in columns)
+    return xp.rough_matmul(*moved, adjoint_b=True)
 
 
 def mode_products(matrices: Sequence[Tensor], x: Tensor, adjoint: bool = False) -> Tensor:
@@ -105,12 +123,26 @@ def mode_products(matrices: Sequence[Tensor], x: Tensor, adjoint: bool = False) 
     return xp.reshape(x, [-1, *sizes, replicas])
 
 
-def along(matrix: Tensor, x: Tensor, axis: int) -> Tensor:
+def along(
+    matrix: Tensor, x: Tensor, axis: int, adjoint: bool = False, rough: bool = False
+) -> Tensor:
     """Multiply only ``x [lanes, n_0, n_1, ...]``'s axis `axis` by ``matrix [lanes, m, n_axis]``."""
+    sizes, (before, n, after) = list(x.shape[1:]), _around(x, axis)
+    sizes[axis] = matrix.shape[2 if adjoint else 1]
+    times = xp.rough_matmul if rough else xp.matmul
+    if after == 1:
+        flipped = xp.conj(matrix) if adjoint else xp.matrix_transpose(matrix)
+        product = times(xp.reshape(x, [-1, before, n]), flipped)
+    else:
+        x = xp.reshape(x, [-1, before, n, after])
+        product = times(matrix[:, None], x, adjoint_a=adjoint)
+    return xp.reshape(product, [-1, *sizes])
+
+
+def _around(x: Tensor, axis: int) -> tuple[int, int, int]:
+    """The entries of ``x [lanes, n_0, n_1, ...]`` before `axis`, along it, and after it."""
     sizes = list(x.shape[1:])
-    x = xp.reshape(x, [-1, math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :])])
-    sizes[axis] = matrix.shape[1]
-    return xp.reshape(matrix[:, None] @ x, [-1, *sizes])
+    return math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :])
 
 
 def _total(x: Tensor) -> Tensor:

@@ -5,25 +5,51 @@ from __future__ import annotations
 import tensorflow as tf
 
 from .control import fixed_shapes
-from .tensors import Tensor
+from .tensors import Tensor, reshape_leading
 from .xla.elimination import eliminated_inverse_root
 from .xla.householder import householder_eigh
 from .xla.jacobi import jacobi_eigh
 
 _LARGEST_FOR_JACOBI = 16  # by timing: up to here it is as fast, and compiles in a third of the time
 
-matmul, einsum, adjoint, trace = tf.matmul, tf.einsum, tf.linalg.adjoint, tf.linalg.trace
+adjoint, trace = tf.linalg.adjoint, tf.linalg.trace
 diagonal, from_diagonal, with_diagonal = tf.linalg.diag_part, tf.linalg.diag, tf.linalg.set_diag
 
 
-def tensordot(x: Tensor, matrix: Tensor) -> Tensor:
-    """``x @ matrix``, as one large product."""
-    return tf.tensordot(x, matrix, 1)
+def _in_double(x: Tensor) -> Tensor:
+    return tf.cast(x, tf.complex128 if x.dtype.is_complex else tf.float64)
+
+
+def rough_matmul(a: Tensor, b: Tensor, **flips: bool) -> Tensor:
+    """A product whose single-precision factors a GPU may round to TF32."""
+    if b.ndim == 2 and (a.ndim or 0) > 2 and not {"adjoint_a", "transpose_a"} & flips.keys():
+        product = tf.matmul(tf.reshape(a, [-1, a.shape[-1]]), b, **flips)  # one large one is faster
+        return reshape_leading(product, a, 1, product.shape[1:])
+    return tf.matmul(a, b, **flips)
+
+
+def matmul(a: Tensor, b: Tensor, **flips: bool) -> Tensor:
+    """A product that keeps its digits on any device. `flips` are those of ``tf.matmul``."""
+    return tf.cast(rough_matmul(_in_double(a), _in_double(b), **flips), a.dtype)
+
+
+def einsum(subscripts: str, a: Tensor, b: Tensor) -> Tensor:
+    """As precise as `matmul`."""
+    return tf.cast(tf.einsum(subscripts, _in_double(a), _in_double(b)), a.dtype)
+
+
+def _under_xla_on_a_cpu() -> bool:
+    """Only there are XLA's own factorisations slow. Unless told otherwise, it takes any GPU."""
+    if not fixed_shapes():
+        return False
+    if chosen := tf.DeviceSpec.from_string(tf.no_op().device).device_type:
+        return bool(chosen == "CPU")
+    return all(device.device_type == "CPU" for device in tf.config.list_logical_devices())
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Real eigenvalues, in any order, and eigenvectors of positive semidefinite matrices."""
-    if not fixed_shapes():
+    if not _under_xla_on_a_cpu():
         values, vectors = tf.linalg.eigh(matrices)
         return tf.math.real(values), vectors
     inner = matrices.shape[1:]
@@ -34,7 +60,7 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def inverse_root(matrices: Tensor) -> Tensor:
     """The inverse ``R`` of positive definite matrices' Cholesky factor: theirs is ``R^H R``."""
-    if fixed_shapes():
+    if _under_xla_on_a_cpu():
         root = eliminated_inverse_root(tf.reshape(matrices, [-1, *matrices.shape[-2:]]))
         return tf.ensure_shape(tf.reshape(root, tf.shape(matrices)), matrices.shape)
     eye = tf.eye(matrices.shape[-1], batch_shape=tf.shape(matrices)[:-2], dtype=matrices.dtype)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -29,6 +29,14 @@ MODES: dict[str, Callable[..., Any]] = {
 def entry_point(function: _Function) -> _Function:
     """Marks what users call. AutoGraph has nothing to convert there, and would take seconds."""
     return tf.autograph.experimental.do_not_convert(function)
+
+
+def keeping_constants(owner: Any) -> AbstractContextManager:
+    """Every NumPy array in this context is a constant of `owner`'s, and no caller's data.
+
+    PyTorch then copies each to the device only once. A graph holds its constants anyway.
+    """
+    return nullcontext()
 
 
 def fixed_shapes() -> bool:
@@ -59,6 +67,7 @@ def loop(condition: Callable[..., Any], body: Callable[..., Any], state: tuple, 
         later = tuple(body(*before))
         return map_nest(lambda x, like: tf.ensure_shape(x, like.shape), later, before)
 
+    state = map_nest(tf.convert_to_tensor, state)
     return tuple(
         tf.while_loop(condition, turn, state, maximum_iterations=most, parallel_iterations=1)
     )

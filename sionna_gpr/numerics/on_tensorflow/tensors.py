@@ -55,6 +55,11 @@ def static_value(x: Tensor) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
+def as_size(count: Tensor) -> Any:
+    """A `count` in the form that `shape` gives sizes. On PyTorch, the host waits for it."""
+    return count
+
+
 def arange(stop: int | Tensor, dtype: DType = tf.int32) -> Tensor:
     return tf.range(stop, dtype=dtype)
 

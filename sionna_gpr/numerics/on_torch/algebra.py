@@ -6,11 +6,14 @@ import torch
 
 from .tensors import Tensor
 
-einsum, adjoint, diagonal = torch.einsum, torch.adjoint, torch.linalg.diagonal
-from_diagonal, tensordot = torch.diag_embed, torch.matmul
+adjoint, diagonal, from_diagonal = torch.adjoint, torch.linalg.diagonal, torch.diag_embed
 
 
-def matmul(
+def _in_double(x: Tensor) -> Tensor:
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def rough_matmul(
     a: Tensor,
     b: Tensor,
     transpose_a: bool = False,
@@ -18,8 +21,18 @@ def matmul(
     adjoint_a: bool = False,
     adjoint_b: bool = False,
 ) -> Tensor:
+    # A view of a real or imaginary part would be copied matrix by matrix.
+    a, b = (x if 1 in x.stride()[-2:] else x.contiguous() for x in (a, b))
     a = a.mH if adjoint_a else a.mT if transpose_a else a
     return a @ (b.mH if adjoint_b else b.mT if transpose_b else b)
+
+
+def matmul(a: Tensor, b: Tensor, **flips: bool) -> Tensor:
+    return rough_matmul(_in_double(a), _in_double(b), **flips).to(a.dtype)
+
+
+def einsum(subscripts: str, a: Tensor, b: Tensor) -> Tensor:
+    return torch.einsum(subscripts, _in_double(a), _in_double(b)).to(a.dtype)
 
 
 def trace(matrices: Tensor) -> Tensor:
@@ -36,15 +49,13 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     except torch.linalg.LinAlgError:
         # One matrix fails the whole batch: for a NaN, or, rarely, in single precision.
         finite = torch.isfinite(matrices).all(dim=(-2, -1))[..., None]
-        precise = torch.complex128 if matrices.is_complex() else torch.float64
-        values, vectors = torch.linalg.eigh(torch.where(finite[..., None], matrices, 0).to(precise))
+        values, vectors = torch.linalg.eigh(_in_double(torch.where(finite[..., None], matrices, 0)))
         values = torch.where(finite, values, torch.nan).to(matrices.dtype.to_real())
     return values, vectors.to(matrices.dtype)
 
 
 def inverse_root(matrices: Tensor) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(matrices)
-    if failed.any():
-        factor = torch.where(failed[..., None, None] > 0, torch.nan, factor)
-    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    return torch.linalg.solve_triangular(factor, eye.expand_as(factor), upper=False)
+    # A failure gives NaN, as on TensorFlow, and the host need not wait to hear of it.
+    ones = torch.where(failed[..., None] > 0, torch.nan, torch.ones_like(factor[..., 0]))
+    return torch.linalg.solve_triangular(factor, torch.diag_embed(ones), upper=False)

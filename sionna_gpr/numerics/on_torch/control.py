@@ -10,14 +10,14 @@ from typing import Any, TypeVar, cast
 import torch
 from sionna.phy.object import Object
 
-from .devices import on_device
+from .devices import current_device, on_device, using_constants
 from .tensors import DType, Tensor
 from .threads import side_by_side
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Each operation has a fixed cost here, so chunks are this many times TensorFlow's; by timing.
-_LARGER_CHUNKS = 2
+_LARGER_CHUNKS = 1.5
 
 
 def map_nest(function: Callable[..., Any], *nests: Any) -> Any:
@@ -61,19 +61,37 @@ MODES: dict[str, Callable[..., Any]] = {"PyTorch": traced}
 
 
 def entry_point(function: _Function) -> _Function:
-    """Run on the device of the first block or tensor at hand, and outside `torch.compile`.
+    """Run on the device of the first block or tensor at hand, and in the precision asked for.
 
-    That makes no code for complex tensors, and would trace every turn of every search.
+    It also runs outside `torch.compile`, which makes no code for complex tensors, and would trace
+    every turn of every search.
     """
 
     @wraps(function)
     def placed(*arguments: Any, **named: Any) -> Any:
         own = getattr(arguments[0], "__dict__", {}).values() if arguments else ()
         at_hand = (x for x in (*arguments, *own) if isinstance(x, Object | torch.Tensor))
-        with on_device(next((x.device for x in at_hand), None)):
+        with on_device(next((x.device for x in at_hand), None)), _without_autocast():
             return function(*arguments, **named)
 
-    return cast(_Function, torch.compiler.disable(placed))
+    uncompiled = torch.compiler.disable(placed)
+
+    # `torch.compile(block.method)` would unwrap `uncompiled` itself, and lose `self` on the way.
+    @wraps(function)
+    def entered(*arguments: Any, **named: Any) -> Any:
+        return uncompiled(*arguments, **named)
+
+    return cast(_Function, entered)
+
+
+def _without_autocast() -> AbstractContextManager:
+    """For this thread and this call only."""
+    kind = torch.device(current_device()).type
+    casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casting else nullcontext()
+
+
+keeping_constants = using_constants
 
 
 def fixed_shapes() -> bool:
@@ -91,7 +109,7 @@ def require(condition: Tensor, complaint: str) -> AbstractContextManager:
 
 
 def loop(condition: Callable[..., Any], body: Callable[..., Any], state: tuple, most: Any) -> tuple:
-    for _ in range(most):
+    for _ in range(int(most)):
         if not condition(*state):
             break
         state = tuple(body(*state))
@@ -121,8 +139,7 @@ def map_chunks(
     batch = len(inputs[0])
     if not batch:  # a block of zeros gives the results their other sizes
         inputs = [x.new_zeros((1, *x.shape[1:])) for x in inputs]
-    size = 1 if max_size == 1 else _LARGER_CHUNKS * max_size
-    count = max(-(-batch // size), 1 + (batch >= 16))
+    count = max(-(-batch // int(_LARGER_CHUNKS * max_size)), 1)
     results = side_by_side(
         function, list(zip(*(x.tensor_split(count) for x in inputs), strict=True))
     )

@@ -1,25 +1,62 @@
-"""Where new tensors go: to the device of the block that is running, or else to Sionna's."""
+"""Where new tensors go: to the device of the block that is running, or else to Sionna's.
+
+Each copy from the host stalls a GPU's queue, so a block's constants are copied once, and kept.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
+from weakref import WeakKeyDictionary
 
+import numpy as np
+import torch
 from sionna.phy import config
 
+_Constants = dict[tuple, torch.Tensor]  # by their value on the host
+
 _DEVICE: ContextVar[Any] = ContextVar("device", default=None)
+_IN_USE: ContextVar[_Constants | None] = ContextVar("constants", default=None)
+# Beside their owners, not in them: they are not to be saved, nor cast by `Module.half`.
+_CONSTANTS: WeakKeyDictionary[Any, _Constants] = WeakKeyDictionary()
+
+
+@contextmanager
+def _setting(variable: ContextVar, value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def current_device() -> Any:
     return _DEVICE.get() or config.device
 
 
-@contextmanager
-def on_device(device: Any) -> Iterator[None]:
-    token = _DEVICE.set(device or _DEVICE.get())
-    try:
-        yield
-    finally:
-        _DEVICE.reset(token)
+def on_device(device: Any) -> AbstractContextManager:
+    return _setting(_DEVICE, device or _DEVICE.get())
+
+
+def using_constants(owner: Any) -> AbstractContextManager:
+    return _setting(_IN_USE, _CONSTANTS.setdefault(owner, {}))
+
+
+def move_constants(owner: Any, device: torch.device) -> None:
+    kept = _CONSTANTS.get(owner, {})
+    _CONSTANTS[owner] = {key: x.to(device) for key, x in kept.items() if not x.is_meta}
+
+
+def from_host(x: np.ndarray, dtype: torch.dtype | None) -> torch.Tensor:
+    def copied() -> torch.Tensor:
+        return torch.from_numpy(np.array(x, order="C")).to(current_device(), dtype)
+
+    if (constants := _IN_USE.get()) is None:
+        return copied()
+    key = x.tobytes(), x.shape, x.dtype, dtype
+    if key not in constants:
+        with torch.inference_mode(False):  # or no later call could take a gradient through it
+            constants[key] = copied()
+    return constants[key].to(current_device())

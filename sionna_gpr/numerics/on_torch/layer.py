@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from sionna import phy
 
-from .control import entry_point
-from .tensors import DType, asarray
+from .control import entry_point, keeping_constants
+from .devices import move_constants
+from .tensors import DType, Tensor, asarray
 
 _Class = TypeVar("_Class")
 
@@ -35,6 +36,21 @@ class Block(phy.Block):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return super().__call__(*args, **kwargs)
 
+    @entry_point
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """`Module.compile` begins below `__call__`, and would otherwise trace `call`."""
+        return super().forward(*args, **kwargs)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`Module.to` ends here. Sionna's blocks move their buffers, but keep their `device`."""
+        device = fn(torch.empty(0, device=self.device)).device
+        if device != torch.device(self.device):
+            move_constants(self, device)
+            for part in self.modules():
+                if isinstance(part, phy.Object) and (part is self or not isinstance(part, Block)):
+                    part._device_str = str(device)
+        return super()._apply(fn, recurse)
+
 
 class Layer(Block):
     """Without weights, and called as ``(z, no)``. It casts its input itself, once checked."""
@@ -50,17 +66,22 @@ class Layer(Block):
         return torch.nn.Module.__call__(self, asarray(z), no, **kwargs)
 
     def _compiled(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return function(*arguments)
+        with keeping_constants(self):
+            return function(*arguments)
 
     def __deepcopy__(self, memo: dict) -> Layer:
-        """Not through `__reduce__`, which would part an OFDM layer from its grid's pilots."""
+        """Not through `__reduce__`, which would build it anew, on Sionna's present device."""
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__dict__.update(deepcopy(self.__dict__, memo))
         return twin
 
     def __reduce__(self) -> tuple:
         """``torch.save`` stores the versioned arguments, and nothing that is private."""
-        return type(self).from_config, (self.get_config(),)
+        return type(self).from_config, (self.get_config() | self._shared_arguments(),)
+
+    def _shared_arguments(self) -> dict[str, Any]:
+        """Those that others may hold and change too, so that a pickle must keep them whole."""
+        return {}
 
 
 def saved(layer: _Class) -> _Class:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
-from .devices import current_device
+from .devices import current_device, from_host
 
 Tensor: TypeAlias = torch.Tensor
 DType: TypeAlias = torch.dtype
@@ -17,6 +17,7 @@ Shape: TypeAlias = Sequence[Any]
 boolean, int32, int64 = torch.bool, torch.int32, torch.int64
 float32, float64 = torch.float32, torch.float64
 complex64, complex128 = torch.complex64, torch.complex128
+_NUMBERS = {bool: boolean, int: int64, float: float64}
 
 reshape, broadcast_to, permute_dims = torch.reshape, torch.broadcast_to, torch.permute
 is_tensor, stop_gradient = torch.is_tensor, torch.detach
@@ -31,9 +32,11 @@ def dtype_name(dtype: DType) -> str:
 
 
 def asarray(x: Any, dtype: DType | None = None) -> Tensor:
-    if not isinstance(x, torch.Tensor):
-        x = torch.from_numpy(np.array(x, order="C"))
-    return x.to(current_device(), dtype)
+    if isinstance(x, torch.Tensor):
+        return x.to(current_device(), dtype)
+    if type(x) in _NUMBERS:  # the device fills these in, with no copy from the host
+        return torch.full((), x, dtype=_NUMBERS[type(x)], device=current_device()).to(dtype=dtype)
+    return from_host(np.asarray(x), dtype)
 
 
 def astype(x: Tensor, dtype: DType) -> Tensor:
@@ -46,6 +49,10 @@ def to_numpy(x: Any) -> np.ndarray:
 
 def static_value(x: Tensor) -> np.ndarray | None:
     return to_numpy(x)
+
+
+def as_size(count: Tensor) -> Any:
+    return int(count)
 
 
 def zeros(shape: Shape, dtype: DType) -> Tensor:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any
 
 import torch
 
-from .devices import on_device
 from .tensors import Tensor
 
 _MOST_THREADS = 4  # working memory is this many chunks'; nominal
@@ -19,16 +18,17 @@ _IN_WORKER: ContextVar[bool] = ContextVar("in_worker", default=False)
 
 def side_by_side(function: Callable[..., Any], chunks: Sequence[Sequence[Tensor]]) -> list[Any]:
     """``function(*chunk)`` for each, on no more threads than ``torch.set_num_threads`` allows."""
-    device, threads = chunks[0][0].device, min(len(chunks), torch.get_num_threads(), _MOST_THREADS)
-    if threads == 1 or device.type != "cpu" or _IN_WORKER.get():
+    threads = min(len(chunks), torch.get_num_threads(), _MOST_THREADS)
+    if threads == 1 or chunks[0][0].device.type != "cpu" or _IN_WORKER.get():
         return [function(*chunk) for chunk in chunks]
     inference, gradients = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
     def work(chunk: Sequence[Tensor]) -> Any:
         _IN_WORKER.set(True)
-        # A new thread inherits none of these.
-        with on_device(device), torch.inference_mode(inference), torch.set_grad_enabled(gradients):
+        # A new thread inherits neither of these, nor the context with the device and constants.
+        with torch.inference_mode(inference), torch.set_grad_enabled(gradients):
             return function(*chunk)
 
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, chunks))
+        running = [pool.submit(copy_context().run, work, chunk) for chunk in chunks]
+        return [future.result() for future in running]

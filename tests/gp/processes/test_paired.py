@@ -14,7 +14,7 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
     process = PairedProcess(Geometry.of(rx).points("rx"), Geometry.of(tx).points("tx"), 3)
     theta = xp.asarray(process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape))
     z, no = noise(rng, 2, 5, 6, 3), np.repeat([[0.1], [0.3]], 5, axis=1)
-    groups = BlockGroups(*map(xp.asarray, (active, z, no, np.ones((2, 5)))))
+    groups = BlockGroups(*map(xp.asarray, (active, z[None], no[None], np.ones((1, 2, 5)))))
 
     def dense(theta, group, extra):
         named = {
@@ -41,15 +41,17 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
 
     value, mean, covariance = dense(theta, 1, JITTER)
     prediction = process.predict(theta, groups)
-    assert relative(np.sum(prediction.log_likelihood[1]), value) < 1e-8
-    assert relative(np.reshape(prediction.mean[1], (5, -1)), mean) < 1e-8
-    assert relative(np.ravel(prediction.variance[1, 0]), covariance.diagonal()) < 1e-8
+    assert relative(np.sum(prediction.log_likelihood[0, 1]), value) < 1e-8
+    assert relative(np.reshape(prediction.mean[0, 1], (5, -1)), mean) < 1e-8
+    assert relative(np.ravel(prediction.variance[0, 1, 0]), covariance.diagonal()) < 1e-8
     assert (
-        relative(process.covariance(theta, groups.active, groups.noise[:, 0])[1], covariance) < 1e-8
+        relative(process.covariance(theta, groups.active, groups.noise[..., 0])[0, 1], covariance)
+        < 1e-8
     )
     assert (
         relative(
-            process.expected_error(theta, groups.active, groups.noise[1, 0])[1], covariance.trace()
+            process.expected_error(theta, groups.active, groups.noise[:, 1, 0])[0, 1],
+            covariance.trace(),
         )
         < 1e-6
     )
