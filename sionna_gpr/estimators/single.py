@@ -90,7 +90,8 @@ def block_regression(
     sharing = 1 if published else next(n for n in (3, 2, 1) if num_starts % n == 0)
     regression: Any = BlockRegression(
         array_process(rx, tx, active, kernels, sharing),
-        Multistart(num_starts, survivors, settings["num_iterations"], seed),
+        # Alone, the GB-SMCF takes every step, so that a layer saved in format 1 keeps its results.
+        Multistart(num_starts, survivors, settings["num_iterations"], seed, shortens=paths),
         active,
         None if published else _TEMPERATURE,
     )
@@ -152,7 +153,7 @@ class GPRChannelEstimator(RegressionEstimator):
     rx_order, tx_order : int, optional
         Spectral components of each side. By default they grow with the array: 4 for 16 elements.
     num_starts, num_iterations : int, optional
-        Searches per block, and steps of each.
+        Searches per block, and steps of each. With `paths`, low SNR takes about half the steps.
     seed : int
         Fixes the starts. Sionna's random stream is never used.
     precision : "single" or "double", optional

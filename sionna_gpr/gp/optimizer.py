@@ -1,7 +1,7 @@
 """The learning loop that every kernel shares: Adam, projected on a box.
 
-It takes a fixed number of steps and has no line search, so each lane is a function of its own
-data alone and the cost of a call is known in advance.
+It has no line search and no test of convergence, so each lane is a function of its own data alone
+and the cost of a call has a known bound.
 """
 
 from __future__ import annotations
@@ -75,11 +75,25 @@ def maximize(
     steps: range,
     total: int,
     rates: tuple[float, float],
+    share: Tensor | None = None,
 ) -> Search:
-    """Take `steps` of a search, whose rate goes linearly from the first of `rates` to the last."""
+    """Take `steps` of a search, whose rate goes linearly from the first of `rates` to the last.
+
+    With ``share [lanes]``, each lane goes the whole way in that share of the `total`, and stops.
+    """
     first, last = rates
 
     def step(search: Search, progress: Tensor) -> Search:
         return ascend(*objective(search, progress), variables, first + (last - first) * progress)
 
-    return iterate(step, search, steps, total)
+    if share is None:
+        return iterate(step, search, steps, total)
+    own = xp.maximum(xp.round(share * total), 1)
+    longest = xp.as_size(xp.astype(xp.max(own), xp.int32))
+
+    def unless_finished(count: Tensor, search: Search) -> tuple[Tensor, Search]:
+        done = xp.astype(count, own.dtype)
+        ahead = step(search, xp.minimum(done / xp.maximum(own - 1, 1), 1))
+        return count + 1, ahead._replace(theta=xp.where(done < own, ahead.theta, search.theta))
+
+    return xp.loop(lambda k, _: k < longest, unless_finished, (steps.start, search), len(steps))[1]

@@ -86,7 +86,8 @@ class BlockRegression:
         if noise is None:
             process = replace(process, log_noise=LEARNED_NOISE)
             noise = xp.ones(xp.shape(z)[:1], real)
-            multistart = replace(multistart, num_iterations=2 * multistart.num_iterations)
+            steps = 2 * multistart.num_iterations
+            multistart = replace(multistart, num_iterations=steps, shortens=False)
         else:
             noise = scale.shrink(noise)
 

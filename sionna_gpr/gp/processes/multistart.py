@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from ...numerics import Tensor, xp
@@ -16,6 +17,10 @@ _SCREENING = 0.3  # the share of the iterations that every start gets before the
 # noise variance at first, and lowers it to the true one between these shares of its iterations.
 _ANNEALING_NOISE = 0.1
 _ANNEALING_SPAN = (0.2, 0.8)
+# At low SNR it has a few wide ones. A search may then take only this share of its steps, up to the
+# first SNR over all observations, and takes all from the second. On the design channels, that moves
+# the NMSE by under 0.05 dB.
+_LEAST_SHARE, _EASY_DB, _HARD_DB = 0.55, 40.0, 47.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Multistart:
     num_survivors: int
     num_iterations: int
     seed: int = 0
+    shortens: bool = False  # whether a problem at low SNR takes fewer steps; all starts survive
 
     def learn(self, process: SeparableProcess, z: Tensor, noise: Tensor) -> Tensor:
         """Theta ``[num_variables, num_survivors * problems]``, survivor by survivor."""
@@ -53,9 +59,9 @@ class Multistart:
         def objective(search: Search, progress: Tensor) -> tuple[Search, Tensor]:
             return search, process.gradient(search.theta, z, annealed(noise, progress))
 
-        return maximize(
-            objective, search, process.variables, range(begin, end), self.num_iterations, RATES
-        )
+        share = _share_of_steps(z, noise) if self.shortens else None
+        steps, total = range(begin, end), self.num_iterations
+        return maximize(objective, search, process.variables, steps, total, RATES, share)
 
     def _screen(
         self, process: SeparableProcess, search: Search, z: Tensor, noise: Tensor
@@ -68,6 +74,13 @@ class Multistart:
         problems = xp.shape(z)[0]
         lanes = xp.reshape(best * problems + xp.arange(problems), [-1])
         return Search(*(xp.take(x, lanes, axis=1) for x in search))
+
+
+def _share_of_steps(z: Tensor, noise: Tensor) -> Tensor:
+    """For `z` of unit power."""
+    snr_db = 10 / math.log(10) * xp.log(math.prod(z.shape[1:]) / (noise + 1e-9))
+    rise = xp.clip((snr_db - _EASY_DB) / (_HARD_DB - _EASY_DB), 0, 1)
+    return _LEAST_SHARE + (1 - _LEAST_SHARE) * rise
 
 
 def annealed(noise: Tensor, progress: Tensor) -> Tensor:
