@@ -55,12 +55,6 @@ def psd_inverse(matrices: Tensor) -> Tensor:
     return xp.matmul(root, root, adjoint_a=True)
 
 
-def solved(root: Tensor, columns: Tensor) -> Tensor:
-    """``A^-1 columns``, given ``root = xp.inverse_root(A)``; as precise as `xp.matmul`."""
-    root, precise = (in_precision(x, xp.float64) for x in (root, columns))
-    return xp.astype(xp.matmul(root, root @ precise, adjoint_a=True), columns.dtype)
-
-
 def psd_root(matrices: Tensor) -> Tensor:
     """The Hermitian square root ``S`` of each of ``[lanes, n, n]``.
 

@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, scaled, solved
+from ...numerics.linalg import abs2, in_precision, scaled
 from ..kernels.rays import Aperture
 
 ATOMS = 5
+# What each atom takes from a side: its wave (0), or that wave's derivative along y (1) or z (2).
+_RX_FACTOR, _TX_FACTOR = np.array([0, 1, 2, 0, 0]), np.array([0, 0, 0, 1, 2])
 # Of the Gram matrix's diagonal. It covers single-precision rounding when two paths coincide.
 _LOADING = 1e-5
 
@@ -96,34 +98,48 @@ class PathProcess:
         """The directions `mu` after `steps` in units of the resolution."""
         return mu + steps * xp.asarray(self.resolution, mu.dtype)
 
-    def atoms(self, paths: Paths) -> tuple[Tensor, Tensor]:
-        """Each atom's two factors. The receive one carries its standard deviation."""
+    def _factors(self, paths: Paths) -> tuple[Tensor, Tensor]:
+        """Each side's wave and its two derivatives for every path, ``[lanes, G, 3 K, num_ant]``.
+
+        They carry the atoms' standard deviations.
+        """
         count = paths.mu.shape[1]
 
-        def factor(side: Aperture, mask: np.ndarray, first: int) -> Tensor:
-            taper = np.ones([ATOMS, mask.shape[1]], complex)
-            taper[first + 1 : first + 3] = side.slopes
-            waves = side.steering(paths.mu[..., first : first + 2])
-            waves = xp.take(waves, np.repeat(np.arange(count), ATOMS), axis=1)
-            return waves[:, None] * xp.asarray(
-                mask[:, None] * np.tile(taper, [count, 1]), waves.dtype
-            )
+        def factors(side: Aperture, mask: np.ndarray, axes: slice, power: Tensor) -> Tensor:
+            shares = xp.pad(paths.spread[..., axes], [[0, 0], [0, 0], [1, 0]], value=1)
+            variance = xp.reshape(power[..., None] * shares[:, None], [-1, len(mask), 3 * count, 1])
+            tapers = mask[:, None] * np.tile([np.ones(mask.shape[1]), *side.slopes], [count, 1])
+            waves = xp.take(side.steering(paths.mu[..., axes]), np.arange(3 * count) // 3, axis=1)
+            return scaled(waves[:, None], xp.sqrt(variance) * xp.asarray(tapers, variance.dtype))
 
-        rx, tx = factor(self.rx, self.rx_mask, 0), factor(self.tx, self.tx_mask, 2)
-        return scaled(rx, xp.sqrt(paths.variances())[..., None]), tx
+        power = paths.gain[..., None] * paths.power[:, None]
+        return (
+            factors(self.rx, self.rx_mask, slice(0, 2), power),
+            factors(self.tx, self.tx_mask, slice(2, 4), xp.ones_like(power)),
+        )
+
+    def atoms(self, paths: Paths) -> tuple[Tensor, Tensor]:
+        """Each atom's two factors."""
+        rx, tx = self._factors(paths)
+        return _by_atom(rx, _RX_FACTOR), _by_atom(tx, _TX_FACTOR)
 
     def solve(self, paths: Paths, z: Tensor, precision: Tensor) -> Solution:
         """``w = (I + A^H P A)^-1 A^H P z``, for the atoms ``A``.
 
         Conjugates are slow on TensorFlow, so it solves the conjugate of that system.
         """
-        rx, tx = self.atoms(paths)
-        weighted = scaled(tx, precision[:, None, None])
+        rx_factors, tx_factors = self._factors(paths)
+        rx, tx = _by_atom(rx_factors, _RX_FACTOR), _by_atom(tx_factors, _TX_FACTOR)
+        weighted = scaled(tx_factors, precision[:, None, None])
         # The inner product of two outer products is the product of their factors'.
-        gram = xp.matmul(rx, rx, adjoint_b=True) * xp.matmul(weighted, tx, adjoint_b=True)
+        gram = _by_atom(xp.matmul(rx_factors, rx, adjoint_b=True), _RX_FACTOR)
+        gram = gram * _by_atom(xp.matmul(weighted, tx, adjoint_b=True), _TX_FACTOR)
         root = xp.inverse_root(xp.with_diagonal(gram, xp.diagonal(gram) * (1 + _LOADING) + 1))
-        matched = xp.sum(xp.matmul(rx, xp.conj(z)[:, None]) * weighted, axis=-1, keepdims=True)
-        weights = xp.conj(solved(root, matched))
+        beams = _by_atom(xp.matmul(rx_factors, xp.conj(z)[:, None]), _RX_FACTOR)
+        matched = xp.sum(beams * _by_atom(weighted, _TX_FACTOR), axis=-1, keepdims=True)
+        precise, matched = (in_precision(x, xp.float64) for x in (root, matched))
+        weights = xp.matmul(precise @ matched, precise, adjoint_a=True)  # as a row, and conjugated
+        weights = xp.astype(xp.matrix_transpose(weights), z.dtype)
         return Solution(rx, tx, weights, root, z - superpose(rx * weights, tx), precision)
 
     def describe(self, mu: Tensor, spread: Tensor) -> dict[str, Tensor]:
@@ -133,6 +149,11 @@ class PathProcess:
             named[f"{axis}_mu"] = mu[..., k]
             named[f"{axis}_v"] = spread[..., k] * self.resolution[k] ** 2
         return named
+
+
+def _by_atom(rows: Tensor, factor: np.ndarray) -> Tensor:
+    """From ``[lanes, G, 3 K, ...]``, with a row for each factor, to one for each atom."""
+    return xp.take(rows, (np.arange(0, rows.shape[2], 3)[:, None] + factor).ravel(), axis=2)
 
 
 def superpose(rx: Tensor, tx: Tensor) -> Tensor:
