@@ -14,6 +14,7 @@ tf, torch = (None, __import__("torch")) if ON_TORCH else (__import__("tensorflow
 only_tensorflow = pytest.mark.skipif(ON_TORCH, reason="graphs, XLA and Keras are TensorFlow's")
 only_torch = pytest.mark.skipif(not ON_TORCH, reason="it tests what only PyTorch has")
 HEAVY = [] if ON_TORCH else [pytest.mark.slow, pytest.mark.either]
+on_both = pytest.mark.either if ON_TORCH else lambda test: test  # for a slow test
 GRAPH_ERROR = ValueError if ON_TORCH else tf.errors.InvalidArgumentError
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from api_surface import PUBLIC
+from frameworks import on_both
 
 from sionna_gpr.study import load_scenario
 from sionna_gpr.study.scenario import schema as scenario
@@ -47,7 +48,7 @@ def test_every_scenario_key_and_name_is_documented():
 
 
 @pytest.mark.slow
-@pytest.mark.either
+@on_both
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if examples(p, "(?:python|toml)")], ids=lambda p: p.name
 )
@@ -59,10 +60,29 @@ def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(examples(page, "python")), page.name, "exec"), {})
 
 
+def broken_links(page):
+    def anchors(path):
+        prose = re.sub(r"^```.*?^```", "", path.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+        headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings}
+
+    for name, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield f"{name}#{anchor}"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_a_pages_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert [*broken_links(page)] == []
+
+
+def test_a_link_to_no_file_or_no_heading_is_found(tmp_path):
+    page = tmp_path / "a.md"
+    page.write_text(
+        "## Without `no`\n[](#without-no) [](a.md#without-no) [](#b) [](a.md#c) [](d.md)"
+    )
+    assert [*broken_links(page)] == ["#b", "a.md#c", "d.md#"]
 
 
 def test_the_pages_were_found():

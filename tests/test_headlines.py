@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from frameworks import only_tensorflow
+from frameworks import ON_TORCH, only_tensorflow
 from ofdm_links import CARRIER
 from sionna.phy import fec, mapping, mimo, ofdm
 from sionna.phy.channel.tr38901 import AntennaArray
@@ -44,7 +44,6 @@ def test_the_ofdm_table_and_the_lead_over_lmmse():
         assert nmse == pytest.approx(stated(row)[:2], abs=0.2), row
 
 
-@pytest.mark.exhaustive
 @only_tensorflow
 def test_the_coded_link_crosses_ten_percent_where_stated(tmp_path):
     scenario = load_scenario("ofdm_coded", estimators={"name": "gpr"}, snr_db=[2, 3], plots=[])
@@ -55,26 +54,26 @@ def test_the_coded_link_crosses_ten_percent_where_stated(tmp_path):
 
 @only_tensorflow
 def test_the_gain_from_interference_rejection():
-    rows = interferer.rows([-np.inf, -10.0, 0.0], 64, 1)
-    clean, *disturbed = rows
-    assert clean["GPR, rejection"] > clean["GPR, plain"] - 0.1
-    gains = [row["GPR, rejection"] - row["LS, plain"] for row in disturbed]
-    assert gains == pytest.approx(stated("PUSCH with rejection"), abs=0.5)
+    rows = [*interferer.rows([-np.inf, -10.0, 0.0, 20.0], 64, 1)]
+    assert rows[0]["GPR, rejection"] > rows[0]["GPR, plain"] - 0.1
+    for rival, row in (("LS, plain", "PUSCH with rejection"), ("LS, rejection", "The same")):
+        gains = [point["GPR, rejection"] - point[rival] for point in rows]
+        assert [min(gains), max(gains)] == pytest.approx(stated(row), abs=0.5)
 
 
-@pytest.mark.exhaustive
 @only_tensorflow
-def test_a_quarter_of_the_pilots_beats_ls_with_all():
-    full, thin = (next(thin_combs.rows([name], 24, 1)) for name in ("all", "quarter, thinner"))
-    assert full["LS"] - thin["GPR"] == pytest.approx(stated("OFDM, a quarter")[0], abs=0.5)
+def test_a_quarter_of_the_pilots_against_ls_with_all():
+    full, thin = (thin_combs.rows([name], 24, 1) for name in ("all", "quarter, thinner"))
+    leads = [ls["LS"] - ours["GPR"] for ls, ours in zip(full, thin, strict=True)]
+    assert [min(leads), max(leads)] == pytest.approx(stated("OFDM, a quarter"), abs=0.5)
 
 
 @pytest.mark.either
 @pytest.mark.usefixtures("untraced")
-@pytest.mark.parametrize("index", range(6))
-def test_a_random_link_keeps_the_lead_stated_for_its_kind(index):
-    link = sweep.measure(1, index)
-    assert link["lead"] > (-1 if link["fault"] == "time domain" else -0.3)
+@pytest.mark.parametrize(("index", "lead"), [*enumerate([18.6, 8.8, -0.9, 20.8, 6.1, 21.0])])
+def test_a_random_link_keeps_its_lead_over_ls(index, lead):
+    """The leads are those on Sionna 2's random streams, from which others differ."""
+    assert sweep.measure(1, index)["lead"] > lead - (0.3 if ON_TORCH else 4)
 
 
 @pytest.mark.either

@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from sionna.phy import config
+from sionna.phy.channel.tr38901 import AntennaArray
 
 from ..baselines import KnownCovarianceEstimator
 from ..estimators.tracker import GPRChannelTracker
@@ -26,22 +27,23 @@ _WINDOWS = ((0, 16), (48, 64), (64, 96))
 
 
 def _phase(
-    pattern: str, turn_deg: float, links: int, batches: int
+    array: AntennaArray, turn_deg: float, links: int, batches: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Blocks ``[_BLOCKS, links, 16, 16]``, and the covariance of `batches` of others."""
-    channel = CDLChannel(
-        "A", planar(4, pattern), planar(4, pattern), rx_turn_deg=turn_deg, tx_turn_deg=turn_deg
-    )
-    others = np.concatenate([xp.to_numpy(channel(256)) for _ in range(batches)]).reshape(-1, 256)
+    """Matrices ``[_BLOCKS, links, ...]``, and the covariance of `batches` of others."""
+    channel = CDLChannel("A", array, array, rx_turn_deg=turn_deg, tx_turn_deg=turn_deg)
+    others = np.concatenate([xp.to_numpy(channel(256)) for _ in range(batches)])
+    others = others.reshape(len(others), -1)
     h = np.stack([xp.to_numpy(channel(_BLOCKS)) for _ in range(links)], axis=1)
     return h, others.T @ others.conj() / len(others)
 
 
-def _row(phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker) -> dict:
+def _row(
+    phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker, array: AntennaArray
+) -> dict:
     config.seed, row = 2, {}
     state, sounding = (
         tracker.initial_state(phases[0][0].shape[1]),
-        SubsetSounding(planar(), tracker.num_active),
+        SubsetSounding(array, tracker.num_active),
     )
     for name, (h, covariance) in zip(("start", "turn"), phases, strict=True):
         log = []
@@ -54,7 +56,7 @@ def _row(phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker
         bound = np.zeros_like(h)
         for subset in np.unique(active.reshape(-1, tracker.num_active), axis=0):
             where = (active == subset).all(axis=-1)
-            best = KnownCovarianceEstimator(planar(), planar(), subset, covariance=covariance)
+            best = KnownCovarianceEstimator(array, array, subset, covariance=covariance)
             bound[where] = xp.to_numpy(best(z[where], no)[0])
         for first, stop in _WINDOWS:
             ours, limit = (nmse_db(h[first:stop], x[first:stop]) for x in (h_hat, bound))
@@ -63,15 +65,19 @@ def _row(phases: list[tuple[np.ndarray, np.ndarray]], tracker: GPRChannelTracker
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    count = 1 if settings.quick else 2
-    sizes = (1, 2) if settings.quick else (4, 24)
+    count, side = (1, 3) if settings.quick else (2, 4)
+    sizes = (1, 4) if settings.quick else (4, 24)
     patterns, rows = ("38.901", "omni")[:count], []
-    links = {pattern: [_phase(pattern, turn, *sizes) for turn in (0, 40)] for pattern in patterns}
+    links = {
+        pattern: [_phase(planar(side, pattern), turn, *sizes) for turn in (0, 40)]
+        for pattern in patterns
+    }
+    array = planar(side)
     for num_active, adaptive in product((4, 8)[:count][::-1], (False, True)[:count]):
-        tracker = GPRChannelTracker(planar(), planar(), num_active, adaptive=adaptive, paths=False)
+        tracker = GPRChannelTracker(array, array, num_active, adaptive=adaptive, paths=False)
         choice = {"pilots": num_active, "antennas": "adaptive" if adaptive else "hopping"}
         rows += [
-            {"elements": pattern, **choice, **_row(phases, tracker)}
+            {"elements": pattern, **choice, **_row(phases, tracker, array)}
             for pattern, phases in links.items()
         ]
     yield pd.DataFrame(rows).sort_values("elements", kind="stable")

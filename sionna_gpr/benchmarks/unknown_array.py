@@ -2,14 +2,17 @@
 
 Entries are errors in dB, with the arrays given by their positions, as numbers, and wrongly as
 unshuffled 4 x 4 arrays. "ratio" is the measured over the reported error, for numbers. The OFDM
-rows have one stream, 8 resource blocks and 300 ns, and their LS is interpolated linearly."""
+rows have one stream, 8 resource blocks and 300 ns, and their LS is interpolated linearly.
+
+The second table has small pools of CDL-C, between numbers of antennas, half of which sound. Its
+entries are the ratio on the sounded and on the silent antennas, over 192 blocks."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -68,6 +71,22 @@ def _ofdm(model: str, order: np.ndarray, slots: int) -> dict:
     return {"estimator": "OFDM", "pilots": 1, "LS": least_squares} | columns
 
 
+def _small_pools(rng: np.random.Generator, blocks: int) -> Iterator[dict]:
+    whole = xp.to_numpy(CDLChannel("C", planar(), planar())(blocks))
+    for (rx, tx), size, snr_db in product(((4, 4), (4, 8), (1, 8)), (4, 16, 64), (-10, 0, 20)):
+        h = whole[:, rng.permutation(16)[:rx]][..., rng.permutation(16)[:tx]]
+        h, no = h.reshape(-1, size, rx, tx), 10 ** (-snr_db / 10)
+        schedule = hopping_schedule(tx, tx // 2, size)
+        noisy = h + rng.normal(size=(*h.shape, 2)) @ [1, 1j] * np.sqrt(no / 2)
+        z = np.take_along_axis(noisy, schedule[None, :, None], axis=-1)
+        estimate = [*map(xp.to_numpy, PooledGPRChannelEstimator(rx, tx, schedule)(z, no)), h]
+        sounded = np.broadcast_to(np.eye(tx, dtype=bool)[schedule].any(axis=1)[:, None], h.shape)
+        yield {"antennas": f"{rx} x {tx}", "blocks": size, "SNR dB": snr_db} | {
+            name: error_ratio(*(x[where] for x in estimate))
+            for name, where in (("sounded", sounded), ("silent", ~sounded))
+        }
+
+
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     rng, rows = np.random.default_rng(settings.seed), []
     order, blocks = rng.permutation(16), 2 if settings.quick else 64
@@ -79,4 +98,8 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
             found = _narrowband(h, noise, order)
             own = [next(found)] if settings.quick else [*found, _ofdm(model, order, 16)]
             rows += [{"channel": f"CDL-{model}"} | row for row in own]
+        pools = [
+            *islice(_small_pools(rng, 64 if settings.quick else 192), 1 if settings.quick else None)
+        ]
     yield pd.DataFrame(rows)
+    yield pd.DataFrame(pools)

@@ -1,4 +1,3 @@
-import re
 from importlib import import_module
 
 import numpy as np
@@ -11,24 +10,44 @@ from sionna_gpr.benchmarks.rate import multiplications
 from sionna_gpr.benchmarks.two_users import threshold
 from sionna_gpr.numerics import xp
 
-LONG = ("slots", "step", "tracker")  # half a minute each, even when quick
+# What must hold of every row of a benchmark's tables, even at the size of `--quick`.
+EXPECTED = {
+    "speed": ["-17 < `NMSE dB` < -13 and `ms/block` > 0"],
+    "scale": ["`NMSE dB` < -1 and `ms/block` > 0"],
+    "arrays": ["`least lead` > -1 and `median lead` > 0 and `most ratio` < 4"],
+    "hardware": ["sounded < LS - 2 and silent < -16 and 0.5 < `sounded ratio` < 2"],
+    "unknown": ["positions < numbers - 2 and numbers < LS - 5", "0.7 < sounded < 1.6"],
+    "tracker": ["`start 65-96`.str.fullmatch('-(9|1.)[.]. [(][+-]0[.].[)]')"],
+    "ofdm": [
+        "`NMSE dB: joint_lmmse` < `NMSE dB: ls` - 6 < -22",
+        "0.7 < `err/var: joint_lmmse` < 1.5",
+        "`ms/slot: ls` > 0",
+    ],
+    "orders": ["-2.5 < `our lead` < 1.5 and ours < -`SNR dB` - 5"],
+    "slots": ["-29 < `NMSE dB` < -26 and `ms/slot` > 0", "`ms/slot` > 0"],
+    "step": ["BLER == 0 and `ms/slot` > 0"],
+    "links": ["`least lead` > 10", "0.5 < `err/var` < 2", "not 0.5 <= `err/var` <= 2"],
+    "interference": [
+        "`GPR NMSE` < `LS NMSE` - 5 and `GPR, rejection` > `LS, rejection` or aligned"
+    ],
+    "combs": ["GPR < LS - 3 and 0.5 < `err/var` < 2.5"],
+    "pusch": ["3 < `Eb/N0 dB` < 7.5 or detector != 'LMMSE'"],
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "part",
-    [
-        pytest.param(x, marks=pytest.mark.exhaustive if x in LONG else pytest.mark.either)
-        for x in PARTS
-    ],
-)
-def test_every_benchmark_runs_and_prints_figures(part, capsys):
+@pytest.mark.either
+@pytest.mark.parametrize("part", PARTS)
+def test_every_benchmark_prints_figures_that_make_sense(part, capsys, monkeypatch):
+    module, tables = import_module(f"sionna_gpr.benchmarks.{PARTS[part]}"), []
+    measure = module.tables
+    monkeypatch.setattr(module, "tables", lambda x: tables.extend(measure(x)) or tables)
     run_benchmarks([part], Settings(quick=True))
-    tables = capsys.readouterr().out.split(
-        import_module(f"sionna_gpr.benchmarks.{PARTS[part]}").__doc__
-    )[1]
-    figures = [float(x) for x in re.findall(r"-?\d+\.\d+", tables)]
-    assert len(set(figures)) >= 2
+    printed = capsys.readouterr().out
+    assert len(tables[0])
+    for table, expected in zip(tables, EXPECTED[part], strict=True):
+        assert all(f"{x:.2f}" in printed for x in table.select_dtypes(float).stack().dropna())
+        assert len(table.query(expected)) == len(table), table.to_string()
 
 
 def test_a_benchmark_starts_from_its_own_seed(monkeypatch, capsys):

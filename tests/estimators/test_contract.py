@@ -115,12 +115,9 @@ def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
 
 @pytest.mark.slow
 @only_tensorflow
-@pytest.mark.parametrize(
-    "name", [pytest.param("pooled", marks=pytest.mark.exhaustive), "tracker", "omp", "amp", "nomp"]
-)
+@pytest.mark.parametrize("name", ["default", "pooled", "tracker", "omp", "amp", "nomp"])
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]
     layer, arguments = build(), inputs(rng, shape)
-    assert (
-        relative(tf.function(layer, jit_compile=True)(*arguments)[0], layer(*arguments)[0]) < 1e-2
-    )
+    compiled, eager = tf.function(layer, jit_compile=True)(*arguments), layer(*arguments)
+    assert max(map(relative, compiled, eager)) < 1e-8

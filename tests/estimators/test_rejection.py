@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from frameworks import (
     compiled,
-    only_tensorflow,
+    each_mode,
 )
 from helpers import error_db, relative
 from ofdm_links import ONE, channels, interferer, kronecker, pusch, receive
@@ -56,10 +56,7 @@ def test_behind_ls_it_does_not_take_the_channel_for_interference(make, rng):
     assert error_db(wrapped, data) < error_db(plain(*arguments)[0], data) + 0.3
 
 
-@pytest.mark.parametrize(
-    "xla",
-    [False, pytest.param(True, marks=[pytest.mark.slow, pytest.mark.exhaustive, only_tensorflow])],
-)
+@each_mode
 def test_it_is_a_pusch_receivers_detector(xla, rng):
     transmitter = pusch([[0, 1]], blocks=4)
     grid, (x, bits) = transmitter.resource_grid, transmitter(4)

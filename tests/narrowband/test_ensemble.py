@@ -115,7 +115,6 @@ def test_it_keeps_level_with_ls_and_zeros_where_geometry_misleads(rx, tx, blocks
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 @only_tensorflow
 def test_xla_pursues_the_same_paths(estimator, rng):
     h = np.concatenate([sparse(rng, 5, PANEL, PANEL, count) for count in (2, 9)])

@@ -49,6 +49,29 @@ def test_xla_diagonalises_hard_matrices(n, dtype, tolerance, rng):
     )
 
 
+@pytest.mark.parametrize(
+    ("scope", "devices", "ours"),
+    [
+        ("", "CPU", True),
+        ("", "CPU GPU", False),
+        ("/CPU:0", "CPU GPU", True),
+        ("/GPU:0", "CPU", False),
+    ],
+)
+def test_they_stand_in_on_a_cpu_only(scope, devices, ours, monkeypatch):
+    found = [tf.config.LogicalDevice(f"/device:{x}:0", x) for x in devices.split()]
+    monkeypatch.setattr(tf.config, "list_logical_devices", lambda: found)
+
+    @tf.function(jit_compile=True, autograph=False)
+    def factorised(matrices):
+        with tf.device(scope):
+            return xp.eigh(matrices), xp.inverse_root(matrices)
+
+    graph = factorised.get_concrete_function(tf.TensorSpec([2, 3, 3])).graph
+    native = {op.type for op in graph.get_operations()} & {"SelfAdjointEigV2", "Cholesky"}
+    assert len(native) == (0 if ours else 2)
+
+
 @settings(max_examples=4)
 @given(st.integers(2, 70), st.sampled_from(["c16", "f8", "c8"]), st.integers(0, 2**32 - 1))
 def test_divide_and_conquer_works_at_any_size(n, dtype, seed):
