@@ -9,7 +9,7 @@ from . import _loading
 from .numerics.framework import libraries as _libraries
 from .numerics.registry import announce_layers as _announce_layers
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from .estimators.clusters import Clusters
