@@ -179,6 +179,7 @@ def estimate(
 
     Every axis but the antennas' counts blocks, and the output has the same axes as z.
     """
+    from .files.antenna_axes import AntennaAxes
     from .files.notation import TypedArray
     from .files.observations import Request
     from .files.offline import estimate_file
@@ -197,7 +198,9 @@ def estimate(
         axes=axes,
     )
     read = estimate_file(source, _vacant(out, force), request)
-    print(f"Read '{read.name}' as '{read.reading}'", file=sys.stderr)
+    print(
+        f"Read '{read.name}' as '{axes if AntennaAxes.of(axes) else read.reading}'", file=sys.stderr
+    )
     count = len(read.blocks)
     print(f"Wrote h_hat and err_var of {count} block{'s' * (count != 1)} to {out}")
 

@@ -28,7 +28,7 @@ class OFDMPosterior:
     mean, variance
         The layer's `h_hat` and `err_var`.
     noise_covariance : [batch_size, num_rx, num_rx_ant, num_rx_ant]
-        Of noise and interference on a resource element.
+        Of noise and interference on a resource element. It is learned, so it passes no gradient.
     snr : [batch_size, num_rx, num_tx]
         Linear: a transmitter's power at an antenna, with unit power in each stream, over theirs.
     mean_delay, delay_spread : [batch_size, num_rx, num_tx], seconds

@@ -7,9 +7,8 @@ import numpy as np
 from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, scaled
 
-# Sionna's EP detector fails on a stream that is about 60 dB below noise and errors together. This
-# share of them is ten times that, but no more than the second share of the stream's own error, to
-# which it adds (0.04 dB).
+# A stream's least power is min(1e-5 (noise + all streams' errors), 1e-2 its own error). The first
+# is ten times what Sionna's EP detector needs to stay finite. The second costs at most 0.04 dB.
 _OF_DISTURBANCE, _OF_OWN_ERROR = 1e-5, 1e-2
 _OF_POWER = 1e-12  # the least of all, of a block's: it changes no figure, and is far from underflow
 _POWER_OF_SILENCE = 1e-4  # stands in for that of a block with neither signal nor noise

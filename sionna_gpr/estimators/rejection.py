@@ -22,6 +22,7 @@ class InterferenceRejection(phy.Block):
 
     The disturbance's covariance is estimated in each slot and sub-band, from what `h_hat` leaves
     of the pilots. It works behind any channel estimator, and as ``PUSCHReceiver(mimo_detector=)``.
+    Gradients reach `y`, `h_hat` and `err_var` with that covariance held fixed, and so not `no`.
 
     Parameters
     ----------

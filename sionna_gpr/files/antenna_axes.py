@@ -74,7 +74,10 @@ class AntennaAxes:
         )
 
     def split(self, data: np.ndarray, stored: Stored) -> np.ndarray:
-        """The inverse of `merged`, for complex data. A side that has grown stays on one axis."""
+        """The inverse of `merged`, for complex data.
+
+        If `data` has more transmit antennas than were sounded, they stay on one axis.
+        """
         whole, lengths = self._whole_shape(stored), dict[int, int]()
         parts = [
             part for name, part in zip(self.names, self.parts, strict=True) if name != "complex"

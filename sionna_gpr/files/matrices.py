@@ -46,10 +46,10 @@ def load_matrices(
 
     The antennas' axes are found by their lengths, with rx before tx, and all others fold into
     blocks. Any other order, or one that the lengths leave open, needs `axes`, such as
-    "tx,rx,block". It may repeat rx and tx for antennas on several axes, of which the last then runs
-    fastest; number them, as in "rx,tx1,tx2,block", for the lowest to do so. If several arrays fit,
-    name one as `variable`, such as "H" or "run{2}.H". Blocks with NaN or infinity are left out,
-    with a warning.
+    "tx,rx,block". If it names every axis, it may repeat rx and tx for antennas on several, of which
+    the last runs fastest; or number them, as in "rx,tx1,tx2,block", for the lowest to do so. If
+    several arrays fit, name one as `variable`, such as "H" or "run{2}.H". Blocks with NaN or
+    infinity are left out, with a warning.
     """
     axes = ",".join(axes) if isinstance(axes, list | tuple) else axes
     with ArrayFile.open(Path(path)) as file:

@@ -65,8 +65,8 @@ class MIMOLink(phy.Block):
 
     ``link(batch_size, ebno_db)`` returns sent and detected bits, as ``sim_ber`` expects. With a
     pooled estimator or a tracker, `batch_size` counts runs of `num_blocks` blocks, and results
-    have a row for each block, run by run. An SNR or an Eb/N0 is a number, or one for each run or
-    for each block.
+    have a row for each block, run by run. An SNR or an Eb/N0 is a number, or has the shape
+    ``[runs]``, ``[runs, num_blocks]`` or ``[runs * num_blocks]``.
 
     Parameters
     ----------
@@ -124,6 +124,11 @@ class MIMOLink(phy.Block):
             self.num_blocks, num_active = self._budget(num_blocks)
             with seeded(0):
                 num_tx_ant = self._draw(xp.asarray(1), num_blocks=1).shape[-1]
+            if num_active > num_tx_ant:
+                raise ValueError(
+                    f"The estimator wants pilots from {num_active} transmit antennas, but the "
+                    f"channel has {num_tx_ant}. Build both for the same arrays."
+                )
             self._sounding = SubsetSounding(
                 (1, num_tx_ant), num_active, pilot_length=pilot_length, pilot_power=pilot_power,
                 precision=self.precision,

@@ -27,11 +27,13 @@ _Flat = FlatFadingChannel | GenerateFlatFadingChannel
 
 def matrix_source(channel: Any) -> Callable[[Any], Tensor]:
     """A function from a batch size to narrowband matrices."""
+    channel = phy.uncompiled(channel)
     if isinstance(channel, _Flat):
         return _generator(channel)
-    if isinstance(channel, ChannelModel):
+    # UMi and its kin take no batch size; `NarrowbandChannel` says what to do about them.
+    if isinstance(channel, ChannelModel) and (_takes(channel, 3) or not _takes(channel, 1)):
         return NarrowbandChannel(channel)
-    if _is_no_source(channel) or not _takes_one_argument(channel):
+    if _is_no_source(channel) or not _takes(channel, 1):
         raise TypeError(f"`channel` is {channel!r:.80}, which draws no matrices. {_MATRIX_FORMS}")
     return channel
 
@@ -47,9 +49,10 @@ def draw_matrices(source: Callable[[Any], Tensor], batch_size: int | Tensor) -> 
 
 def path_source(channel: Any, grid: ResourceGrid) -> ChannelModel:
     """A channel model that draws any batch size. A flat channel's antennas are `grid`'s streams."""
+    channel = phy.uncompiled(channel)
     if isinstance(channel, _Flat):
         return _OnePath(_generator(channel), grid.num_tx)
-    if _is_no_source(channel) or isinstance(channel, NarrowbandChannel):
+    if _is_no_source(channel) or isinstance(channel, NarrowbandChannel) or not _takes(channel, 3):
         raise TypeError(f"`channel_model` is {channel!r:.80}, which draws no paths. {_MODEL_FORMS}")
     return any_batch_size(channel)
 
@@ -64,9 +67,9 @@ def _is_no_source(channel: Any) -> bool:
     return of_sionna or isinstance(channel, type) or not callable(channel)
 
 
-def _takes_one_argument(function: Callable[..., Any]) -> bool:
+def _takes(function: Callable[..., Any], num_arguments: int) -> bool:
     try:
-        inspect.signature(function).bind(1)
+        inspect.signature(function).bind(*[None] * num_arguments)
     except TypeError:
         return False
     except ValueError:  # it has no signature to tell by

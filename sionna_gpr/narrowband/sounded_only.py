@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, as_complex, complex_normal, next_seed, scaled
+from ..numerics.linalg import abs2, as_complex, complex_normal, deviation, next_seed, scaled
 from ..numerics.scaling import Scale, mean_per_problem
 from .block import BlockRegression
 from .ensemble import EnsembleRegression, Fit
@@ -93,4 +93,4 @@ class _Padded:
     def errors(self, count: int, seed: Tensor) -> Tensor:
         white = complex_normal([xp.shape(self.silent)[0], count, *self.silent.shape[1:]], seed)
         sounded = self.sounded.errors(count, next_seed(seed)) @ self.places
-        return sounded + scaled(white, xp.sqrt(self.silent)[:, None])
+        return sounded + scaled(white, deviation(self.silent)[:, None])

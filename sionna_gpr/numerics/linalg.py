@@ -14,6 +14,11 @@ def abs2(x: Tensor) -> Tensor:
     return xp.square(xp.real(x)) + xp.square(xp.imag(x))
 
 
+def deviation(variance: Tensor) -> Tensor:
+    """The square root, with a gradient of zero where `variance` is."""
+    return xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), variance * 0)
+
+
 def as_complex(x: Tensor) -> Tensor:
     return x if x.dtype.is_complex else xp.complex(x, xp.zeros_like(x))
 

@@ -5,9 +5,11 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from catalogue import tensors
 from frameworks import (
     HEAVY,
     gradients,
+    heavy,
     only_tensorflow,
     tf,
 )
@@ -111,6 +113,59 @@ def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
     # Too much may be held, too: the estimate must still scale with its input, and `no` matter.
     assert along_gain[0] == pytest.approx(1e-6 * values[0][0], rel=1e-3)
     assert abs(by_no) > 0.1
+
+
+def moments(tx):
+    def build():
+        layer = gpr.GPRChannelEstimator(ARRAYS[0], tx, ACTIVE, **DOUBLE)
+        return lambda z, no: tensors(layer.posterior(z, no))
+
+    return build, (2, 3, 3)
+
+
+def read_outs():
+    layer, names = ofdm(), ("snr", "mean_delay", "delay_spread", "doppler_shift", "doppler_spread")
+
+    def read(y, no):
+        posterior = layer.posterior(y, no)
+        return [*(getattr(posterior, x) for x in names), posterior.delay_profile().power]
+
+    return read
+
+
+def whitened():
+    grid = ofdm()._grid.source
+    block = gpr.InterferenceRejection(
+        grid, mock.Mock(side_effect=lambda *given: given[:3], precision="double")
+    )
+    return lambda y, no: block(y, xp.stack([y[:, :, :, None]] * 2, axis=4), no, 0.1)
+
+
+@heavy
+@pytest.mark.filterwarnings("ignore::sionna_gpr.PlacementWarning")
+@pytest.mark.parametrize(
+    ("build", "shape"),
+    [moments(ARRAYS[1]), moments(4), (read_outs, (2, 1, 3, 3, 8)), (whitened, (2, 1, 3, 3, 8))],
+    ids=["posterior", "unknown array", "read-outs", "rejection"],
+)
+def test_so_are_those_of_a_posterior_and_of_interference_rejection(build, shape, rng):
+    function, (z, no), step = build(), inputs(rng, shape), xp.asarray(1e-5 * noise(rng, *shape))
+    for k in range(len(function(z, no))):
+
+        def loss(z, no, k=k):
+            x = function(z, no)[k]
+            probe = noise(np.random.default_rng(2), *x.shape)
+            total = xp.sum(xp.real(x * xp.asarray(probe if x.dtype.is_complex else probe.real)))
+            return total + 0 * (no + xp.sum(xp.real(z)))  # an input may have no part in it
+
+        recording, values = [], []
+        for arguments in ((z, no), (z + step, no), (z, no + 1e-5), (z - step, no), (z, no - 1e-5)):
+            with replaying(recording):
+                values.append(float(loss(*arguments)))
+        by_z, by_no = gradients(loss, z, no)
+        rises = 2 * np.array([np.vdot(by_z, step).real, 1e-5 * float(by_no)])
+        differences, rounding = np.subtract(values[1:3], values[3:]), 1e-12 * abs(values[0])
+        assert rises == pytest.approx(differences, rel=1e-3, abs=rounding), k
 
 
 @pytest.mark.slow

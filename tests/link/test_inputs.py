@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from frameworks import compiled, heavy, only_tensorflow, tf
+from frameworks import compiled, heavy, only_tensorflow, tf, torch
 from helpers import noise
 from ofdm_links import BS, CARRIER, PAIR, kronecker
 from sionna.phy import channel
@@ -132,6 +132,19 @@ def test_sionnas_own_channels_serve_at_unit_power(build):
     assert np.mean(measured.se) > 0.9 * np.mean(measured.perfect_se)
 
 
+def test_a_model_that_gives_matrices_itself_and_a_compiled_channel_still_serve():
+    flat = channel.FlatFadingChannel(2, 4)
+
+    class Own(channel.ChannelModel):
+        def __call__(self, batch_size):
+            return flat.generate(batch_size)
+
+    for source in (Own(), torch.compile(flat) if torch else flat):
+        assert tuple(MIMOLink(source, LS).measure(3, 0.0).se.shape) == (3,)
+    with pytest.raises(ValueError, match="from 2 transmit antennas, but the channel has 1"):
+        MIMOLink(tr38901.TDL("A", 30e-9, CARRIER, num_rx_ant=4), LS)
+
+
 def test_anything_else_is_shown_the_right_form():
     grid, tdl = kronecker(), tr38901.TDL("A", 30e-9, CARRIER)
     others = channel.AWGN(), channel.OFDMChannel(tdl, grid), tr38901.TDL, np.ones((2, 4, 2)), "CDL"
@@ -139,6 +152,10 @@ def test_anything_else_is_shown_the_right_form():
         for estimator in ("perfect", LS):
             with pytest.raises((TypeError, ValueError), match="lambda batch_size: h"):
                 MIMOLink(wrong, estimator).measure(2, 0.0)
-    for wrong in (*others, CDLChannel("A", BS, PAIR, carrier_frequency=CARRIER)):
+    for wrong in (
+        *others,
+        lambda batch_size: None,
+        CDLChannel("A", BS, PAIR, carrier_frequency=CARRIER),
+    ):
         with pytest.raises(TypeError, match="Pass a Sionna `ChannelModel`"):
             OFDMLink(grid, wrong, "ls")

@@ -17,9 +17,8 @@ _SCREENING = 0.3  # the share of the iterations that every start gets before the
 # noise variance at first, and lowers it to the true one between these shares of its iterations.
 _ANNEALING_NOISE = 0.1
 _ANNEALING_SPAN = (0.2, 0.8)
-# At low SNR it has a few wide ones. A search may then take only this share of its steps, up to the
-# first SNR over all observations, and takes all from the second. On the design channels, that moves
-# the NMSE by under 0.05 dB.
+# At low SNR it has a few wide ones. So a search may take 55% of its steps if the SNR over all
+# observations is under 40 dB, and all from 47 dB. On the design channels, that costs under 0.05 dB.
 _LEAST_SHARE, _EASY_DB, _HARD_DB = 0.55, 40.0, 47.0
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, as_complex, complex_normal, next_seed, scaled
+from ...numerics.linalg import abs2, as_complex, complex_normal, deviation, next_seed, scaled
 from ..kernels.rays import direction_prior
 from .paths import ATOMS, PathProcess, Paths, superpose
 from .white import WhitePosterior
@@ -109,7 +109,7 @@ class PathPosterior:
         draws = complex_normal([*first, *self._rx.shape[1:3]], next_seed(seed))
         weights = xp.einsum("lgia,lcgi->lcga", self.solution.root, draws)
         draws = complex_normal([*first, *self._doubt.shape[1:]], next_seed(seed, 2))
-        departures = scaled(draws, xp.sqrt(self._doubt)[:, None])
+        departures = scaled(draws, deviation(self._doubt)[:, None])
         return (
             xp.einsum("lcgar,lgat->lcrt", weights[..., None] * self._rx[:, None], self._tx)
             + xp.einsum("lgkr,lcgkt->lcrt", self._arrivals, departures)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, as_complex, complex_normal, scaled
+from ...numerics.linalg import abs2, as_complex, complex_normal, deviation, scaled
 
 
 class WhitePosterior:
@@ -36,4 +36,4 @@ class WhitePosterior:
 
     def errors(self, count: int, seed: Tensor) -> Tensor:
         draws = complex_normal([xp.shape(self.mean)[0], count, *self.mean.shape[1:]], seed)
-        return scaled(draws, xp.sqrt(self._variance)[:, None])
+        return scaled(draws, deviation(self._variance)[:, None])

@@ -24,6 +24,11 @@ def placed_like(block: Any) -> dict[str, Any]:
     return {}
 
 
+def uncompiled(block: Any) -> Any:
+    """What a user has compiled, if that hides its class."""
+    return block
+
+
 def uniform(shape: Shape, dtype: DType) -> Tensor:
     """Between -1 and 1, from Sionna's random stream."""
     return config.tf_rng.uniform(shape, -1, 1, dtype)

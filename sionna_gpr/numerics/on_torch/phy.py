@@ -24,6 +24,10 @@ def placed_like(block: Any) -> dict[str, Any]:
     return {"device": getattr(block, "device", None)}
 
 
+def uncompiled(block: Any) -> Any:
+    return getattr(block, "_orig_mod", block)
+
+
 def uniform(shape: Shape, dtype: DType) -> Tensor:
     return utils.uniform(shape, low=-1.0, dtype=dtype, device=current_device())
 
