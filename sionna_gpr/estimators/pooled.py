@@ -21,10 +21,8 @@ from .posterior import Posterior
 from .single import block_regression
 
 
-def paired_model(
-    rx: Geometry, tx: Geometry, num_active: int, num_clusters: int, paths: bool, seed: int
-) -> tuple[PairedProcess, Regression]:
-    """The shared kernel, and the single-block regression that stands in when it fails."""
+def check_size(rx: Geometry, tx: Geometry, num_active: int) -> None:
+    """Refuse a link that is too large for a shared kernel."""
     observations, coefficients = rx.num_ant * num_active, rx.num_ant * tx.num_ant
     if observations > MAX_DENSE_OBSERVATIONS or coefficients > MAX_DENSE_COEFFICIENTS:
         raise ValueError(
@@ -32,9 +30,15 @@ def paired_model(
             f"kernel is limited to {MAX_DENSE_OBSERVATIONS} of {MAX_DENSE_COEFFICIENTS}. "
             "Use `GPRChannelEstimator`, which scales further."
         )
+
+
+def paired_model(
+    rx: Geometry, tx: Geometry, subsets: np.ndarray, num_clusters: int, paths: bool, seed: int
+) -> tuple[PairedProcess, Regression]:
+    """The shared kernel, and the single-block regression that stands in when it fails."""
     order = whole_number("num_clusters", num_clusters)
-    every = np.arange(tx.num_ant if tx.known else num_active)  # each block takes its subset
-    own, _ = block_regression(rx, tx, every, paths=flag("paths", paths), seed=seed)
+    every = np.arange(tx.num_ant if tx.known else subsets.shape[1])  # each block takes its subset
+    own, _ = block_regression(rx, tx, every, paths=flag("paths", paths), seed=seed, subsets=subsets)
     return PairedProcess(rx.points("rx"), tx.points("tx"), order), own
 
 
@@ -85,9 +89,8 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         **kwargs: Any,
     ) -> None:
         super().__init__(rx_array, tx_array, schedule, precision=precision, **kwargs)
-        process, own = paired_model(
-            self._rx, self._tx, self._active.shape[1], num_clusters, paths, seed
-        )
+        check_size(self._rx, self._tx, self._active.shape[1])
+        process, own = paired_model(self._rx, self._tx, self._active, num_clusters, paths, seed)
         iterations = whole_number("num_iterations", num_iterations)
         self._regression = PoolRegression(process, own, self._active, iterations)
         self._remember(

@@ -21,7 +21,7 @@ from ..narrowband.ensemble import EnsembleRegression, Fit
 from ..narrowband.mixture import Rescaled
 from ..narrowband.sounded_only import Regression, SoundedOnly
 from ..numerics import Tensor, phy, xp
-from ..pilots.placement import warn_if_poor
+from ..pilots.placement import any_aliases, warn_if_poor
 from .base import NarrowbandEstimator
 from .outputs import equalizable
 from .posterior import Posterior
@@ -58,13 +58,15 @@ def block_regression(
     num_starts: int = 6,
     num_iterations: int | None = None,
     seed: int = 0,
+    subsets: np.ndarray | None = None,
 ) -> tuple[Regression, dict[str, Any]]:
     """The regression of one block, and its settings with every default filled in.
 
     Antennas at unknown places are tried as a line, which the white hypothesis overrules if they
     are none. One block is too little to learn their covariance: that was no more accurate, and
-    understated its error by half.
+    understated its error by half. If blocks sound only some of `active`, `subsets` lists them.
     """
+    aliased = any_aliases(tx, active[None] if subsets is None else subsets)
     whole, sounded = tx, active
     if not tx.known:
         tx, active = Geometry.of((1, len(active))), np.arange(len(active))
@@ -88,10 +90,12 @@ def block_regression(
     survivors = -(-num_starts // 3) if published else num_starts
     # The receive side is seen whole, so its fit is rarely in doubt, yet it costs the most.
     sharing = 1 if published else next(n for n in (3, 2, 1) if num_starts % n == 0)
+    # Between aliases only the prior decides, which takes every step. So does the GB-SMCF alone, so
+    # that a layer saved in format 1 keeps its results.
+    shortens = paths and not aliased
     regression: Any = BlockRegression(
         array_process(rx, tx, active, kernels, sharing),
-        # Alone, the GB-SMCF takes every step, so that a layer saved in format 1 keeps its results.
-        Multistart(num_starts, survivors, settings["num_iterations"], seed, shortens=paths),
+        Multistart(num_starts, survivors, settings["num_iterations"], seed, shortens),
         active,
         None if published else _TEMPERATURE,
     )

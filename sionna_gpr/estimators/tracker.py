@@ -16,7 +16,7 @@ from .base import EstimatorLayer
 from .clusters import Clusters, read_clusters, require_places
 from .inputs import Blocks
 from .outputs import equalizable
-from .pooled import paired_model
+from .pooled import check_size, paired_model
 
 
 class TrackerState(NamedTuple):
@@ -84,8 +84,9 @@ class GPRChannelTracker(EstimatorLayer):
         self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
         self.num_active = whole_number("num_active", num_active, 1, self._tx.num_ant)
         forgetting = positive_number("forgetting", forgetting, below=FORGETTING_BELOW)
-        process, own = paired_model(self._rx, self._tx, self.num_active, num_clusters, paths, seed)
+        check_size(self._rx, self._tx, self.num_active)
         cycle = hopping_cycle(self._tx, self.num_active)
+        process, own = paired_model(self._rx, self._tx, cycle, num_clusters, paths, seed)
         self._tracking = Tracking(process, own, cycle, forgetting, bool(adaptive))
         self._remember(
             rx_array=self._rx,

@@ -107,6 +107,13 @@ def hopping_cycle(geometry: Geometry, count: int) -> np.ndarray:
     return np.array(cycle)
 
 
+def any_aliases(geometry: Geometry, subsets: np.ndarray) -> bool:
+    """Whether one of ``subsets [n, num_active]``, taken alone, confuses some directions."""
+    if subsets.shape[1] == geometry.num_ant or not geometry.known:
+        return False
+    return any(_criterion(geometry).is_ambiguous(x[None]) for x in np.unique(subsets, axis=0))
+
+
 def warn_if_poor(geometry: Geometry, subsets: np.ndarray) -> None:
     """Warn about ``subsets [n, num_active]`` that miss what better ones would see."""
     count = subsets.shape[1]

@@ -1,5 +1,7 @@
 """The default estimator, on channels that a separable kernel does not describe."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from frameworks import (
@@ -8,9 +10,12 @@ from frameworks import (
     only_tensorflow,
     tensor,
 )
-from helpers import error_db, error_ratio, noise, observe, relative, sparse, steering
+from helpers import clustered, error_db, error_ratio, noise, observe, relative, sparse, steering
 
 from sionna_gpr import GPRChannelEstimator, select_antennas
+from sionna_gpr.gp import optimizer
+from sionna_gpr.gp.processes.paths import ATOMS
+from sionna_gpr.numerics import xp
 
 PANEL, ACTIVE = (4, 4), select_antennas((4, 4), 8)
 
@@ -122,6 +127,30 @@ def test_xla_pursues_the_same_paths(estimator, rng):
     h_hat = compiled(estimator, xla=True)(z, tensor(1e-3))[0]
     for half in (slice(5), slice(5, 10)):
         assert typical_db(h_hat[half], estimator(z, 1e-3)[0][half]) < -45
+
+
+@pytest.mark.usefixtures("untraced")
+@pytest.mark.filterwarnings("ignore::sionna_gpr.PlacementWarning")
+@pytest.mark.parametrize(
+    ("active", "no", "steps"), [(ACTIVE, 0.1, 8), (ACTIVE, 1e-4, 14), ([0, 5, 10, 15], 0.1, 14)]
+)
+def test_low_snr_takes_fewer_steps_unless_the_antennas_alias(active, no, steps, rng):
+    z = observe(rng, sparse(rng, 1, PANEL, PANEL, 1), active, no)
+    with mock.patch.object(optimizer, "ascend", wraps=optimizer.ascend) as ascend:
+        GPRChannelEstimator(PANEL, PANEL, active)(z, no)
+    assert ascend.call_count == steps
+
+
+@pytest.mark.usefixtures("untraced")
+def test_a_search_that_finds_little_ends_with_its_first_places(estimator, rng):
+    def searches_with(places, h, no):
+        with mock.patch.object(xp, "inverse_root", wraps=xp.inverse_root) as solve:
+            estimator(observe(rng, h, ACTIVE, no), no)
+        shapes = [call.args[0].shape for call in solve.call_args_list]
+        return max(shape[0] * (shape[-1] == places * ATOMS) for shape in shapes)
+
+    assert searches_with(7, clustered(rng, 8, PANEL, PANEL, [[0, 0, 0, 0]], 5.0), 0.5) < 8
+    assert searches_with(14, sparse(rng, 2, PANEL, PANEL, 10), 1e-3) == 4  # two for each block
 
 
 def test_the_published_settings_take_no_paths():
