@@ -19,6 +19,7 @@ from ..gp.solvers.factor import Factor
 from ..narrowband.block import BlockRegression
 from ..narrowband.ensemble import EnsembleRegression, Fit
 from ..narrowband.mixture import Rescaled
+from ..narrowband.path_search import FEWEST_FOR_SHORTCUTS
 from ..narrowband.sounded_only import Regression, SoundedOnly
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import any_aliases, warn_if_poor
@@ -92,7 +93,8 @@ def block_regression(
     sharing = 1 if published else next(n for n in (3, 2, 1) if num_starts % n == 0)
     # Between aliases only the prior decides, which takes every step. So does the GB-SMCF alone, so
     # that a layer saved in format 1 keeps its results.
-    shortens = paths and not aliased
+    size = rx.num_ant * (active if subsets is None else subsets).shape[-1]
+    shortens = paths and not aliased and size >= FEWEST_FOR_SHORTCUTS
     regression: Any = BlockRegression(
         array_process(rx, tx, active, kernels, sharing),
         Multistart(num_starts, survivors, settings["num_iterations"], seed, shortens),
@@ -157,7 +159,7 @@ class GPRChannelEstimator(RegressionEstimator):
     rx_order, tx_order : int, optional
         Spectral components of each side. By default they grow with the array: 4 for 16 elements.
     num_starts, num_iterations : int, optional
-        Searches per block, and steps of each. With `paths`, low SNR takes about half the steps.
+        Searches per block, and steps of each. With `paths`, low SNR may take half the steps.
     seed : int
         Fixes the starts. Sionna's random stream is never used.
     precision : "single" or "double", optional

@@ -21,6 +21,8 @@ _SPARE_STEPS = 6  # beyond one for each path
 # It ends early if a place is still vacant, it leaves under this share of the noise unexplained, and
 # its score is no further ahead of the separable kernel's than this. That costs at most 0.1 dB.
 _EXPLAINED, _SHORTEST_LEAD = 0.25, 0.5
+# No search is cut short on fewer observations than it was tuned on. On 9 of them, that lost 3 dB.
+FEWEST_FOR_SHORTCUTS = 64
 # A search gives up if its score is this far behind the separable kernel's, unless that kernel's
 # error is so many times the noise. Then the paths that are still missing may turn the score.
 _LONGEST_LAG, _POOR_RIVAL = 4.0, 1.5
@@ -89,6 +91,7 @@ class PathSearch:
         search = Pursuit.start(process, floor, first).run(process, data, range(first), total)
         paths = search.paths
         ended = (paths.number() < first) & (paths.white < _EXPLAINED * paths.noise)
+        ended = ended & (self.num_observations >= FEWEST_FOR_SHORTCUTS)
         found = where_needed(ended, posterior, (search, data), Finding.blank(search, many))
         ended = ended & (self._score(found) < rival.score + _SHORTEST_LEAD)
         search, found = where_needed(~ended, with_few, (search, data), (search.widened(few), found))
