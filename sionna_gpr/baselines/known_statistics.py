@@ -16,9 +16,9 @@ from ..gp.solvers.kronecker import KroneckerSolver
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import in_precision
 from ..numerics.shapes import per_block
-from ..ofdm.comb import Comb
-from ..ofdm.despreading import Observations, despread
-from ..ofdm.grid import PilotGrid
+from ..ofdm.reading.comb import Comb
+from ..ofdm.reading.despreading import Observations, despread
+from ..ofdm.reading.grid import PilotGrid
 
 # The best of the six on CDL-B over 0 and 20 dB SNR; "t-f-s" gains 0.3 dB at 0 and loses 0.7 at 20.
 _ORDER = "f-t-s"

@@ -18,12 +18,14 @@ PARTS = {
     "tracker": "turn",
     "ofdm": "ofdm_rivals",
     "orders": "lmmse_orders",
+    "small": "small_slots",
     "slots": "slot_speed",
     "step": "pusch_step",
     "links": "sweep",
     "interference": "interferer",
     "combs": "thin_combs",
     "pusch": "two_users",
+    "bench": "sionna_bench",
 }
 
 

@@ -36,6 +36,7 @@ class Slots:
     y: np.ndarray
     no: float | None
     h: np.ndarray  # on the effective subcarriers
+    scored: np.ndarray | bool = True  # which of its symbols and subcarriers count
 
 
 def panel(num_ant: int, pattern: str) -> tr38901.AntennaArray:
@@ -134,8 +135,8 @@ class RandomLink:
     def _paths(
         self, grid: ofdm.ResourceGrid, slots: int, users: int, streams: int
     ) -> list[np.ndarray]:
-        """Gains and delays as Sionna's models give them, at the start of 16 symbols."""
-        rate = 1 / grid.ofdm_symbol_duration
+        """Gains and delays as Sionna's models give them, at the start of each symbol and two more."""
+        rate, steps = 1 / grid.ofdm_symbol_duration, grid.num_ofdm_symbols + 2
         terminal, (family, _, letter) = panel(streams, "omni"), self.model.partition("-")
         if not letter:
             urban = getattr(tr38901, family)
@@ -145,13 +146,13 @@ class RandomLink:
             speed = {"min_ut_velocity": self.speed, "max_ut_velocity": self.speed}
             drop = channel.gen_single_sector_topology(slots, users, family.lower(), **speed)
             model.set_topology(*drop)
-            return [*map(xp.to_numpy, model(slots, 16, rate))]
+            return [*map(xp.to_numpy, model(slots, steps, rate))]
         if family == "CDL":
             model = cdl(letter, self.delay_spread, terminal, self.rx_array, self.speed)
         else:
             sizes = {"num_rx_ant": self.num_ant, "num_tx_ant": streams}
             model = tr38901.TDL(letter, self.delay_spread, CARRIER, min_speed=self.speed, **sizes)
-        a, tau = zip(*(model(slots, 16, rate) for _ in range(users)), strict=True)
+        a, tau = zip(*(model(slots, steps, rate) for _ in range(users)), strict=True)
         return [xp.to_numpy(xp.concat(a, axis=3)), xp.to_numpy(xp.concat(tau, axis=2))]
 
     def _response(self, grid: ofdm.ResourceGrid, *shape: int) -> np.ndarray:
@@ -163,7 +164,7 @@ class RandomLink:
             tau = tau + self._rng.uniform(-most, most, (*tau.shape[:3], 1))
         frequency = grid.subcarrier_spacing * (np.arange(grid.fft_size) - grid.fft_size // 2)
         ramps = np.exp(-2j * np.pi * tau[:, :, None, :, None, :, None] * frequency)
-        h = a[..., :14].swapaxes(-1, -2) @ ramps
+        h = a[..., :-2].swapaxes(-1, -2) @ ramps
         if self.fault == "sub-band precoder":
             band = np.zeros(grid.fft_size, int)
             used = np.array(grid.effective_subcarrier_ind)
@@ -172,6 +173,20 @@ class RandomLink:
             phases = np.exp(2j * np.pi * self._rng.random((len(precoders), 1, 1)))
             h = np.einsum("...ptk,kps->...stk", h, (precoders * phases)[band])
         return h / np.sqrt(np.mean(np.abs(h) ** 2, axis=(0, 2, 4, 5, 6), keepdims=True))
+
+    def _describe(self, grid: ofdm.ResourceGrid, pilots: str) -> dict[str, Any]:
+        return {
+            "link": self._key[1],
+            "pilots": pilots,
+            "subcarriers": int(grid.num_effective_subcarriers),
+            "kHz": round(grid.subcarrier_spacing / 1e3),
+            "streams": f"{self.users} x {self.streams}",
+            "antennas": self.num_ant,
+            "channel": self.model + f" {1e9 * self.delay_spread:g}" * ("-" in self.model),
+            "m/s": round(self.speed),
+            "SNR dB": self.snr_db,
+            "fault": self.fault,
+        }
 
     def draw(self) -> Slots:
         with seeded(*self._key):
@@ -206,17 +221,6 @@ class RandomLink:
         if np.ptp(np.flatnonzero(xp.to_numpy(grid.pilot_pattern.mask).any(axis=(0, 1, 3)))) < 2:
             # Pilots at one instant cannot show Doppler, so the layer is told the speed.
             options["doppler_spread"] = max(0.5 * self.speed * CARRIER / SPEED_OF_LIGHT, 0.1)
-        description = {
-            "link": self._key[1],
-            "pilots": pilots,
-            "subcarriers": int(grid.num_effective_subcarriers),
-            "kHz": round(grid.subcarrier_spacing / 1e3),
-            "streams": f"{self.users} x {self.streams}",
-            "antennas": self.num_ant,
-            "channel": self.model + f" {1e9 * self.delay_spread:g}" * ("-" in self.model),
-            "m/s": round(self.speed),
-            "SNR dB": self.snr_db,
-            "fault": self.fault,
-        }
         h = h[..., np.array(grid.effective_subcarrier_ind)].astype(np.complex64)
+        description = self._describe(grid, pilots)
         return Slots(description, grid, self.rx_array, ls, options, y.astype(h.dtype), stated, h)

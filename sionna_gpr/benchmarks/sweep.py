@@ -1,5 +1,6 @@
-"""Links: 200 random OFDM uplinks, against Sionna's LS with linear interpolation.
+"""Links: 200 random OFDM uplinks, then 100 with the faults of real radios, against Sionna's LS.
 
+LS interpolates linearly, or takes the nearest pilot after a preamble or across a hop.
 "lead" is LS's NMSE less ours, in dB. "err/var" is our measured over reported error."""
 
 from __future__ import annotations
@@ -10,26 +11,29 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from ..estimators.ofdm import OFDMGPRChannelEstimator
 from ..numerics import xp
 from ..numerics.framework import start_quietly
 from . import Settings
+from .radio_links import RadioLink
 from .random_links import RandomLink
 from .tools import error_db, error_ratio
 
-_NUM_LINKS, _NUM_WORST = 200, 8
+_NUM_LINKS, _NUM_RADIOS, _NUM_WORST = 200, 100, 8
 _MAX_WORKERS = 8  # each takes about 2 GB
 
 
 def measure(seed: int, index: int) -> dict:
-    slots = RandomLink(seed, index).draw()
+    slots = (RandomLink if index < _NUM_LINKS else RadioLink)(seed, index).draw()
     layer = OFDMGPRChannelEstimator(slots.grid, slots.rx_array, **slots.options)
-    h_hat, err_var = layer(slots.y, slots.no)
-    ours, ls = error_db(h_hat, slots.h), error_db(slots.ls(slots.y, 1.0)[0], slots.h)
-    ratio = error_ratio(h_hat, err_var, slots.h)
-    return {**slots.description, "NMSE dB": ours, "lead": ls - ours, "err/var": ratio}
+    results = *layer(slots.y, slots.no), slots.ls(slots.y, 1.0)[0], slots.h
+    scored = np.broadcast_to(slots.scored, slots.h.shape)
+    h_hat, err_var, ls, h = (xp.to_numpy(x)[scored] for x in results)
+    ours, ratio = error_db(h_hat, h), error_ratio(h_hat, err_var, h)
+    return {**slots.description, "NMSE dB": ours, "lead": error_db(ls, h) - ours, "err/var": ratio}
 
 
 def _in_worker(seed: int, index: int) -> dict:
@@ -48,12 +52,14 @@ def _summary(links: pd.DataFrame) -> dict:
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    count = 1 if settings.quick else _NUM_LINKS
-    workers = min(os.cpu_count() or 1, _MAX_WORKERS, count)
+    indices = [0, _NUM_LINKS] if settings.quick else range(_NUM_LINKS + _NUM_RADIOS)
+    workers = min(os.cpu_count() or 1, _MAX_WORKERS, len(indices))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, start_quietly) as pool:
-        links = pd.DataFrame(pool.map(partial(_in_worker, settings.seed), range(count)))
-    groups = [*links.groupby("fault"), ("all", links)]
+        links = pd.DataFrame(pool.map(partial(_in_worker, settings.seed), indices))
+    groups = []
+    for name, part in links.groupby(np.where(links["link"] < _NUM_LINKS, "links", "radios")):
+        groups += [*part.groupby("fault"), (f"all {name}", part)]
     yield pd.DataFrame({"fault": fault, **_summary(part)} for fault, part in groups)
     yield links.nsmallest(_NUM_WORST, "lead")
     yield links[~links["err/var"].between(0.5, 2)].sort_values("err/var")

@@ -24,6 +24,7 @@ class EstimatorLayer(phy.Layer):
     """A layer with Sionna's `precision`, which saves the arguments that built it."""
 
     _format_version = 1  # of what it saves; it reads all earlier ones too
+    _further_formats: ClassVar[tuple[int, ...]] = (EXTENDED_FORMAT,)  # that some arguments need
     # Arguments that format 1 lacks, as they were then. A layer that has them so still saves as 1.
     _as_in_format_1: ClassVar[dict[str, Any]] = {}
 
@@ -60,7 +61,7 @@ class EstimatorLayer(phy.Layer):
     def from_config(cls, config: dict[str, Any]) -> Self:
         arguments = dict(config)
         version = arguments.pop("format_version", None)
-        known = [*range(1, cls._format_version + 1), EXTENDED_FORMAT]
+        known = [*range(1, cls._format_version + 1), *cls._further_formats]
         if version not in known:
             raise ValueError(
                 f"This {cls.__name__} was saved in format {version}, and this release reads "

@@ -10,9 +10,9 @@ from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..numerics import Tensor, phy, xp
 from ..numerics.shapes import check_observations, per_block
-from ..ofdm.grid import CHANGED, GridLike, PilotGrid
+from ..ofdm.model.slot_kernel import SlotSettings
+from ..ofdm.reading.grid import CHANGED, GridLike, PilotGrid
 from ..ofdm.slot import SlotEstimator
-from ..ofdm.slot_kernel import SlotSettings
 from .base import EXTENDED_FORMAT, EstimatorLayer
 from .inputs import Blocks, nan_unless
 from .ofdm_posterior import OFDMPosterior
@@ -20,6 +20,15 @@ from .outputs import equalizable
 
 _OMITTED: Any = object()
 _LS_KEYWORDS = {"interpolation_type", "interpolator"}
+_DELAY_RANGE = (
+    "`delay_range` must be (earliest, latest) in seconds, as in (-1e-6, 3e-6), and within one "
+    "symbol of zero ({:.3g} s)"
+)
+_DOPPLER_RANGE = (
+    "`doppler_range` must be (lowest, highest) in Hz, as in (500, 3000), and within half the symbol "
+    "rate of zero ({:.0f} Hz)"
+)
+_WITH_DOPPLER_RANGE = 4  # the format of a layer that has one
 
 
 @phy.saved
@@ -27,7 +36,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     """A drop-in replacement for Sionna's ``LSChannelEstimator`` that learns the channel's kernel.
 
     The kernel spans both arrays, delay and Doppler. It is learned for each transmitter and
-    receiver from the slot's own pilots. Antennas that send no pilots are predicted.
+    receiver from the slot's own pilots, which may lie anywhere. Antennas that send no pilots are predicted.
 
     Parameters
     ----------
@@ -36,14 +45,19 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     rx_array : a Sionna array, ``(rows, cols)``, positions, or a number of antennas
     tx_array : the same, optional
         Give it if each stream is one antenna. Leave it out for layers or beams.
-    delay_order, num_iterations : int
-        Clusters of the delay profile, and the most steps of the search; at low SNR it takes half.
+    delay_order : int
+        It has no effect: the delay profile is learned on a fine grid, and has no order.
+    num_iterations : int
+        The most steps that refine the kernel. Without `tx_array`, it takes at most half of them.
     doppler_spread : float
-        A typical rms Doppler spread in Hz. It is only a weak prior, but with one pilot symbol
-        it alone sets how `err_var` grows away from that symbol.
+        A typical rms Doppler spread in Hz. It is a weak prior if the pilots span the slot. If they
+        lie at one instant or in hops, it alone sets how `err_var` grows away from them.
     delay_range : (float, float), optional
         The earliest and latest delay, in seconds. Pilots ``c`` subcarriers apart fix a delay only
         up to ``1 / (c * subcarrier_spacing)``; without this, the arrival nearest zero is taken.
+    doppler_range : (float, float), optional
+        The lowest and highest frequency shift, in Hz. Pilots ``T`` seconds apart fix a shift only
+        up to ``1 / T``; without this, the one nearest zero is taken.
     precision : "single" or "double", optional
 
     Input
@@ -59,6 +73,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     """
 
     _format_version = 2  # which added `delay_range` and the grid's `subcarrier_spacing`
+    _further_formats = (EXTENDED_FORMAT, _WITH_DOPPLER_RANGE)
 
     def __init__(
         self,
@@ -70,6 +85,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         num_iterations: int = 12,
         doppler_spread: float = 50.0,
         delay_range: tuple[float, float] | None = None,
+        doppler_range: tuple[float, float] | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -89,12 +105,16 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
                 f"`tx_array` has {self._tx.num_ant} antennas, but each transmitter has "
                 f"{num_streams} streams. If streams are layers or beams, leave `tx_array` out."
             )
+        whole_number("delay_order", delay_order)
+        hertz = grid.subcarrier_spacing or 1 / grid.symbol_duration
+        if delay_range is not None:
+            hertz = grid.spacing  # the same, but it warns if the spacing was not saved
         settings = SlotSettings(
-            delay_order=whole_number("delay_order", delay_order),
             num_iterations=whole_number("num_iterations", num_iterations),
+            subcarrier_spacing=hertz,
             doppler=positive_number("doppler_spread", doppler_spread) * grid.symbol_duration,
-            delay_range=_cycles_per_subcarrier(delay_range, grid),
-            real=self.rdtype,
+            doppler_range=_in_cycles(doppler_range, grid.symbol_duration, 0.5, _DOPPLER_RANGE),
+            delay_range=_in_cycles(delay_range, hertz, 1.0, _DELAY_RANGE),
         )
         self._doppler_spread = float(doppler_spread)
         # Unknown receive antennas are tried as a line, as in one block. Unknown transmit antennas
@@ -108,6 +128,11 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             num_iterations=num_iterations,
             doppler_spread=doppler_spread,
             delay_range=None if delay_range is None else np.asarray(delay_range, float).ravel(),
+            **(
+                {}
+                if doppler_range is None
+                else {"doppler_range": np.asarray(doppler_range, float).ravel()}
+            ),
         )
 
     @property
@@ -155,7 +180,9 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     def get_config(self) -> dict[str, Any]:
         grid = self._grid if self._grid.source is None else PilotGrid.of(self._grid.source)
         config = super().get_config() | {"resource_grid": grid.config()}
-        if len(grid.empty):
+        if "doppler_range" in config:
+            config["format_version"] = _WITH_DOPPLER_RANGE
+        elif len(grid.empty):
             config["format_version"] = EXTENDED_FORMAT
         elif grid.subcarrier_spacing is None and config["delay_range"] is None:
             del config["delay_range"]  # it came from format 1, which still holds all of it
@@ -171,18 +198,15 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         return self._output_spec((*y.shape[:-2], *self._grid.pilots.shape))
 
 
-def _cycles_per_subcarrier(delay_range: Any, grid: PilotGrid) -> tuple[float, float]:
-    if delay_range is None:
+def _in_cycles(given: Any, cycles_per_unit: float, most: float, form: str) -> tuple[float, float]:
+    """A range within `most` cycles of zero, or an infinite one if none is `given`."""
+    if given is None:
         return -np.inf, np.inf
-    spacing = grid.spacing
-    message = (
-        "`delay_range` must be (earliest, latest) in seconds, as in (-1e-6, 3e-6), and within one "
-        f"symbol of zero ({1 / spacing:.3g} s), but is {delay_range!r}."
-    )
+    message = f"{form.format(most / cycles_per_unit)}, but is {given!r}."
     try:
-        earliest, latest = np.asarray(delay_range, float).reshape(2) * spacing
+        low, high = np.asarray(given, float).reshape(2) * cycles_per_unit
     except (TypeError, ValueError):
         raise TypeError(message) from None
-    if not -1 <= earliest < latest <= 1:
+    if not -most <= low < high <= most:
         raise ValueError(message)
-    return float(earliest), float(latest)
+    return float(low), float(high)

@@ -9,7 +9,7 @@ from scipy.signal import get_window
 
 from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, in_precision
-from ..ofdm.grid import PilotGrid
+from ..ofdm.reading.grid import PilotGrid
 from .inputs import Blocks
 
 _OVERSAMPLING = 4  # of a delay profile

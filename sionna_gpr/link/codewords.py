@@ -14,22 +14,22 @@ class Codewords:
     """
 
     def __init__(self, n: int, coderate: float, precision: str) -> None:
-        self._n, self._count = n, 1
-        while (k := int(n // self._count * coderate)) > _largest(k / (n // self._count)):
-            self._count += 1
-        self._encoder = LDPC5GEncoder(k, n // self._count, precision=precision)
+        self._n, self.count = n, 1
+        while (k := int(n // self.count * coderate)) > _largest(k / (n // self.count)):
+            self.count += 1
+        self._encoder = LDPC5GEncoder(k, n // self.count, precision=precision)
         self._decoder = LDPC5GDecoder(self._encoder, precision=precision)
-        self.k = k * self._count
+        self.k = k * self.count
 
     def encode(self, b: Tensor) -> Tensor:
         """The few bits that the codewords leave over are zero."""
-        c = self._encoder(xp.reshape(b, [-1, *b.shape[1:3], self._count, self._encoder.k]))
-        c = xp.reshape(c, [-1, *b.shape[1:3], self._count * self._encoder.n])
-        return xp.pad(c, [[0, 0]] * 3 + [[0, self._n % self._count]])
+        c = self._encoder(xp.reshape(b, [-1, *b.shape[1:3], self.count, self._encoder.k]))
+        c = xp.reshape(c, [-1, *b.shape[1:3], self.count * self._encoder.n])
+        return xp.pad(c, [[0, 0]] * 3 + [[0, self._n % self.count]])
 
     def decode(self, llr: Tensor) -> Tensor:
         streams, n = llr.shape[1:3], self._encoder.n
-        llr = xp.reshape(llr[..., : self._count * n], [-1, *streams, self._count, n])
+        llr = xp.reshape(llr[..., : self.count * n], [-1, *streams, self.count, n])
         return xp.reshape(self._decoder(llr), [-1, *streams, self.k])
 
 

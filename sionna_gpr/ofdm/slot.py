@@ -13,28 +13,25 @@ from ..numerics import Tensor, xp
 from ..numerics.batching import where_needed
 from ..numerics.linalg import abs2, in_precision
 from ..pilots.placement import PlacementWarning
-from .despreading import despread
-from .grid import PilotGrid
-from .rounds import Estimate, Given, Progress, Round
-from .slot_kernel import SlotSettings
-from .transmitter import Slot, group
+from .model.slot_kernel import SlotSettings
+from .reading.despreading import despread
+from .reading.grid import PilotGrid
+from .users.cancellation import Estimate, Progress, Round
+from .users.transmitters import Slot, group
 
 _CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bounds memory
 _XLA_SLOTS = 4  # that take a round together under XLA; nominal
 # The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
 # round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
-_ALONE, _BY_CODE, _BY_SCRAMBLING = (3, 1), (3, 2), (6, 10)
+_BY_CODE, _BY_SCRAMBLING = (3, 4), (6, 10)
 
 
 class SlotEstimator:
     """Takes ``y [B, num_rx_ant, elements]`` from `gather`, ``no [B, num_rx_ant]`` and the pilots.
 
-    Each round learns a kernel for every transmitter that needs one, for either of two reasons:
-
-    - Streams that share resource elements leak into each other's observations. Once estimated,
-      they are cancelled; if that changes much, the kernel is learned again.
-    - A separable kernel gives every direction the same delays, so it can miss a faint echo beside
-      a line of sight. While the residual holds signal, another kernel is fitted to it.
+    Each round learns every transmitter's kernel, and then estimates and cancels them in sweeps.
+    Streams that share resource elements leak into each other's observations, and so does a spur. If
+    taking those out has changed the observations much, the slot gets another round.
     """
 
     def __init__(
@@ -43,9 +40,8 @@ class SlotEstimator:
         self._grid, self._num_rx_ant = grid, rx.num_ant
         self._seen, senders = despread(grid.by_stream), np.count_nonzero(grid.by_stream, axis=0)
         self._sent = np.flatnonzero(senders)
-        self.size = len(self._sent) + len(grid.empty)  # of what `gather` gives
-        shared = _BY_SCRAMBLING if self._seen.scrambled.any() else _BY_CODE
-        self._rounds, self._sweeps = shared if senders.max() > 1 else _ALONE
+        self.size = len(self._sent)  # of what `gather` gives
+        self._rounds, self._sweeps = _BY_SCRAMBLING if self._seen.scrambled.any() else _BY_CODE
         owner = self._seen.stream // grid.pilots.shape[1]
         members = [self._seen[owner == index] for index in np.unique(owner)]
         self._groups = group(Slot(grid, self._sent, rx, settings), members, tx)
@@ -66,12 +62,8 @@ class SlotEstimator:
         return self._seen.suit(pilots, self._grid.by_stream)
 
     def gather(self, y: Tensor) -> Tensor:
-        """The pilots of a received grid, then its empty elements. Only a pilot's NaN is kept."""
-        sent = self._grid.gather(y, self._sent)
-        if not len(self._grid.empty):
-            return sent
-        empty = xp.stop_gradient(self._grid.gather(y, self._grid.empty))
-        return xp.concat([sent, xp.where(xp.isfinite(abs2(empty)), empty, 0)], axis=-1)
+        """The pilots of a received grid."""
+        return self._grid.gather(y, self._sent)
 
     def estimate(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
         """Mean, variance and the disturbance's covariance ``[B, num_rx_ant, num_rx_ant]``.
@@ -91,44 +83,26 @@ class SlotEstimator:
 
     def _estimate_chunk(self, y: Tensor, no: Tensor, codes: list[Tensor]) -> tuple:
         # In single precision, rounding would hide from the search whatever lies 35 dB down.
-        parts = y[..., : len(self._sent)], y[..., len(self._sent) :], no
-        residual, *given = (in_precision(x, xp.float64) for x in parts)
+        residual, no = (in_precision(x, xp.float64) for x in (y, no))
 
-        def unfinished(states: list[Progress]) -> Tensor:
-            return xp.any(xp.concat([s.relearn | s.extend for s in states], 1), axis=1)
-
-        def next_round(*before: Any) -> tuple:
+        def next_round(needed: Tensor, *before: Any) -> tuple:
             run = partial(self._round, codes)
-            return where_needed(unfinished(before[1]), run, (*before, given), before, _XLA_SLOTS)
+            return where_needed(needed, run, (*before, no), (needed, *before), _XLA_SLOTS)
 
-        start = residual, [Progress.nothing(tx, y).by_slot(tx.count) for tx in self._groups]
-        _, states = xp.loop(lambda _, s: xp.any(unfinished(s)), next_round, start, self._rounds)
+        states = [Progress.nothing(tx, y).by_slot(tx.count) for tx in self._groups]
+        start = xp.ones(xp.shape(y)[:1], xp.boolean), residual, states
+        *_, states = xp.loop(lambda needed, *_: xp.any(needed), next_round, start, self._rounds)
         covariance = sum(
             xp.sum(s.noise_covariance, axis=1) * len(tx.comb.stream)
             for tx, s in zip(self._groups, states, strict=True)
         )
-        states = [state.by_lane() for state in states]
-        if self._seen.scrambled.any():
-            states = self._crowded(states, codes)
-        pairs = zip(self._groups, states, strict=True)
-        results = [tx.finish(s.h, s.variance, s.timing, s.left) for tx, s in pairs]
+        results = [
+            tx.finish(s.h, s.variance, s.left, xp.repeat(no, tx.count, axis=0))
+            for tx, s in zip(self._groups, map(Progress.by_lane, states), strict=True)
+        ]
         h_hat, err_var = self._in_order(*(xp.concat(x, 2) for x in zip(*results, strict=True)))
         covariance = xp.astype(covariance / len(self._seen.stream), y.dtype)
         return h_hat, err_var, covariance
-
-    def _crowded(self, states: list[Progress], codes: list[Tensor]) -> list[Progress]:
-        parts = []
-        for tx, state, code in zip(self._groups, states, codes, strict=True):
-            own = tx.reception.tiles(xp.take(state.variance, tx.reception.symbols, axis=2))
-            parts.append((tx.reception, state, own, own * abs2(code[:, 0])))
-        total, states = sum([reception.total(sent) for reception, *_, sent in parts]), []
-        for reception, state, own, sent in parts:
-            if reception.scrambled:
-                noise = xp.real(xp.diagonal(state.noise_covariance)) + 1e-300
-                added = xp.astype(reception.crowding(own, sent, total, noise), state.variance.dtype)
-                state = state._replace(variance=state.variance + added[..., None, None, None])
-            states.append(state)
-        return states
 
     def _in_order(self, h_hat: Tensor, err_var: Tensor) -> list[Tensor]:
         """All streams of the grid, from the modelled ones."""
@@ -144,39 +118,40 @@ class SlotEstimator:
         source[self._modelled] = range(len(self._modelled))
         return [xp.take(x, source, axis=2) for x in results]
 
-    def _delays(self, states: list[Progress]) -> Tensor:
-        """Each stream's mean delay in cycles per subcarrier, ``[B, streams]``."""
-        delays = [
-            xp.reshape(state.timing.mean, [-1, tx.streams.size]) / tx.comb.spacing
-            for tx, state in zip(self._groups, states, strict=True)
-        ]
-        places = xp.one_hot(self._modelled, len(self._grid.by_stream), xp.float64)
-        return xp.concat(delays, axis=1) @ places
+    def _of_all_streams(self, delays: list[Tensor]) -> Tensor:
+        """Each group's mean delays, as ``[B, streams of the grid]``."""
+        pairs = zip(self._groups, delays, strict=True)
+        joined = xp.concat([xp.reshape(x, [-1, tx.streams.size]) for tx, x in pairs], axis=1)
+        return joined @ xp.one_hot(self._modelled, len(self._grid.by_stream), xp.float64)
 
-    def _round(self, codes: list[Tensor], inputs: tuple) -> tuple[Tensor, list[Progress]]:
-        """The new residual of the pilots and each group's progress, from the old ones."""
-        residual, states, fixed = inputs
-        parts = [
-            (Given(tx, code, *(xp.repeat(x, tx.count, axis=0) for x in fixed)), state.by_lane())
+    def _round(self, codes: list[Tensor], inputs: tuple) -> tuple[Tensor, Tensor, list[Progress]]:
+        """Which slots need another round, the pilots' new residual, and each group's progress."""
+        residual, states, no = inputs
+        delays = self._of_all_streams([state.delays for state in states])
+        rounds = [
+            Round(tx, code, no, state.by_lane(), residual, delays)
             for tx, code, state in zip(self._groups, codes, states, strict=True)
         ]
-        delays = self._delays([state for _, state in parts])
-        parts = [(given, given.retimed(state, residual, delays)) for given, state in parts]
-        delays = self._delays([state for _, state in parts])
-        kernels = [Round(given, state, residual, delays) for given, state in parts]
+        delays = self._of_all_streams([x.delays for x in rounds])
+        for x in rounds:
+            x.despread_at(delays)
         turns = 1 + int(max(tx.reception.turn.max() for tx in self._groups))
 
-        def sweep(step: Tensor, residual: Tensor, old: list[Estimate]) -> tuple:
+        def sweep(due: Tensor, step: Tensor, residual: Tensor, old: list[Estimate]) -> tuple:
             # One group after another (Gauss-Seidel), which converges for any number of them.
             new = []
-            for kernel, estimate in zip(kernels, old, strict=True):
-                residual, estimate = kernel.improve(residual, estimate, step % turns)
+            for x, estimate in zip(rounds, old, strict=True):
+                residual, estimate = x.improve(residual, estimate, due, step % turns)
                 new.append(estimate)
-            return step + 1, residual, new
+            unsettled = [x.unsettled(residual, y) for x, y in zip(rounds, new, strict=True)]
+            due = due & (xp.any(xp.stack(unsettled), axis=0) | (step % turns < turns - 1))
+            return due, step + 1, residual, new
 
-        start, count = (xp.asarray(0), residual, [k.start for k in kernels]), self._sweeps * turns
-        _, residual, estimates = (
-            xp.loop(lambda *_: True, sweep, start, count) if count > 1 else sweep(*start)
+        everywhere = xp.ones(xp.shape(no)[:1], xp.boolean)
+        start = everywhere, xp.asarray(0), residual, [x.start for x in rounds]
+        *_, residual, estimates = xp.loop(
+            lambda due, *_: xp.any(due), sweep, start, self._sweeps * turns
         )
-        pairs = zip(kernels, estimates, strict=True)
-        return residual, [k.progress(residual, x).by_slot(k.tx.count) for k, x in pairs]
+        pairs = list(zip(rounds, estimates, strict=True))
+        outdated = xp.any(xp.stack([x.outdated(estimate) for x, estimate in pairs]), axis=0)
+        return outdated, residual, [x.progress(residual, y).by_slot(x.tx.count) for x, y in pairs]

@@ -6,12 +6,12 @@ from frameworks import only_tensorflow, tf
 from helpers import noise, relative
 from ofdm_links import BS, ONE, PAIR, channels, pusch, receive
 from sionna.phy import ofdm
+from sionna_gpr.ofdm.aliases import DelayPrior
+from sionna_gpr.ofdm.learning import JointSearch
 
 from sionna_gpr import OFDMGPRChannelEstimator
 from sionna_gpr.numerics import xp
 from sionna_gpr.ofdm import transmitter
-from sionna_gpr.ofdm.aliases import DelayPrior
-from sionna_gpr.ofdm.learning import JointSearch
 
 
 def combs(users, streams, size):

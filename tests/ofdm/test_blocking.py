@@ -3,10 +3,10 @@ import pytest
 from frameworks import heavy
 from helpers import error_db, noise
 from ofdm_links import BS, ONE, channels, interferer, kronecker, pusch, receive
+from sionna_gpr.ofdm.blocking import blocking_matrix
 
 from sionna_gpr import OFDMGPRChannelEstimator
 from sionna_gpr.numerics import xp
-from sionna_gpr.ofdm.blocking import blocking_matrix
 
 pytestmark = pytest.mark.usefixtures("untraced")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sionna_gpr.numerics import xp
-from sionna_gpr.ofdm.despreading import despread
+from sionna_gpr.ofdm.reading.despreading import despread
 
 
 def test_a_cover_code_pair_is_one_observation_of_each_stream():

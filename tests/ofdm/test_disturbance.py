@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sionna_gpr.numerics import xp
-from sionna_gpr.ofdm.disturbance import Disturbance
+from sionna_gpr.ofdm.disturbance.covariance import Disturbance
 
 
 def shrunk(samples, floor):

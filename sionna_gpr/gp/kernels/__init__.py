@@ -1,22 +1,18 @@
 """Covariance functions. Each is evaluated at distinct lags and has a closed-form gradient."""
 
-from .breaks import Breaks
 from .combinations import Product, Sum
 from .distance import Matern, SquaredExponential
 from .gains import Gains
 from .kernel import Kernel, Moments
-from .lines import Lines
 from .spectral_mixture import SpectralMixture
 from .spectrum import Axis, Candidates
 from .unstructured import Unstructured
 
 __all__ = [
     "Axis",
-    "Breaks",
     "Candidates",
     "Gains",
     "Kernel",
-    "Lines",
     "Matern",
     "Moments",
     "Product",

@@ -58,6 +58,11 @@ class Aperture:
         return xp.reshape(phasor(turns), [-1, *mu.shape[1:-1], len(self.positions)])
 
 
+def usual_direction(mu: np.ndarray) -> np.ndarray:
+    """`direction_prior` in NumPy, for `mu` within half a cycle of zero."""
+    return np.exp(-0.5 * np.sum((mu / _DIRECTION_STD) ** 2, axis=-1)) + _PRIOR_FLOOR
+
+
 def direction_prior(mu: Tensor) -> Tensor:
     """How usual each direction ``[..., 2]`` is; about 1 at broadside."""
     distance = (mu - xp.round(mu)) / xp.asarray(_DIRECTION_STD, mu.dtype)

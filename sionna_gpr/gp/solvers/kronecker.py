@@ -55,22 +55,36 @@ class KroneckerSolver:
 
     def gradients(self, rotated: Tensor) -> list[Tensor]:
         """The log likelihood's gradients by log alpha, log noise and each factor's theta."""
-        replicas, rank = rotated.shape[-1], len(self.systems)
-        q = scaled(rotated, self.precision[..., None])
+        replicas, q = rotated.shape[-1], scaled(rotated, self.precision[..., None])
         parts = xp.real(q), xp.imag(q)
         energy = _total(xp.square(parts[0]) + xp.square(parts[1]))
         by_noise = xp.reshape(self.noise, [-1]) * (energy - replicas * _total(self.precision))
         by_factor = []
         for k, system in enumerate(self.systems):
-            # W contracted with all other factors: one small matrix carries this factor's share.
-            others = math.prod(self._values[:k] + self._values[k + 1 :], start=self.alpha)
-            terms = parts if system.real_form else [q]
-            w = reduce(add, (scatter(x, k, others[..., None]) for x in terms))
-            expected = xp.sum(self.precision * others, [a + 1 for a in range(rank) if a != k])
-            diagonal = xp.real(xp.diagonal(w)) - replicas * expected
+            w, expected = self._share(k, parts if system.real_form else [q])
+            diagonal = xp.real(xp.diagonal(w)) - expected
             by_factor.append(system.pullback(xp.with_diagonal(w, xp.astype(diagonal, w.dtype))))
         by_alpha = xp.sum(diagonal * system.values, axis=1)  # any factor's share gives it
         return [by_alpha[None], by_noise[None], *by_factor]
+
+    def seen_and_expected(self, rotated: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The two terms of each factor's gradient: ``z^H C^-1 dC C^-1 z`` and ``tr(C^-1 dC)``."""
+        q, terms = scaled(rotated, self.precision[..., None]), []
+        for k, system in enumerate(self.systems):
+            w, expected = self._share(k, (xp.real(q), xp.imag(q)) if system.real_form else [q])
+            diagonal = xp.from_diagonal(xp.astype(expected, w.dtype))
+            terms.append((system.pullback(w), system.pullback(diagonal)))
+        return terms
+
+    def _share(self, k: int, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """``q q^H`` for ``q = C^-1 z``, and the diagonal of its mean, as factor `k` sees them.
+
+        Both are contracted with all other factors, which leaves one small matrix.
+        """
+        others = math.prod(self._values[:k] + self._values[k + 1 :], start=self.alpha)
+        w = reduce(add, (scatter(x, k, others[..., None]) for x in parts))
+        axes = [a + 1 for a in range(len(self.systems)) if a != k]
+        return w, parts[0].shape[-1] * xp.sum(self.precision * others, axes)
 
     def projections(self, cross_grams: Sequence[Tensor]) -> list[Tensor]:
         """Each factor's covariance of the targets with the rotated data, ``[lanes, m, n]``."""

@@ -13,7 +13,7 @@ from sionna_gpr.gp import kernels
 from sionna_gpr.gp.kernels.points import Pairs, Points
 from sionna_gpr.gp.kernels.priors import array_kernel
 from sionna_gpr.gp.solvers.reference import augment
-from sionna_gpr.gp.variables import Variable, Variables
+from sionna_gpr.gp.variables import Variables
 from sionna_gpr.numerics import xp
 
 POINTS = Points(
@@ -25,8 +25,6 @@ KERNELS = {
     kernels.SpectralMixture: array_kernel(UNGROUPED, "a", 3, published=True),
     kernels.SquaredExponential: kernels.SquaredExponential(("a_y", "a_z")),
     kernels.Matern: kernels.Matern(("a_y", "a_z")),
-    kernels.Breaks: kernels.Breaks(("a_y", "a_z")),
-    kernels.Lines: kernels.Lines("a_y", [0, 0.3, -0.1], Variable(-3, 3, step=1), 0.0),
     kernels.Gains: kernels.Gains("a", 2),
     kernels.Unstructured: kernels.Unstructured("a", 2),
     kernels.Sum: kernels.Sum(kernels.Gains("a", 2), kernels.Unstructured("b", 2, rank=1)),

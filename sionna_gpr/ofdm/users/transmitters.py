@@ -1,28 +1,30 @@
-"""Alike transmitters' share of a slot: their observations, their timing and their regression."""
+"""Alike transmitters' share of a slot: their observations, their model and their outliers."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Geometry
-from ..gp.kernels.points import Points
-from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, as_complex, phasor
-from ..pilots.placement import PlacementWarning, warn_if_poor
-from .comb import Comb
-from .despreading import Observations
-from .grid import PilotGrid
-from .layout import Layout
+from ...arrays import Geometry
+from ...gp.kernels.points import Points
+from ...numerics import Tensor, xp
+from ...numerics.linalg import abs2
+from ...pilots.placement import warn_if_poor
+from ..disturbance.outliers import Outliers
+from ..model.learning import Learner, SlotFit
+from ..model.slot_kernel import SlotKernel, SlotSettings
+from ..model.smoother import BandFactor, Smoother
+from ..reading.comb import Comb
+from ..reading.despreading import Observations
+from ..reading.grid import PilotGrid
+from ..reading.layout import Layout, sub_band_coords
 from .reception import Reception
-from .regression import SlotRegression
-from .repair import LocalRepair
-from .slot_kernel import SlotSettings
-from .sub_bands import SIZES, SubBands
-from .timing import Timing, TimingFinder
+
+# A typical Doppler spread is a median. Real ones scatter about it, nominally by 45% either way, and
+# their mean square is this many times its square.
+_MEAN_SQUARE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,68 +59,44 @@ class Transmitters:
             self.streams = owners[:, None] * num_streams + np.arange(num_streams)
         combs = [Comb.of(own, stream, grid) for own in members]
         self.comb = comb = combs[0]
-        if (widest := comb.gaps().max()) > max(8 * comb.spacing, 24):
-            warnings.warn(
-                f"The pilots of transmitter {', '.join(map(str, np.unique(owners)))} leave a gap "
-                f"of {widest:.0f} subcarriers, in which the estimate is poor and `err_var` too "
-                "low. Spread them more evenly.",
-                PlacementWarning,
-                stacklevel=2,
-            )
         shifts = np.array([own.subcarrier[0] - comb.subcarrier[0] for own in combs])
         self.layout = Layout(points, comb, num_symbols, 1.0 * grid.subcarriers, shifts)
-        self.regression = SlotRegression(slot.rx.points("rx"), self.layout, settings)
-        earliest, latest = (comb.spacing * delay for delay in settings.delay_range)
-        self.limits = earliest, latest
-        self.find_timing = TimingFinder(comb, len(points), self.limits)
         self.shape = slot.rx.num_ant, len(self.layout.symbols), len(points), width
+        self.kernel = SlotKernel(slot.rx.points("rx"), self.layout, settings)
+        self.learn = Learner(self.kernel, self.layout, settings.num_iterations)
+        self._band = BandFactor(self.kernel, self.layout)
         self.reception = Reception(members, combs, grid, slot.elements, self.shape)
         positions = grid.subcarriers - shifts[:, None]  # as if each had the first one's comb
-        self.repair = LocalRepair(comb, len(points), positions)
-        self._distance = np.array(
-            [[comb.distance(s, own) for s in range(len(points))] for own in positions]
-        )
+        self.outliers = Outliers(comb, len(points), positions)
 
-    def response(self, timing: Timing) -> Tensor:
-        """The channel of a pure delay by each stream's offset."""
-        position = xp.asarray(self._slot.grid.subcarriers / self.comb.spacing)
-        return phasor(-timing.offset[:, None, None, :, None] * position)
+    def smoother(self, fit: SlotFit, z: Tensor, noise: Tensor) -> Smoother:
+        return Smoother(self._band, self.layout, fit, z, noise)
 
-    def finish(self, h: Tensor, variance: Tensor, timing: Timing, left: Tensor) -> list[Tensor]:
-        """Allow for what the pilots cannot show. `left` is what `h` leaves of the observations.
+    def mean_delays(self, fit: SlotFit) -> Tensor:
+        """Of each stream, ``[B, all their streams]``."""
+        mean = xp.sum(fit.powers["delay"] * xp.asarray(self.kernel.delay.delays[:, None]), axis=0)
+        return xp.reshape(fit.shifts.delay + mean[:, None], [-1, self.streams.size])
+
+    def finish(self, h: Tensor, variance: Tensor, left: Tensor, noise: Tensor) -> list[Tensor]:
+        """Allow for what the kernel cannot show. `left` is what `h` leaves of the observations.
 
         Results are ``[B, num_rx_ant, all their streams, symbols, subcarriers]``.
         """
-        outliers = self.repair.outliers(left)
-
-        def repaired() -> tuple[Tensor, Tensor]:
-            correction, uncertainty = map(self.repair.interpolated, outliers)
-            turned = xp.astype(correction * self.response(timing), h.dtype)
-            return self._hedged(
-                h + turned, variance + xp.astype(uncertainty, variance.dtype), timing
-            )
-
-        # Few slots need either, and each takes several passes over the whole grid.
-        needed = xp.any(outliers[1] > 0) | xp.any(timing.doubt != 0)
-        h, variance = xp.cond(needed, repaired, lambda: (h, variance))
-        h, variance = (self._by_slot(x) for x in (h, variance))
-
+        h, variance = map(self._by_slot, self.outliers.added_to(h, variance, left, noise))
         if self.layout.static:  # the channel ages as a Gaussian Doppler spectrum has it
-            age = np.arange(self._slot.grid.pilots.shape[2])[:, None] - self.comb.symbol[0]
-            change = -2 * np.expm1(-2 * (np.pi * self._slot.settings.doppler * age) ** 2)
+            streams, grid = range(len(self.layout.streams)), self._slot.grid
+            sounded = np.array([self.comb.nearest_symbol(s, grid.subcarriers) for s in streams])
+            age = (
+                np.arange(grid.pilots.shape[2])[:, None]
+                - np.tile(sounded, (self.count, 1))[:, None]
+            )
+            change = -2 * np.expm1(
+                -2 * _MEAN_SQUARE * (np.pi * self._slot.settings.doppler * age) ** 2
+            )
             power = xp.mean(abs2(h) + variance, axis=-1, keepdims=True)
             variance = variance + power * xp.asarray(change, power.dtype)
-            h = xp.tile(h, [1, 1, 1, len(age), 1])
+            h = xp.tile(h, [1, 1, 1, age.shape[1], 1])
         return [h, variance]
-
-    def _hedged(self, h: Tensor, variance: Tensor, timing: Timing) -> tuple[Tensor, Tensor]:
-        """A period later, the channel is the same at the pilots and turns once between them."""
-        doubt = xp.reshape(xp.astype(timing.doubt, variance.dtype), [-1, *self.streams.shape, 1])
-        distance = xp.asarray(self._distance / self.comb.spacing, doubt.dtype)
-        change = phasor(-xp.sign(doubt) * distance) - 1
-        odds, shape = xp.abs(doubt), [-1, 1, 1, *self.shape[2:]]
-        variance = variance + abs2(h) * xp.reshape(odds * (1 - odds) * abs2(change), shape)
-        return h * xp.reshape(1 + as_complex(odds) * change, shape), variance
 
     def _by_slot(self, x: Tensor) -> Tensor:
         antennas, symbols, _, width = self.shape
@@ -140,7 +118,7 @@ def _likeness(seen: Observations, grid: PilotGrid, tx: Geometry | None) -> bytes
         [start // comb.spacing, seen.scrambled.any()],
         sounded - sounded[0] * (tx is None),
         *(stream, comb.symbol, comb.subcarrier - start, np.log(comb.noise_gain)),
-        *SubBands(comb, 1.0 * grid.subcarriers).coords(comb.subcarrier, SIZES[-1]).values(),
+        *sub_band_coords(comb, grid.subcarriers, comb.subcarrier).values(),
     ]
     return (np.round(np.concatenate(parts), 4) + 0.0).tobytes()
 

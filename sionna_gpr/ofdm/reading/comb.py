@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,9 @@ class Comb:
         """The comb of some observations, whose streams are renumbered as `stream`."""
         mesh = np.meshgrid(range(grid.pilots.shape[2]), grid.subcarriers, indexing="ij")
         return cls(stream, seen.centre(mesh[0]), seen.centre(mesh[1]), seen.noise_gain)
+
+    def __getitem__(self, index: np.ndarray) -> Comb:
+        return Comb(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def by_symbol(self) -> np.ndarray:
         """Indices ``[symbols, n]`` in order of subcarrier; one row unless all symbols are alike."""
@@ -64,9 +67,18 @@ class Comb:
         """The usual gap. Pilots fix a delay only up to its inverse, the comb's *period*."""
         return float(np.median(self.gaps()))
 
-    def times(self) -> np.ndarray:
-        """The pilot symbols of the stream that has the most."""
-        return max(self._of_each_stream(self.symbol), key=len)
+    def shows_doppler(self) -> bool:
+        """Whether any stream sounds nearby subcarriers at different times. A hop does not."""
+        order = np.lexsort((self.subcarrier, self.stream))
+        stream, symbol, subcarrier = (
+            np.diff(x[order]) for x in (self.stream, self.symbol, self.subcarrier)
+        )
+        return bool(np.any((stream == 0) & (symbol != 0) & (subcarrier <= 2 * self.spacing)))
+
+    def nearest_symbol(self, stream: int, subcarriers: np.ndarray) -> np.ndarray:
+        """That of the `stream`'s pilot nearest to each subcarrier; of any pilot, if it is silent."""
+        own = self[self.stream == stream] if stream in self.stream else self
+        return own.symbol[np.abs(subcarriers[:, None] - own.subcarrier).argmin(axis=1)]
 
     def is_shuffled(self) -> bool:
         """Whether the streams take their places in the comb out of order.
@@ -81,28 +93,3 @@ class Comb:
         order = np.lexsort((self.subcarrier, self.symbol, self.stream))
         changes = (np.diff(self.stream[order]) != 0) | (np.diff(self.symbol[order]) != 0)
         return np.split(order, np.flatnonzero(changes) + 1)
-
-    def pairs(self, gap: float) -> np.ndarray:
-        """``[2, m]``: observations of one stream `gap` subcarriers apart, and closest in time."""
-        at: dict[tuple, list[int]] = {}
-        for k, place in enumerate(zip(self.stream, np.round(self.subcarrier, 3), strict=True)):
-            at.setdefault(place, []).append(k)
-        pairs = [
-            (k, min(later, key=lambda other: abs(self.symbol[other] - self.symbol[k])))
-            for (stream, subcarrier), here in at.items()
-            if (later := at.get((stream, np.round(subcarrier + gap, 3))))
-            for k in here
-        ]
-        return np.array(pairs, int).reshape(-1, 2).T
-
-    def pairs_in_time(self) -> np.ndarray:
-        """``[2, m]``: successive observations of one stream on one subcarrier."""
-        order = np.lexsort((self.symbol, np.round(self.subcarrier, 3), self.stream))
-        same = (np.diff(self.stream[order]) == 0) & (np.abs(np.diff(self.subcarrier[order])) < 1e-3)
-        return np.array([order[:-1][same], order[1:][same]])
-
-    def distance(self, stream: int, subcarriers: np.ndarray) -> np.ndarray:
-        """From the nearest pilot of `stream` up to each subcarrier; of any, if it is silent."""
-        own = self.subcarrier[self.stream == stream]
-        own = np.unique(own if len(own) else self.subcarrier)
-        return subcarriers - own[np.searchsorted((own[1:] + own[:-1]) / 2, subcarriers)]

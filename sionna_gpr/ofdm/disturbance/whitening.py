@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, in_precision, phasor, scaled
-from .comb import Comb
-from .despreading import despread
-from .disturbance import Disturbance, QuietDelays, noise_floor
-from .grid import PilotGrid
-from .timing import TimingFinder
+from ...numerics import Tensor, xp
+from ...numerics.linalg import abs2, in_precision, scaled
+from ..reading.comb import Comb
+from ..reading.despreading import despread
+from ..reading.grid import PilotGrid
+from .covariance import Disturbance, noise_floor
+from .quiet_delays import QuietDelays
 
 # An interferer's channel changes over the band, so each sub-band gets its own covariance, from at
 # least this many samples for each antenna, and this many in all. Nominal.
@@ -18,7 +18,7 @@ _SAMPLES_PER_ANTENNA, _LEAST_SAMPLES = 4, 32
 # An estimate that leaves less than this share of the stated noise has absorbed the disturbance.
 _ABSORBED = 0.25
 # Narrow, for whitening against a leak of the channel itself is costly: 0.1 loses 3 dB at 40 dB SNR.
-_QUIET_SPREAD = 0.04
+_QUIET_SPREAD = 0.05
 
 
 class SlotWhitening:
@@ -38,9 +38,7 @@ class SlotWhitening:
             )
         self._sent = grid.by_stream.any(axis=0).ravel()[self.elements]
         self._seen = seen = seen[np.flatnonzero(np.isin(seen.elements, self.elements).all(axis=1))]
-        self._comb = comb = Comb.of(seen, seen.stream, grid)
-        self._quiet = QuietDelays(comb, _QUIET_SPREAD)
-        self._timing = TimingFinder(comb, len(grid.by_stream), (-np.inf, np.inf))
+        self._quiet = QuietDelays(Comb.of(seen, seen.stream, grid), _QUIET_SPREAD)
         # The effective subcarrier of each sample: the residual's, then the quiet delays'.
         quiet = np.searchsorted(grid.subcarriers, self._quiet.subcarrier)
         self._subcarrier = np.r_[self.elements % len(grid.subcarriers), quiet]
@@ -89,7 +87,7 @@ class SlotWhitening:
             np.r_[~self._sent, np.ones(num_quiet)],
             np.r_[np.ones(len(self._sent)), np.zeros(num_quiet)],
         )
-        samples = xp.concat([residual, self._quiet_samples(y, floor, pilots)], axis=2)
+        samples = xp.concat([residual, self._quiet_samples(y, pilots)], axis=2)
 
         size = y.shape[1]
         places, filled = _grouped(self._sub_bands(size), self._subcarrier)
@@ -100,14 +98,11 @@ class SlotWhitening:
         sample = scaled(xp.matmul(samples, samples, adjoint_b=True), 1 / count[..., None])
         return Disturbance.of(sample, count, xp.repeat(floor, len(places), axis=0))
 
-    def _quiet_samples(self, y: Tensor, floor: Tensor, pilots: Tensor) -> Tensor:
-        comb, tiles = self._comb, np.searchsorted(self.elements, self._seen.elements)
-        z = xp.sum(
-            xp.take(y, tiles, axis=2) * self._seen.weights(self._seen.codes(pilots)), axis=-1
-        )
-        offset = xp.take(self._timing(z, floor).offset, comb.stream, axis=1)
-        turns = offset * xp.asarray(comb.subcarrier / comb.spacing)
-        return self._quiet.samples(z * phasor(turns)[:, None])
+    def _quiet_samples(self, y: Tensor, pilots: Tensor) -> Tensor:
+        seen = self._seen
+        tiles = xp.take(y, np.searchsorted(self.elements, seen.elements), axis=2)
+        z = xp.sum(tiles * seen.weights(seen.codes(pilots)), axis=-1)
+        return xp.reshape(self._quiet.samples(z), [-1, y.shape[1], len(self._quiet.subcarrier)])
 
 
 def _grouped(band: np.ndarray, subcarrier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, psd_eigh, scaled
-from .comb import Comb
+from ...numerics import Tensor, xp
+from ...numerics.linalg import abs2, psd_eigh, scaled
 
 
 class Disturbance(NamedTuple):
@@ -50,10 +47,6 @@ class Disturbance(NamedTuple):
         """The variance of the white part, ``[B]``."""
         return xp.mean(self.floor, axis=1) * xp.min(self.excess, axis=1)
 
-    def at_least(self, level: Tensor) -> Disturbance:
-        least = level / xp.mean(self.floor, axis=1)
-        return self._replace(excess=xp.maximum(self.excess, least[:, None]))
-
     def _power(self, exponent: float) -> Tensor:
         stretched = scaled(self.vectors, self.excess[:, None] ** exponent)
         return xp.matmul(stretched, self.vectors, adjoint_b=True)
@@ -89,42 +82,20 @@ def upper_bound(power: Tensor | float, count: Tensor) -> Tensor:
     return power * (1 + 3 * xp.rsqrt(count))
 
 
+def quietest(scatter: Tensor, count: Tensor, weight: Tensor, floor: Tensor) -> list[Tensor]:
+    """Sums over the sets of samples that have no more power than any other.
+
+    The disturbance is the same in all sets, so one with clearly more holds channel too. Each set
+    has a ``scatter [B, sets, num_rx_ant, num_rx_ant]`` of `count` samples, whose mean is `weight`
+    times their covariance.
+    """
+    level = xp.sum(xp.real(xp.diagonal(scatter)) / floor[:, None], axis=2) / weight
+    least = xp.min(upper_bound(level, count), axis=1, keepdims=True)
+    kept = xp.astype(level <= upper_bound(least, count), level.dtype)
+    scatter = scaled(scatter, kept[..., None, None])
+    return [xp.sum(x, axis=1) for x in (scatter, kept * count, kept * weight)]
+
+
 def noise_floor(no: Tensor, power: Tensor) -> Tensor:
     """``no [B, num_rx_ant]``, kept clear of zero and of the rounding error of `power` ``[B]``."""
     return no + 1e-6 * xp.mean(no, 1, keepdims=True) + 1e-10 * power[:, None] + 1e-100
-
-
-class QuietDelays:
-    """Combinations of neighbouring pilots that hold next to no channel.
-
-    Of each run of a dozen pilots, they are the third that a Gaussian delay profile excites least.
-    Its mean and rms width are `spread` periods of the comb: a wide one tolerates late echoes, and a
-    narrow one has a deeper null at the first arrival.
-    """
-
-    def __init__(self, comb: Comb, spread: float) -> None:
-        rows = [row for row in comb.rows() if len(row) >= 4]
-        runs = [run for row in rows for run in np.array_split(row, max(len(row) // 12, 1))]
-        width = max(map(len, runs), default=1)
-        places, weights = [np.zeros((0, width), int)], [np.zeros((0, width), complex)]
-        for run in runs:
-            lag = spread * (comb.subcarrier[run, None] - comb.subcarrier[run]) / comb.spacing
-            unit = comb.noise_gain[run] ** -0.5
-            gram = np.exp(-2 * (np.pi * lag) ** 2 - 2j * np.pi * lag) * np.outer(unit, unit)
-            quiet = np.linalg.eigh(gram)[1][:, : len(run) // 3].conj().T * unit
-            weights.append(np.pad(quiet, [(0, 0), (0, width - len(run))]))
-            places.append(np.tile(np.resize(run, width), (len(quiet), 1)))
-        self._places, self._weights = np.concatenate(places), np.concatenate(weights)
-        self.subcarrier = comb.subcarrier[self._places].mean(axis=1)  # of each sample
-
-    def samples(self, z: Tensor) -> Tensor:
-        """Draws ``[B, num_rx_ant, m]`` of the disturbance, from ``z [B, num_rx_ant, n]``."""
-        return xp.sum(xp.take(z, self._places, axis=2) * xp.asarray(self._weights), axis=-1)
-
-    def disturbance(self, z: Tensor, floor: Tensor) -> tuple[Disturbance, Tensor]:
-        """A first reading, and a ceiling ``[B]`` on the mean power over `floor`."""
-        samples, count = self.samples(z), xp.zeros_like(floor[:, :1]) + max(len(self._places), 1)
-        sample = scaled(xp.matmul(samples, samples, adjoint_b=True), 1 / count[..., None])
-        power = xp.mean(xp.real(xp.diagonal(sample)) / floor, axis=1)
-        ceiling = upper_bound(power, count[:, 0]) + (1e-9 if len(self._places) else np.inf)
-        return Disturbance.of(sample, count, floor), ceiling

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..gp.kernels.points import Points
+from ...gp.kernels.points import Points
 
 
 @dataclass(eq=False)

@@ -6,15 +6,29 @@ import math
 
 import numpy as np
 
-from ..gp.kernels.points import Points
-from ..numerics import Tensor, xp
+from ...gp.kernels.points import Points
+from ...numerics import Tensor, xp
 from .comb import Comb
-from .sub_bands import SIZES, SubBands
 from .windows import Band
 
-# The observations in a window of the search: 12 a stream, within these limits. Nominal; time grows
+# The observations in a window to learn from: 12 a stream, within these limits. Nominal; time grows
 # with the cube of it. A window that predicts has twice as many.
 _WINDOW = (64, 128)
+# One resource block, and 5G's precoding groups of two and four (TS 38.214, 5.1.2.3). Every
+# boundary of a sub-band of whole resource blocks is a boundary of one of these.
+SUB_BANDS = (12, 24, 48)
+
+
+def sub_band_coords(
+    comb: Comb, subcarriers: np.ndarray, at: np.ndarray, largest: int = SUB_BANDS[-1]
+) -> dict[str, np.ndarray]:
+    """The sub-band of the subcarriers `at`, for each size whose boundaries `comb` can show."""
+    spacing = max(round(comb.spacing), 1)
+    if spacing >= SUB_BANDS[0] or SUB_BANDS[-1] % spacing:
+        return {}
+    pilots, at = (np.searchsorted(subcarriers, x) for x in (comb.subcarrier, at))
+    shown = [size for size in SUB_BANDS if np.ptp(pilots // size)]
+    return {f"band_{size}": at // min(size, largest) * 1.0 for size in shown}
 
 
 class Layout:
@@ -22,7 +36,7 @@ class Layout:
 
     Symbols, and streams, have an axis of their own if several have the same comb. Otherwise they
     are among the points: time is *folded* into them if the pilots move from symbol to symbol.
-    Pilots at one instant say nothing of Doppler, and one *static* estimate serves the whole slot.
+    Pilots at one instant, or in hops, say nothing of Doppler; one *static* estimate serves the slot.
 
     It serves transmitters whose combs are `comb`, moved up by `shifts` subcarriers.
     """
@@ -36,19 +50,25 @@ class Layout:
         shifts: np.ndarray,
     ) -> None:
         self.streams, self.comb, self.shifts, self.subcarriers = streams, comb, shifts, subcarriers
-        self._rows, self.sub_bands = comb.by_symbol_and_stream(), SubBands(comb, subcarriers)
+        self._rows, self.num_symbols = comb.by_symbol_and_stream(), num_symbols
+        self.sub_bands = tuple(sub_band_coords(comb, subcarriers, subcarriers))
         first = self._rows[0, 0]
         self.times = comb.symbol[self._rows[:, 0, 0]]  # along the axis of symbols
         self.stacked = comb.stream[self._rows[0, :, 0]]  # along the axis of streams
-        self.folded, self.static = bool(np.ptp(comb.symbol[first])), not np.ptp(comb.symbol)
+        self.static = not comb.shows_doppler()
+        self.folded = bool(np.ptp(comb.symbol[first])) and not self.static
         self.symbols = np.arange(1 if self.static else num_symbols, dtype=float)  # to predict
         self.noise_gain = float(comb.noise_gain.mean())
 
         size = int(np.clip(12 * len(set(comb.stream[first])), *_WINDOW)) * (2 if self.folded else 1)
-        # The search takes the largest sub-bands for smaller ones, so that its windows are alike.
-        self.learning = self._band(SIZES[-2]).for_learning(size)
-        self.predicting = self._band(SIZES[-1]).for_prediction(2 * size)
+        # Learning takes the largest sub-bands for smaller ones, so that its windows are alike.
+        self.learning = self._band(SUB_BANDS[-2]).for_learning(size)
+        self.predicting = self._band(SUB_BANDS[-1]).for_prediction(2 * size)
         self.window = first[self.learning.members[0]]  # the observations in the first to learn from
+        self.window_streams = comb.stream[self._rows[0][:, self.learning.members[0]]]
+        # The points that resolve a delay: one stream's, unless the streams' order resolves aliases.
+        own = self.window_streams[0] == self.window_streams[0, 0]
+        self.aperture = self.learning.observed[np.flatnonzero(own | comb.is_shuffled())]
         predicted = np.concatenate([x for w in self.predicting for x in w.subcarriers])
         self._order = np.unique(predicted, return_index=True)[1]
         self.entries = sum(len(w.targets[0]) * len(w.observed) for w in self.predicting) + size**2
@@ -62,7 +82,8 @@ class Layout:
 
         def points(stream: np.ndarray, symbol: np.ndarray, at: np.ndarray, shift: float) -> Points:
             own = self.streams[stream] if interleaved else Points({}, 0 * stream)
-            coords = {**own.coords, "subcarrier": at - shift} | self.sub_bands.coords(at, largest)
+            bands = sub_band_coords(comb, self.subcarriers, at, largest)
+            coords = {**own.coords, "subcarrier": at - shift, **bands}
             return Points(coords | ({"symbol": symbol} if self.folded else {}), own.group)
 
         def targets_at(chosen: np.ndarray) -> list[Points]:
@@ -71,7 +92,7 @@ class Layout:
             symbol, stream, subcarrier = (x.ravel() for x in np.meshgrid(*axes, indexing="ij"))
             return [points(stream, symbol, subcarrier, shift) for shift in self.shifts]
 
-        period = math.lcm(max(round(comb.spacing), 1), largest if self.sub_bands.sizes else 1)
+        period = math.lcm(max(round(comb.spacing), 1), largest if self.sub_bands else 1)
         observed = points(comb.stream[first], comb.symbol[first], comb.subcarrier[first], 0)
         gain = comb.noise_gain[first] / self.noise_gain
         return Band(observed, gain, self.subcarriers, period, targets_at)
@@ -85,7 +106,7 @@ class Layout:
         return self._arranged(z, np.arange(self._rows.shape[2]))
 
     def to_learn_from(self, z: Tensor) -> Tensor:
-        """The data of the search, which end in ``[points of a window, windows]``."""
+        """The data to learn from, which end in ``[points of a window, windows]``."""
         return self._arranged(z, np.transpose(self.learning.members))
 
     def total(self, amounts: list[Tensor]) -> Tensor:

@@ -10,9 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
-from ..numerics import DType, Tensor, xp
+from ...numerics import DType, Tensor, xp
 
 GridLike: TypeAlias = ResourceGrid | dict
+
+RESOURCE_BLOCK = 12  # subcarriers
 
 CHANGED = (
     "The grid's pilots have changed in place, power or cover code since this block was built. "
@@ -27,7 +29,7 @@ class PilotGrid:
     fft_size: int
     symbol_duration: float  # seconds, with the cyclic prefix
     subcarrier_spacing: float | None  # Hz; a layer saved in format 1 does not have it
-    empty: np.ndarray  # where no stream sends, as between DMRS, in a stream's flattened grid
+    empty: np.ndarray  # where no stream sends, in a flattened grid; only saved layers list them
     source: ResourceGrid | None = None  # whose pilots may change later
 
     @classmethod

@@ -1,0 +1,1 @@
+"""All that arrives and is not channel: noise, interference and outliers."""

@@ -1,0 +1,82 @@
+"""A first reading of the disturbance, before anything is known of the channel."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.fft import dct
+
+from ...numerics import Tensor, xp
+from ...numerics.linalg import abs2, phasor, scaled
+from ..reading.comb import Comb
+from .covariance import Disturbance, quietest, upper_bound
+
+_RUN = 12  # pilots; one resource block of the densest comb
+# A mean delay counts if its t statistic, squared, exceeds this. An interferer passes it in 1 of 300
+# small slots, and would otherwise move the quiet delays onto the channel.
+_SIGNIFICANT = 8.0
+
+
+class QuietDelays:
+    """Combinations of neighbouring pilots that hold next to no channel.
+
+    Of each run of pilots, they are the third that a Gaussian delay profile excites least. The
+    profile lies at each stream's mean delay, and its rms width is `spread` periods of the comb: a
+    wide one tolerates late echoes, and a narrow one has a deeper null.
+    """
+
+    def __init__(self, comb: Comb, spread: float) -> None:
+        self._comb, self._symbols = comb, comb.by_symbol()
+        first = self._symbols[0]
+        self._first = own = comb[first]
+        rows = [row for row in own.rows() if len(row) >= 3]
+        runs = [run for row in rows for run in np.array_split(row, max(len(row) // _RUN, 1))]
+        width = max(map(len, runs), default=1)
+        places, weights = [np.zeros((0, width), int)], [np.zeros((0, width), complex)]
+        for run in runs:
+            lag = spread * (own.subcarrier[run, None] - own.subcarrier[run]) / comb.spacing
+            unit = own.noise_gain[run] ** -0.5
+            gram = np.exp(-2 * (np.pi * lag) ** 2) * np.outer(unit, unit)
+            quiet = np.linalg.eigh(gram)[1][:, : len(run) // 3].T * unit
+            weights.append(np.pad(quiet, [(0, 0), (0, width - len(run))]))
+            places.append(np.tile(np.resize(run, width), (len(quiet), 1)))
+        self._places, self._weights = np.concatenate(places), np.concatenate(weights)
+        # Of each sample, in one symbol after another.
+        self.subcarrier = np.tile(own.subcarrier[self._places].mean(axis=1), len(self._symbols))
+
+        pairs = np.hstack([np.zeros((2, 0), int), *([row[:-1], row[1:]] for row in rows)])
+        gap = np.diff(own.subcarrier[pairs], axis=0)[0]
+        self._pairs = pairs[:, np.abs(gap - comb.spacing) < 1e-3]
+        self._member = own.stream[self._pairs[0], None] == np.arange(own.stream.max() + 1)
+
+    def samples(self, z: Tensor) -> Tensor:
+        """Draws ``[B, num_rx_ant, symbols, m]`` of the disturbance, from ``z [B, num_rx_ant, n]``."""
+        comb, z = self._first, xp.take(z, self._symbols, axis=2)
+        # The phase from one pilot to the next gives the mean delay (pulse-pair estimation).
+        first, second = (xp.take(z, x, axis=3) for x in self._pairs)
+        products, member = xp.sum(second * xp.conj(first), axis=1), xp.asarray(self._member * 1.0)
+        step = xp.sum(products, axis=1) @ xp.astype(member, z.dtype)
+        count = xp.asarray(np.maximum(self._member.sum(axis=0) * len(self._symbols), 1.0))
+        scatter = xp.sum(abs2(products), axis=1) @ member - abs2(step) / count
+        step = xp.where(abs2(step) > _SIGNIFICANT * scatter, step, 1)
+        delay = xp.take(-xp.angle(step) / (2 * np.pi), comb.stream, axis=1)
+        z = z * phasor(delay * xp.asarray(comb.subcarrier / self._comb.spacing))[:, None, None]
+        return xp.sum(xp.take(z, self._places, axis=3) * xp.asarray(self._weights), axis=-1)
+
+    def disturbance(self, z: Tensor, floor: Tensor) -> tuple[Disturbance, Tensor]:
+        """The reading, and a ceiling ``[B]`` on its mean power over `floor`.
+
+        It is from the quiet delays, and from the changes between symbols if those are as quiet.
+        """
+        modes = xp.asarray(dct(np.eye(len(self._symbols)), norm="ortho", axis=0) + 0j)
+        parts = [modes @ self.samples(z)] if len(self._places) else []
+        if len(self._symbols) > 1:
+            unit = xp.asarray(self._first.noise_gain**-0.5)
+            parts.append(modes[1:] @ scaled(xp.take(z, self._symbols, axis=2), unit))
+        parts = [xp.permute_dims(x, [0, 2, 1, 3]) for x in parts or [0 * z[:, :, None]]]
+        scatter = xp.concat([xp.matmul(x, x, adjoint_b=True) for x in parts], axis=1)
+        count = np.concatenate([np.full(x.shape[1], 1.0 * x.shape[3]) for x in parts])
+        count = xp.asarray(count) + 0 * floor[:, :1]
+        scatter, count, _ = quietest(scatter, count, count, floor)
+        sample = scaled(scatter, 1 / count[:, None, None])
+        power = xp.mean(xp.real(xp.diagonal(sample)) / floor, axis=1)
+        return Disturbance.of(sample, count[:, None], floor), upper_bound(power, count) + 1e-9

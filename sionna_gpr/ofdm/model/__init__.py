@@ -1,0 +1,1 @@
+"""The priors, the average over them, its refinement and the posterior. Begin at `learning.py`."""

@@ -1,0 +1,104 @@
+"""Average the kernel over its banks: along time given the band, and along the band given time."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...gp.solvers.factor import Eigensystem
+from ...gp.solvers.kronecker import along
+from ...numerics import Tensor, xp
+from ...numerics.linalg import abs2
+from ..reading.layout import Layout
+from .bank import Bank, Samples, probabilities
+from .cyclic_shifts import CyclicShifts, aligned
+from .slot_kernel import SlotKernel
+from .spectra import Powers
+
+
+class Average(NamedTuple):
+    powers: Powers
+    shifts: CyclicShifts
+    snr: Tensor  # [lanes], of an observation
+    freedom: Tensor  # [lanes], the degrees of freedom that it would take from the data
+
+
+class Averaging:
+    """Data are those that the layout learns from: ``[lanes, num_rx_ant, ..., n, windows]``."""
+
+    def __init__(self, kernel: SlotKernel, layout: Layout) -> None:
+        self._kernel, self._layout, band = kernel, layout, kernel.factors["band"]
+        stream, same_stream = layout.window_streams, np.zeros(len(band.observed))
+        same_stream[band.observed.index] = stream[0, :, None] == stream[0]
+        shapes = kernel.delay.shapes(band.observed) * same_stream[:, None]
+        self._delay_bank = Bank(band, shapes, "subcarrier", -kernel.delay.arrivals, stream)
+        if not layout.static:
+            factor = kernel.factors.get("doppler", band)
+            shapes = kernel.doppler.shapes(factor.observed)
+            one_part = np.zeros((1, len(factor.observed.index)), int)
+            self._doppler_bank = Bank(factor, shapes, "symbol", kernel.doppler.shifts, one_part)
+
+    def from_priors(self, white: Tensor) -> Average:
+        """From data in `white` noise of unit power. Antennas and streams count as independent."""
+        kernel, layout = self._kernel, self._layout
+        noise = xp.asarray(layout.learning.noise_gain[:, None])
+        excess = xp.mean(abs2(white) - noise, axis=list(range(1, white.ndim)))
+        # The power above the noise, but about one standard error where none shows.
+        snr = (excess + xp.sqrt(excess**2 + 4 / math.prod(white.shape[1:]))) / 2
+        powers = kernel.prior(snr)
+        if not layout.static:
+            x = self._along_time(white)
+            x = xp.reshape(x, [-1, 1, math.prod(x.shape[1:3]), x.shape[3]])
+            powers["doppler"] = self._mean_doppler(Samples.of(x, snr[:, None]), powers)
+
+        folded = kernel.part_of_band(["doppler"], powers) if layout.folded else None
+        evidence = self._delay_bank.evidence(self._along_band(white, snr, powers), folded)
+        fit, shifts = aligned(evidence, kernel.delay, layout)
+        probability = probabilities(fit + (xp.asarray(kernel.delay.log_prior) - evidence.log_det))
+        freedom = xp.sum(xp.sum(probability, axis=2) * evidence.freedom, axis=1)
+        return Average(powers | kernel.delay.mean(probability), shifts, snr, freedom)
+
+    def doppler(
+        self, data: Tensor, systems: dict[str, Eigensystem], alpha: Tensor, powers: Powers
+    ) -> Tensor:
+        """The Doppler spectrum again, given the other factors. Their `systems` whiten `data`."""
+        own, snr = "band" if self._layout.folded else "doppler", alpha[:, None]
+        for axis, (name, system) in enumerate(systems.items()):
+            if name != own:
+                data = along(system.basis, data, axis, adjoint=True)
+                size = snr.shape[1] * system.values.shape[1]
+                snr = xp.reshape(snr[..., None] * system.values[:, None], [-1, size])
+        return self._mean_doppler(Samples.of(self._along_time(data), snr), powers)
+
+    def _mean_doppler(self, samples: Samples, powers: Powers) -> Tensor:
+        kernel, log_prior = self._kernel, self._kernel.doppler.log_prior
+        others = [name for name in kernel.kernels["band"].spectra if name != "doppler"]
+        folded = kernel.part_of_band(others, powers) if self._layout.folded else None
+        fit, log_det, _ = self._doppler_bank.evidence(samples, folded)
+        probability = probabilities(fit[:, 0] + (xp.asarray(log_prior) - log_det))
+        return xp.matrix_transpose(xp.reshape(probability, [-1, log_prior.size]))
+
+    def _along_time(self, data: Tensor) -> Tensor:
+        """Vectors along the factor that holds time: ``[lanes, other coordinates, windows, n]``."""
+        axis = data.ndim - 2 if self._layout.folded else 2
+        x = xp.permute_dims(data, [*(a for a in range(data.ndim) if a != axis), axis])
+        return xp.reshape(x, [-1, math.prod(x.shape[1:-2]), *x.shape[-2:]])
+
+    def _along_band(self, white: Tensor, snr: Tensor, powers: Powers) -> Samples:
+        """Only the strongest Doppler mode is used, since it holds nearly all of the power."""
+        if "doppler" in self._kernel.factors:
+            modes = self._kernel.eigensystem("doppler", powers)
+            value, place = xp.top_k(modes.values, 1)
+            white = along(xp.take_each(modes.basis, place, axis=2), white, 1, adjoint=True)
+            snr = snr * value[:, 0]
+        antennas, streams, (n, windows) = (
+            white.shape[1],
+            len(self._layout.stacked),
+            white.shape[-2:],
+        )
+        x = xp.permute_dims(xp.reshape(white, [-1, antennas, streams, n, windows]), [0, 2, 3, 1, 4])
+        x = xp.reshape(x, [-1, 1, streams, n, antennas * windows])
+        count = 0 * snr[:, None] + streams * antennas * windows
+        return Samples(xp.matmul(x, x, adjoint_b=True), count, snr[:, None])

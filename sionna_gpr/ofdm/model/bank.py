@@ -1,0 +1,126 @@
+"""The exact likelihood of every kernel in a bank, at every shift.
+
+A hypothesis is a shape ``r(d)`` times a shift ``exp(j 2 pi f d)``. With ``C = snr K_r + I``,
+
+    log p(x | r, f) = -sum_d exp(j 2 pi f d) sum_{a - b = d} conj(x_a) (C^-1)_ab x_b - log det C
+
+So one inverse serves all shifts of a shape, and the shifts are a Fourier transform over the lag.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...gp.solvers.factor import Factor
+from ...numerics import Tensor, xp
+from ...numerics.linalg import psd_eigh, scaled
+
+_CLASS_EDGES = 4.0 ** np.arange(-1, 12)  # of SNR, 6 dB apart; they bound the work
+# No real channel is in the bank, and on a large slot the likelihood would still be sure of one
+# hypothesis. It is tempered to at most this many degrees of freedom. Flat from 15 to 100 on the
+# sweep; without it, links above 10 dB SNR lose 0.25 dB.
+_MOST_FREEDOM = 40.0
+
+
+class Samples(NamedTuple):
+    """Vectors ``x ~ CN(0, snr K + I)``, in classes of about one `snr`."""
+
+    scatter: Tensor  # [lanes, classes, stacked streams, n, n], the sum of x x^H
+    count: Tensor  # [lanes, classes], over all streams
+    snr: Tensor  # [lanes, classes]
+
+    @classmethod
+    def of(cls, x: Tensor, snr: Tensor) -> Samples:
+        """From ``x [lanes, m, draws, n]`` and ``snr [lanes, m]``."""
+        (_, m, draws, n), classes = x.shape, len(_CLASS_EDGES) + 1
+        if m <= classes:
+            scatter = xp.matmul(x, xp.conj(x), transpose_a=True)
+            return cls(scatter[:, :, None], 0 * snr + draws, snr)
+        place = xp.sum(xp.astype(snr[..., None] > xp.asarray(_CLASS_EDGES), xp.int32), axis=2)
+        member = xp.one_hot(place, classes, snr.dtype)
+        outer = xp.reshape(xp.sum(x[..., None] * xp.conj(x)[..., None, :], axis=2), [-1, m, n * n])
+        scatter = xp.matmul(xp.astype(member, x.dtype), outer, transpose_a=True)
+        count = xp.sum(member, axis=1)
+        mean = xp.divide_no_nan(xp.sum(member * snr[..., None], axis=1), count)
+        return cls(xp.reshape(scatter, [-1, classes, 1, n, n]), draws * count, mean)
+
+
+class Evidence(NamedTuple):
+    """The tempered log likelihood is the `fit` of all streams, less `log_det`."""
+
+    fit: Tensor  # [lanes, streams, shapes, shifts]
+    log_det: Tensor  # [lanes, shapes, 1]
+    freedom: Tensor  # [lanes, shapes], the degrees of freedom that each would take from the data
+
+
+class Bank:
+    """``shapes [L, K]`` at the lags of `factor`, each shifted along `axis` by all of `shifts`.
+
+    ``stream [stacked streams, n]`` numbers the parts of the data whose fit is wanted apart.
+    """
+
+    def __init__(
+        self, factor: Factor, shapes: np.ndarray, axis: str, shifts: np.ndarray, stream: np.ndarray
+    ) -> None:
+        self._pairs, n = factor.observed, stream.shape[1]
+        gain = np.ones(n) if factor.noise_gain is None else factor.noise_gain
+        self._whitening = np.outer(gain, gain) ** -0.5 + 0j
+        self._grams = shapes.T[:, self._pairs.index] * self._whitening
+        values, vectors = np.linalg.eigh(self._grams)
+        self._system = np.maximum(values, 0)[None], vectors[None] + 0j
+
+        # The lags d and -d give conjugate terms, so the positive ones count twice.
+        lag = np.round(self._pairs.lag[axis][self._pairs.index].ravel(), 6)
+        self._entries = np.flatnonzero(lag >= 0)
+        lags, which = np.unique(lag[self._entries], return_inverse=True)
+        self._bins = (stream[:, self._entries // n] * len(lags) + which).ravel()
+        self._sizes = int(stream.max()) + 1, len(lags)
+        tones = np.exp(2j * np.pi * np.outer(lags, shifts)) * np.where(lags > 0, -2, -1)[:, None]
+        self._tones = np.vstack([tones.real, -tones.imag])
+
+    def evidence(self, samples: Samples, times: Tensor | None = None) -> Evidence:
+        """If the factor has further learned parts, every shape is `times` those, ``[L, lanes]``."""
+        if times is None:
+            values, vectors = map(xp.asarray, self._system)
+        else:
+            values, vectors = psd_eigh(self._pairs.expand(times)[:, None] * xp.asarray(self._grams))
+        precision = 1 / (1 + samples.snr[..., None, None] * values[:, None])
+        log_det, freedom = (
+            xp.sum(samples.count[..., None] * xp.sum(x, axis=3), axis=1)
+            for x in (-xp.log(precision), 1 - precision)
+        )
+        temper = _MOST_FREEDOM / (_MOST_FREEDOM + freedom[:, :1, None])
+
+        vectors = vectors[:, None]  # [lanes, classes, shapes, n, n]
+        inverse = xp.matmul(scaled(vectors, precision[..., None, :]), vectors, adjoint_b=True)
+        scatter = xp.conj(samples.scatter) * xp.asarray(self._whitening)
+        sums = scaled(self._sums_by_lag(inverse, scatter), temper[..., None])
+        fit = xp.matmul(xp.concat([xp.real(sums), xp.imag(sums)], axis=3), xp.asarray(self._tones))
+        return Evidence(fit, log_det[..., None] * temper, freedom)
+
+    def _sums_by_lag(self, inverse: Tensor, scatter: Tensor) -> Tensor:
+        """Of their products, over all classes: ``[lanes, streams, shapes, lags]``."""
+        count, n = self._grams.shape[:2]
+        inverse, scatter = (
+            xp.take(xp.reshape(x, [-1, *x.shape[1:3], n * n]), self._entries, axis=3)
+            for x in (inverse, scatter)
+        )
+        products = xp.sum(inverse[:, :, :, None] * scatter[:, :, None], axis=1)
+        products = xp.matrix_transpose(xp.reshape(products, [-1, len(self._bins)]))
+        sums = xp.segment_sum(products, self._bins, self._sizes[0] * self._sizes[1])
+        return xp.permute_dims(xp.reshape(sums, [*self._sizes, -1, count]), [2, 0, 3, 1])
+
+
+def probabilities(log_weight: Tensor) -> Tensor:
+    """Of all hypotheses ``[lanes, shapes, shifts]``."""
+    _, shapes, shifts = log_weight.shape
+    flat = xp.softmax(xp.reshape(log_weight, [-1, shapes * shifts]))
+    return xp.reshape(flat, [-1, shapes, shifts])
+
+
+def log_gaussian(x: np.ndarray, std: np.ndarray | float, log_cell: np.ndarray) -> np.ndarray:
+    """The log probabilities of a Gaussian on the grid `x`, whose cells have the sizes given."""
+    log_p = log_cell - (x / std) ** 2 / 2
+    return log_p - np.logaddexp.reduce(log_p, axis=-1, keepdims=True)

@@ -1,0 +1,140 @@
+"""The prior over frequency: a delay profile, its first arrival, and precoding sub-bands.
+
+Delays are in cycles per subcarrier: seconds times the subcarrier spacing. The constants were chosen
+on the sweep with seed 0, and on the thin combs of `benchmark combs`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...gp.kernels.points import Pairs
+from ...numerics import Tensor, xp
+from ...numerics.linalg import as_complex
+from ..reading.layout import Layout
+from .bank import log_gaussian
+from .spectra import Spectrum
+
+_NUM_DELAYS = 512  # twice as many gain 0.02 dB
+_SPAN = (-0.65, 2.35)  # of the grid, in periods of the comb
+# Exponential profiles: their rms spreads in seconds, and the prior weight of each.
+_SCATTERED = np.array([10, 25, 50, 100, 190, 340, 600, 1100]) * 1e-9, 1.0
+_WITH_LINE_OF_SIGHT = np.array([100, 400, 1500]) * 1e-9, 0.4
+_IN_SUB_BANDS = np.array([40, 150, 500]) * 1e-9, 0.02
+_LINE_OF_SIGHT = 0.92  # its share of the power: a K factor of 11 dB
+# Real profiles have heavier tails. This share of the power falls off with the fourth power of
+# delay, and before the first arrival also by e in `_PRECURSOR` periods. It lets a refinement find
+# any echo, and says which of its aliases is the likelier.
+_TAIL, _PRECURSOR = 3e-3, 0.04
+# This share of links arrives at zero, within so many seconds rms. The others are spread over
+# `_UNSYNCHRONISED` periods rms, which leaves the alias of a third of a period a chance of 1e-5.
+_SYNCHRONISED, _UNSYNCHRONISED = (0.7, 40e-9), 0.12
+_OVERFLOW = 0.05  # the share that starts one, and two, periods late where a comb can tell
+
+
+class DelayPrior:
+    """`limits` are the earliest and latest possible delay, and infinite if they are not known."""
+
+    def __init__(self, layout: Layout, hertz: float, limits: tuple[float, float]) -> None:
+        self._period, self._limits, self._bands = 1 / layout.comb.spacing, limits, layout.sub_bands
+        self._centre = float(np.clip(0, *limits))
+        self.delays = self._grid()
+        self.step = self.delays[1] - self.delays[0]
+
+        # An arrival further out is an alias of one that is nearer.
+        known, away = np.isfinite(limits[0]), self.delays - self._centre
+        self.num_arrivals = int(np.sum(away <= (np.inf if known else -_SPAN[0] * self._period)))
+        self.arrivals, away = self.delays[: self.num_arrivals], away[: self.num_arrivals]
+        anywhere = (
+            min(np.ptp(limits), self._period) / 2 if known else _UNSYNCHRONISED * self._period
+        )
+        (share, seconds), possible = _SYNCHRONISED, self._log_possible(self.arrivals)
+        log_arrival = np.logaddexp(
+            np.log(share) + log_gaussian(away, max(seconds * hertz, self.step / 2), possible),
+            np.log(1 - share) + log_gaussian(away, anywhere, possible),
+        )
+        # Streams with cyclic shifts are moved to this arrival, behind which a profile has room.
+        self.reference = int(np.argmax(possible if known else log_arrival))
+
+        # Each row is a shape: its spread, line of sight, kind of sub-band (0: none) and weight.
+        families = [(_SCATTERED, 0, 0), (_WITH_LINE_OF_SIGHT, _LINE_OF_SIGHT, 0)]
+        families += [(_IN_SUB_BANDS, 0, k + 1) for k in range(len(self._bands))]
+        rows = [(s, direct, band, w) for (spreads, w), direct, band in families for s in spreads]
+        spread, direct, band, weight = np.array(rows).T
+        self.log_prior = np.log(weight / weight.sum())[:, None] + log_arrival
+        self._profiles = self._profiles_of(hertz * spread, direct, layout.comb.is_shuffled())
+        # Sub-bands keep a tenth of their correlation, so that a refinement can go either way.
+        self._band_shares = 0.9 * np.eye(len(self._bands) + 1)[band.astype(int)]
+        self._band_shares[:, 0] += 0.1
+
+        weight, aperture = weight / weight.sum(), layout.aperture
+        arrival = np.fft.fft(np.exp(log_arrival), _NUM_DELAYS)
+        mean = np.fft.ifft(arrival * np.fft.fft(weight @ self._profiles)).real
+        self.spectra = {"delay": Spectrum(("subcarrier",), self._tones, mean, aperture)}
+        if self._bands:
+            prior = weight @ self._band_shares
+            self.spectra["sub_bands"] = Spectrum(self._bands, self._same_band, prior, aperture)
+
+    def _grid(self) -> np.ndarray:
+        """Delays a whole symbol apart are the same on every subcarrier, so it spans at most that."""
+        span = min(np.ptp(_SPAN) * self._period, 1.0)
+        first = self._centre + max(_SPAN[0] * self._period, -0.5)
+        if np.isfinite(self._limits[0]):
+            span = min(max(span, 1.2 * np.ptp(self._limits)), 1.0)
+            first = (sum(self._limits) - span) / 2
+        # A period is a whole number of steps, so that aliases have the very same likelihood.
+        step = self._period / np.floor(_NUM_DELAYS * self._period / span)
+        return step * (np.round(first / step) + np.arange(_NUM_DELAYS))
+
+    @property
+    def _excess(self) -> np.ndarray:
+        """Delays after the first arrival, in the order of an FFT. The last sixth come before it."""
+        early = _NUM_DELAYS // 6
+        return self.step * np.roll(np.arange(_NUM_DELAYS) - early, -early)
+
+    def _profiles_of(self, spread: np.ndarray, direct: np.ndarray, overflow: bool) -> np.ndarray:
+        """The power ``[shapes, delays]`` at each `_excess` delay."""
+        excess, spread, direct = self._excess, spread[:, None], direct[:, None]
+        start, end = (np.maximum(excess + x * self.step, 0) / spread for x in (-0.5, 0.5))
+        power = (1 - direct) * (np.exp(-start) - np.exp(-end)) + direct * (excess == 0)
+        tail = (1 + (excess / np.maximum(1.5 * spread, 2 * self.step)) ** 2) ** -2
+        tail = tail * np.exp(np.minimum(excess, 0) / (_PRECURSOR * self._period))
+        power = power + _TAIL * tail / tail.sum(axis=1, keepdims=True)
+        if overflow:
+            steps = round(self._period / self.step)
+            power = power + _OVERFLOW * (np.roll(power, steps, 1) + np.roll(power, 2 * steps, 1))
+        return power / power.sum(axis=1, keepdims=True)
+
+    def _log_possible(self, delays: np.ndarray) -> np.ndarray:
+        earliest, latest = self._limits
+        return -1e3 * ((delays < earliest - self.step) | (delays > latest + self.step))
+
+    def log_cyclic_shift(self, delays: np.ndarray) -> np.ndarray:
+        """The prior of one stream's own arrival: flat over about a period, and more often early."""
+        return self._log_possible(delays) - (2 * (delays - self._centre) / self._period + 0.3) ** 4
+
+    def _tones(self, pairs: Pairs) -> np.ndarray:
+        return np.exp(-2j * np.pi * pairs.lag["subcarrier"][:, None] * self.delays)
+
+    def _same_band(self, pairs: Pairs) -> np.ndarray:
+        """1 for the whole band, and for each size of sub-band whether a pair lies in one."""
+        same = [pairs.lag[axis] == 0 for axis in self._bands]
+        return np.stack([np.ones(len(pairs)), *same], axis=1) + 0j
+
+    def shapes(self, pairs: Pairs) -> np.ndarray:
+        """``[L, shapes]``, for a first arrival at zero."""
+        lags, index = np.unique(pairs.lag["subcarrier"], return_inverse=True)
+        smooth = np.exp(-2j * np.pi * np.outer(lags, self._excess)) @ self._profiles.T
+        return smooth[index] * (self._same_band(pairs) @ self._band_shares.T)
+
+    def mean(self, probability: Tensor) -> dict[str, Tensor]:
+        """The mean profile convolved with the arrivals, from ``[lanes, shapes, arrivals]``."""
+        shape, arrival = xp.sum(probability, axis=2), xp.sum(probability, axis=1)
+        arrival = xp.pad(arrival, [[0, 0], [0, _NUM_DELAYS - self.num_arrivals]])
+        profile = shape @ xp.asarray(self._profiles)
+        product = xp.ifft(as_complex(arrival)) * xp.ifft(as_complex(profile))
+        power = xp.matrix_transpose(xp.relu(xp.real(xp.ifft(xp.conj(product)))))
+        power = power * xp.asarray(np.exp(self._log_possible(self.delays))[:, None] + 1e-12)
+        bands = xp.matrix_transpose(shape @ xp.asarray(self._band_shares))
+        found = {"delay": power / xp.sum(power, axis=0), "sub_bands": bands}
+        return {name: found[name] for name in self.spectra}

@@ -1,0 +1,134 @@
+"""Learn one transmitter's kernel and the disturbance from its observations in one slot.
+
+1. Read the disturbance where no channel can be.
+2. Average the kernel over the banks of Doppler spectra and delay profiles.
+3. If the slot holds enough data, refine the spectra and read the disturbance again, in turns.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ...gp.solvers.kronecker import KroneckerSolver, mode_products
+from ...numerics import Tensor, xp
+from ...numerics.linalg import abs2, scaled
+from ...numerics.scaling import Scale
+from ..disturbance.covariance import Disturbance, noise_floor
+from ..disturbance.outside_kernel import outside_kernel
+from ..disturbance.quiet_delays import QuietDelays
+from ..reading.layout import Layout
+from .averaging import Averaging
+from .cyclic_shifts import CyclicShifts
+from .refinement import refined
+from .slot_kernel import SlotKernel
+from .spectra import Powers
+
+_QUIET_SPREAD = 0.11  # wide, for an echo that is taken for interference here stays lost; 0.07 loses
+# Few degrees of freedom. With at most two antennas, such a slot keeps the bank's average, since
+# refining it would gain 0.2 dB for twice the time.
+_FEW = 16.0
+# A refinement ends once the log likelihood rises by less than this for each degree of freedom,
+# counting `_FEW` more. On the sweep, a fifth of it overfits, and twice it stops too soon.
+_SETTLED = 0.05
+
+
+class SlotFit(NamedTuple):
+    """A kernel and a disturbance, for observations at unit power."""
+
+    powers: Powers
+    alpha: Tensor
+    disturbance: Disturbance  # of a resource element
+    shifts: CyclicShifts
+    scale: Scale
+
+    def noise_covariance(self) -> Tensor:
+        return scaled(self.disturbance.covariance(), self.scale.power[:, None, None])
+
+
+class _State(NamedTuple):
+    going: Tensor  # [lanes], whether it takes another step
+    step: Tensor
+    powers: list[Tensor]  # in the order of the kernel's spectra
+    alpha: Tensor
+    disturbance: Disturbance
+
+
+class Learner:
+    def __init__(self, kernel: SlotKernel, layout: Layout, num_iterations: int) -> None:
+        self._kernel, self._layout, self._averaging = kernel, layout, Averaging(kernel, layout)
+        self._quiet = QuietDelays(layout.comb, _QUIET_SPREAD)
+        # A transmit array fills in silent antennas and thin combs, which takes a sharp spectrum.
+        placed = "tx_y" in layout.streams.coords
+        self._most_steps = num_iterations if placed else math.ceil(num_iterations / 2)
+
+    def __call__(self, z: Tensor, noise: Tensor) -> SlotFit:
+        """From ``z [lanes, num_rx_ant, n]`` and a floor ``noise [lanes, num_rx_ant]``, as doubles."""
+        layout, gain, names = self._layout, self._layout.noise_gain, list(self._kernel.spectra)
+        scale = Scale.of(z, noise * gain)
+        z, noise = (xp.stop_gradient(scale.shrink(x)) for x in (z, noise))
+        floor = noise_floor(noise, xp.ones_like(scale.power))
+        disturbance, ceiling = self._quiet.disturbance(z, floor)
+
+        white = layout.to_learn_from(disturbance.whitening() @ z * gain**-0.5)
+        average = self._averaging.from_priors(white)
+        # Whitening hides any channel that comes from where the disturbance does.
+        surely = xp.mean(abs2(z), axis=[1, 2]) - gain * ceiling * xp.mean(floor, axis=1)
+        alpha = xp.maximum(average.snr * gain * disturbance.level, surely)
+
+        data = layout.to_learn_from(average.shifts.removed(z, layout))
+        enough = (average.freedom > _FEW) | (z.shape[1] > 2)
+        start = _State(
+            going=enough | (xp.max(disturbance.excess, axis=1) > 1),
+            step=xp.asarray(0),
+            powers=[average.powers[name] for name in names],
+            alpha=alpha,
+            disturbance=disturbance,
+        )
+        (end,) = xp.loop(
+            lambda state: xp.any(state.going),
+            lambda state: (self._step(state, data, ceiling),),
+            (start,),
+            self._most_steps,
+        )
+        end, shifts = xp.map_nest(xp.stop_gradient, (end, average.shifts))
+        powers = dict(zip(names, end.powers, strict=True))
+        return SlotFit(powers, end.alpha, end.disturbance, shifts, scale)
+
+    def _step(self, old: _State, data: Tensor, ceiling: Tensor) -> _State:
+        kernel, gain, modes = self._kernel, self._layout.noise_gain, len(self._layout.times)
+        powers = dict(zip(kernel.spectra, old.powers, strict=True))
+        systems = {x: kernel.eigensystem(x, powers) for x in kernel.factors if x != "rx"}
+
+        # The disturbance is read in the eigenbases of all factors but the antennas'.
+        _, antennas, *inner, windows = data.shape
+        x = xp.permute_dims(data, [0, *range(2, data.ndim), 1])
+        x = xp.reshape(x, [-1, *inner, windows * antennas])
+        x = mode_products([system.basis for system in systems.values()], x, adjoint=True)
+        snr = old.alpha / (gain * old.disturbance.level)
+        snr = KroneckerSolver([*systems.values()], snr, xp.ones_like(snr)).signal
+        shape = [-1, modes, math.prod(inner) // modes]
+        samples = xp.reshape(x * gain**-0.5, [*shape, windows, antennas])
+        disturbance = outside_kernel(samples, xp.reshape(snr, shape), old.disturbance, ceiling)
+
+        rx = kernel.factors["rx"].whitened(disturbance.whitening() * gain**-0.5)
+        systems = {"rx": rx.eigensystem(powers["rx"])} | systems
+        x = xp.reshape(x, [-1, math.prod(data.shape[2:]), antennas])
+        x = xp.matmul(systems["rx"].basis, x, adjoint_a=True, transpose_b=True)
+        solver = KroneckerSolver([*systems.values()], old.alpha, xp.ones_like(old.alpha))
+        new = refined(kernel, solver, xp.reshape(x, [-1, *data.shape[1:]]), powers)
+        if "doppler" in powers:  # once delay and space are sharper, they reveal slower motion
+            new.powers["doppler"] = xp.cond(
+                xp.equal(old.step, 1),
+                lambda: self._averaging.doppler(data, systems, old.alpha, powers),
+                lambda: powers["doppler"],
+            )
+        return _State(
+            going=old.going & ((new.rise > _SETTLED * (new.freedom + _FEW)) | (old.step < 1)),
+            step=old.step + 1,
+            powers=[xp.where(old.going, new.powers[name], powers[name]) for name in powers],
+            alpha=xp.where(old.going, old.alpha * new.gain, old.alpha),
+            disturbance=xp.map_nest(
+                lambda x, y: xp.where_lanes(old.going, x, y), disturbance, old.disturbance
+            ),
+        )

@@ -1,0 +1,58 @@
+"""One step up the likelihood for every spectrum: MacKay's fixed point, with a prior.
+
+For an atom ``A`` and observations ``z ~ CN(0, C)``, the data show the power ``q = z^H C^-1 A C^-1 z``
+where the model expects ``d = tr(C^-1 A)``. The likelihood is level in the atom's power ``p`` where
+``q = d``, and ``p <- p q / d`` leads there without a step size. That ratio rests on ``gamma``
+samples, the sum of ``p d`` over the atom's resolution cell. With ``n`` more that say 1,
+
+    p <- p (gamma q / d + n) / (gamma + n)
+
+So a cell with few samples stays at the bank's average, and one with many follows the data.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ...gp.solvers.kronecker import KroneckerSolver
+from ...numerics import Tensor, xp
+from .slot_kernel import SlotKernel
+from .spectra import Powers
+
+_PRIOR_SAMPLES = 3.0  # n; flat from 1 to 6 on the sweep
+
+
+class Refined(NamedTuple):
+    powers: Powers
+    gain: Tensor  # [lanes], the factor on alpha
+    rise: Tensor  # [lanes], of the log likelihood, to first order
+    freedom: Tensor  # [lanes], the sum of ``p d`` over any spectrum
+
+
+def refined(kernel: SlotKernel, solver: KroneckerSolver, rotated: Tensor, old: Powers) -> Refined:
+    """From the data in the `solver`'s eigenbasis. Doppler is only ever averaged, and is kept."""
+    seen: Powers = {}
+    expected: Powers = {}
+    terms = solver.seen_and_expected(rotated)
+    for factor, (q, d) in zip(kernel.kernels.values(), terms, strict=True):
+        seen, expected = seen | factor.describe(q), expected | factor.describe(d)
+
+    # Every spectrum sees the same error in the overall power, and it goes to alpha alone.
+    total, freedom = (xp.sum(old["delay"] * x["delay"], axis=0) for x in (seen, expected))
+    gain = (total + 1) / (freedom + 1)
+    powers, rise = dict(old), 0.0
+    for name, spectrum in kernel.spectra.items():
+        if name == "doppler" or len(spectrum.aperture) == 1:
+            continue
+        p, q, d = old[name], xp.relu(seen[name]), xp.relu(expected[name]) + 1e-300
+        gamma, shown = map(
+            xp.relu, xp.split(spectrum.over_cell(xp.concat([p * d, p * q], 1)), 2, 1)
+        )
+        # Half of the ratio is that of the whole cell. A cell includes its aliases, which thus keep
+        # their proportions.
+        ratio = ((gamma * q / d + shown) / (2 * gain) + _PRIOR_SAMPLES) / (gamma + _PRIOR_SAMPLES)
+        # An angular spectrum starts nearly flat, and has further to go.
+        new = p * (xp.square(ratio) if name in ("rx", "tx") else ratio)
+        powers[name] = new / xp.sum(new, axis=0)
+        rise = rise + xp.sum((gain * powers[name] - p) * (q - d), axis=0)
+    return Refined(powers, gain, rise + 0 * gain, freedom)

@@ -1,0 +1,80 @@
+"""The kernel of one transmitter, as a Kronecker product of factors:
+
+    alpha  receive array  x  Doppler  x  transmit array  x  (delay, sub-bands)
+
+Doppler and the transmit array join the last factor, the *band*, where symbols or streams have
+combs of their own.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...gp.kernels.points import Points
+from ...gp.solvers.factor import Eigensystem, Factor
+from ...numerics import Tensor, xp
+from ..reading.layout import Layout
+from .delay import DelayPrior
+from .doppler import DopplerPrior, on_symbols
+from .space import angular_spectrum
+from .spectra import Powers, ProductOfSpectra
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlotSettings:
+    """A range that is not known is infinite."""
+
+    num_iterations: int
+    subcarrier_spacing: float  # Hz
+    doppler: float  # the typical rms spread, in cycles per symbol
+    doppler_range: tuple[float, float]  # of the shift, in cycles per symbol
+    delay_range: tuple[float, float]  # in cycles per subcarrier
+
+
+class SlotKernel:
+    """Its `factors` are in the order of the data's axes. Each is a product of some `spectra`."""
+
+    def __init__(self, rx: Points, layout: Layout, settings: SlotSettings) -> None:
+        times = np.unique(layout.comb.symbol)
+        self.doppler = DopplerPrior(
+            times, layout.num_symbols, settings.doppler, settings.doppler_range
+        )
+        self.delay = DelayPrior(layout, settings.subcarrier_spacing, settings.delay_range)
+
+        # A spectrum with a factor of its own, the points where it is observed, and its targets.
+        outer = {"rx": (angular_spectrum(rx, "rx", np.arange(len(rx))), rx, rx)}
+        band, streams = dict(self.delay.spectra), layout.streams
+        if layout.folded:
+            band["doppler"] = self.doppler.spectrum
+        elif not layout.static:
+            outer["doppler"] = self.doppler.spectrum, on_symbols(times), on_symbols(layout.symbols)
+        if len(streams) > 1:
+            spectrum = angular_spectrum(streams, "tx", np.unique(layout.comb.stream))
+            if len(layout.stacked) > 1:
+                outer["tx"] = spectrum, streams[layout.stacked], streams
+            else:
+                band["tx"] = spectrum
+
+        self.spectra = {name: x[0] for name, x in outer.items()} | band
+        self.kernels = {name: ProductOfSpectra({name: self.spectra[name]}) for name in outer}
+        self.kernels["band"] = ProductOfSpectra(band)
+        self.factors = {name: Factor.on(self.kernels[name], *x[1:]) for name, x in outer.items()}
+        window = layout.learning
+        factor = Factor.on(self.kernels["band"], window.observed, window.observed)
+        self.factors["band"] = factor.with_noise(window.noise_gain)
+
+    def prior(self, like: Tensor) -> Powers:
+        """The mean powers, for as many lanes as ``like [lanes]``."""
+        return {name: xp.asarray(x.prior[:, None]) + 0 * like for name, x in self.spectra.items()}
+
+    def eigensystem(self, factor: str, powers: Powers) -> Eigensystem:
+        return self.factors[factor].eigensystem(self.kernels[factor].theta(powers))
+
+    def part_of_band(self, names: list[str], powers: Powers) -> Tensor:
+        """The product of some of the band's spectra at its lags, ``[L, lanes]``."""
+        pairs = self.factors["band"].observed
+        first, *others = (self.spectra[name].on(pairs).combined(powers[name]) for name in names)
+        return math.prod(others, start=first)

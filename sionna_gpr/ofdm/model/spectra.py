@@ -1,0 +1,112 @@
+"""Kernels that are linear in their powers: ``k(d) = sum_g p_g a_g(d)``, over fixed atoms ``a_g``.
+
+Powers are ``[atoms, lanes]``, and sum to 1. An atom is a kernel of unit mean variance: one delay,
+one direction, one Doppler spectrum.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...gp.kernels import Kernel, Moments
+from ...gp.kernels.kernel import Pullback
+from ...gp.kernels.points import Pairs, Points
+from ...gp.variables import Variable
+from ...numerics import Tensor, xp
+
+Powers = dict[str, Tensor]  # of each spectrum's atoms, by its name
+
+
+class Atoms:
+    """A spectrum's atoms at the lags of some `pairs`, many of which are alike to it."""
+
+    def __init__(self, spectrum: Spectrum, pairs: Pairs) -> None:
+        columns = pairs.lags(spectrum.axes), pairs.groups * spectrum.by_group
+        _, first, self._index = np.unique(
+            np.round(np.hstack(columns), 6) + 0.0, axis=0, return_index=True, return_inverse=True
+        )
+        lag = {axis: pairs.lag[axis][first] for axis in spectrum.axes}
+        values = spectrum.atoms(replace(pairs, lag=lag, groups=pairs.groups[first]))
+        self._parts, self._index = np.vstack([values.real, values.imag]), self._index.ravel()
+
+    def combined(self, power: Tensor) -> Tensor:
+        """``sum_g p_g a_g(d)`` at each lag, ``[L, lanes]``."""
+        real, imag = xp.split(xp.asarray(self._parts) @ power, 2)
+        return xp.take(xp.complex(real, imag), self._index)
+
+    def matched(self, weights: Tensor) -> Tensor:
+        """``Re sum_d conj(w_d) a_g(d)`` for each atom: the adjoint of `combined`."""
+        weights = xp.segment_sum(weights, self._index, len(self._parts) // 2)
+        parts = xp.concat([xp.real(weights), xp.imag(weights)], axis=0)
+        return xp.matmul(xp.asarray(self._parts), parts, transpose_a=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Atoms over the coordinates `axes`."""
+
+    axes: tuple[str, ...]
+    atoms: Callable[[Pairs], np.ndarray]  # their values [L, atoms]
+    prior: np.ndarray  # [atoms], the mean power of each
+    aperture: Points  # observed points that resolve the atoms
+    by_group: bool = False  # whether the atoms depend on the points' groups too
+
+    @cached_property
+    def _known(self) -> WeakKeyDictionary[Pairs, Atoms]:
+        return WeakKeyDictionary()
+
+    def on(self, pairs: Pairs) -> Atoms:
+        if pairs not in self._known:
+            self._known[pairs] = Atoms(self, pairs)
+        return self._known[pairs]
+
+    @cached_property
+    def _overlap(self) -> tuple[Pairs, np.ndarray, np.ndarray]:
+        pairs = Pairs.between(self.aperture, self.aperture)
+        count = np.bincount(np.ravel(pairs.index))[:, None]
+        return pairs, count + 0j, (count * np.abs(self.atoms(pairs)) ** 2).sum(axis=0)[:, None]
+
+    def over_cell(self, x: Tensor) -> Tensor:
+        """The sum over each atom's resolution cell: ``sum_h x_h <a_g, a_h> / <a_g, a_g>``."""
+        pairs, count, norm = self._overlap
+        atoms = self.on(pairs)
+        return atoms.matched(atoms.combined(x) * xp.asarray(count)) / xp.asarray(norm + 1e-30)
+
+
+class ProductOfSpectra(Kernel):
+    """Theta is the powers of each in turn."""
+
+    def __init__(self, spectra: dict[str, Spectrum]) -> None:
+        self.spectra, self._sizes = spectra, [len(x.prior) for x in spectra.values()]
+        self.variables = [Variable(0.0, 1.0, step=0.0)] * sum(self._sizes)
+        self.stationary = not any(x.by_group for x in spectra.values())
+
+    def theta(self, powers: Powers) -> Tensor:
+        return xp.concat([powers[name] for name in self.spectra], axis=0)
+
+    def describe(self, theta: Tensor) -> Powers:
+        return dict(zip(self.spectra, xp.split(theta, self._sizes), strict=True))
+
+    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
+        prior = np.concatenate([x.prior for x in self.spectra.values()])
+        return xp.asarray(prior[:, None]) + 0 * moments.counts[:1]
+
+    def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
+        parts = [spectrum.on(pairs) for spectrum in self.spectra.values()]
+        values = [x.combined(p) for x, p in zip(parts, xp.split(theta, self._sizes), strict=True)]
+
+        def pullback(w: Tensor) -> Tensor:
+            others = [xp.conj(value) for value in values]
+            each = [
+                part.matched(math.prod(others[:k] + others[k + 1 :], start=w))
+                for k, part in enumerate(parts)
+            ]
+            return xp.concat(each, axis=0)
+
+        return math.prod(values[1:], start=values[0]), pullback

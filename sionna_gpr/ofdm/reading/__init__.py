@@ -1,0 +1,1 @@
+"""From the pilots of a grid to direct observations of each stream's channel."""

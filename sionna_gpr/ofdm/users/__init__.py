@@ -1,0 +1,1 @@
+"""Separate transmitters that share resource elements, by cancelling each from the others."""
