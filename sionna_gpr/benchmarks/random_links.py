@@ -135,7 +135,7 @@ class RandomLink:
     def _paths(
         self, grid: ofdm.ResourceGrid, slots: int, users: int, streams: int
     ) -> list[np.ndarray]:
-        """Gains and delays as Sionna's models give them, at the start of each symbol and two more."""
+        """Gains and delays as Sionna's models give them, for each symbol and two more."""
         rate, steps = 1 / grid.ofdm_symbol_duration, grid.num_ofdm_symbols + 2
         terminal, (family, _, letter) = panel(streams, "omni"), self.model.partition("-")
         if not letter:

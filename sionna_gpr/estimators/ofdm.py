@@ -25,8 +25,8 @@ _DELAY_RANGE = (
     "symbol of zero ({:.3g} s)"
 )
 _DOPPLER_RANGE = (
-    "`doppler_range` must be (lowest, highest) in Hz, as in (500, 3000), and within half the symbol "
-    "rate of zero ({:.0f} Hz)"
+    "`doppler_range` must be (lowest, highest) in Hz, as in (500, 3000), and within half the "
+    "symbol rate of zero ({:.0f} Hz)"
 )
 _WITH_DOPPLER_RANGE = 4  # the format of a layer that has one
 
@@ -36,7 +36,8 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     """A drop-in replacement for Sionna's ``LSChannelEstimator`` that learns the channel's kernel.
 
     The kernel spans both arrays, delay and Doppler. It is learned for each transmitter and
-    receiver from the slot's own pilots, which may lie anywhere. Antennas that send no pilots are predicted.
+    receiver from the slot's own pilots, which may lie anywhere. Antennas that send no pilots
+    are predicted.
 
     Parameters
     ----------

@@ -7,3 +7,5 @@ disturbance/  noise, interference and outliers
 
 A *lane* is one element of a batch: one transmitter in one slot.
 """
+
+from . import _pickled  # noqa: F401

@@ -23,7 +23,7 @@ _CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bound
 _XLA_SLOTS = 4  # that take a round together under XLA; nominal
 # The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
 # round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
-_BY_CODE, _BY_SCRAMBLING = (3, 4), (6, 10)
+_BY_CODE, _BY_SCRAMBLING = (4, 4), (6, 10)
 
 
 class SlotEstimator:
@@ -89,7 +89,8 @@ class SlotEstimator:
             run = partial(self._round, codes)
             return where_needed(needed, run, (*before, no), (needed, *before), _XLA_SLOTS)
 
-        states = [Progress.nothing(tx, y).by_slot(tx.count) for tx in self._groups]
+        pairs = zip(self._groups, codes, strict=True)
+        states = [Progress.first(tx, code, y).by_slot(tx.count) for tx, code in pairs]
         start = xp.ones(xp.shape(y)[:1], xp.boolean), residual, states
         *_, states = xp.loop(lambda needed, *_: xp.any(needed), next_round, start, self._rounds)
         covariance = sum(

@@ -118,16 +118,23 @@ def test_paths_need_format_2_and_come_back_from_it(name):
     assert getattr(gpr, name).from_config(saved).get_config() == saved
 
 
-def test_only_an_unknown_array_or_empty_elements_need_format_3():
+def test_a_layer_saves_in_the_oldest_format_that_holds_it():
     for layer, version in (
         (baselines.LSEstimator([[0], [0.4]], (1, 2), [0, 1]), 1),
         (baselines.LSEstimator(2, (1, 2), [0, 1]), 3),
         (gpr.GPRChannelTracker((1, 2), 3, 2, paths=False), 3),
         (gpr.OFDMGPRChannelEstimator(pusch([[0, 2]], blocks=1).resource_grid, (1, 2)), 2),
         (gpr.OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, (1, 2)), 3),
+        (gpr.OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, 2, doppler_range=(0, 90)), 4),
     ):
         assert layer.get_config()["format_version"] == version
         assert saved_and_loaded(layer).get_config() == layer.get_config()
+
+
+def test_an_ofdm_layer_of_format_3_opens_whole():
+    stored = json.loads((FORMATS / "layers_3.json").read_text())["OFDMGPRChannelEstimator"]
+    assert stored["config"]["format_version"] == 3
+    assert loaded(stored).get_config() == stored["config"]
 
 
 def test_a_later_format_is_refused():

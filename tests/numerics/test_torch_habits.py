@@ -108,8 +108,10 @@ def test_what_release_0_3_saved_still_runs():
     """The fixture is `torch.save` of each block here, with its `result`, by that release."""
     saved = torch.load(Path(__file__).parents[1] / "formats" / "blocks_3.pt", weights_only=False)
     assert len(saved) >= 5
-    for layer, arguments, expected in saved.values():
-        assert relative(result(layer, *arguments)[0], expected) < 1e-3
+    for name, (layer, arguments, expected) in saved.items():
+        # The OFDM layer has another model since, and agrees only as well as both fit the channel.
+        limit = 2e-2 if name == "OFDMGPRChannelEstimator" else 1e-3
+        assert relative(result(layer, *arguments)[0], expected) < limit
 
 
 def operations(layer, *arguments):

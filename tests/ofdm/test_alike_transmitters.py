@@ -6,12 +6,14 @@ from frameworks import only_tensorflow, tf
 from helpers import noise, relative
 from ofdm_links import BS, ONE, PAIR, channels, pusch, receive
 from sionna.phy import ofdm
-from sionna_gpr.ofdm.aliases import DelayPrior
-from sionna_gpr.ofdm.learning import JointSearch
 
 from sionna_gpr import OFDMGPRChannelEstimator
+from sionna_gpr.arrays import Geometry
+from sionna_gpr.gp.kernels.points import Pairs, Points
 from sionna_gpr.numerics import xp
-from sionna_gpr.ofdm import transmitter
+from sionna_gpr.ofdm.model import smoother
+from sionna_gpr.ofdm.model.learning import Learner
+from sionna_gpr.ofdm.users import transmitters
 
 
 def combs(users, streams, size):
@@ -24,7 +26,7 @@ def test_users_together_get_what_each_would_get_alone(rng, monkeypatch):
     grid = combs(3, 1, 42)
     y, _ = receive(rng, grid, channels(grid, ONE, slots=2), 0.01)
     together = OFDMGPRChannelEstimator(grid, BS, precision="double")
-    monkeypatch.setattr(transmitter, "_likeness", lambda seen, *_: seen.stream.tobytes())
+    monkeypatch.setattr(transmitters, "_likeness", lambda seen, *_: seen.stream.tobytes())
     alone = OFDMGPRChannelEstimator(grid, BS, precision="double")
     assert [len(layer._slot._groups) for layer in (together, alone)] == [1, 3]
     for ours, expected in zip(together(y, 0.01), alone(y, 0.01), strict=True):
@@ -44,40 +46,55 @@ def test_the_graph_does_not_grow_with_the_users():
 
 
 @pytest.mark.parametrize("cover_code", [False, True], ids=["own combs", "one comb"])
-def test_the_smoother_is_the_dense_posterior(cover_code, rng):
+def test_the_smoother_is_the_dense_posterior(cover_code, rng, monkeypatch):
     grid = pusch([[0, 1]], blocks=2).resource_grid if cover_code else combs(1, 2, 12)
     (tx,) = OFDMGPRChannelEstimator(grid, PAIR)._slot._groups
     z, no = xp.asarray(noise(rng, 1, 2, len(tx.comb.stream))), xp.asarray([[0.1, 0.1]])
-    fit = tx.regression.learn(z, no, xp.eye(2, z.dtype)[None], xp.asarray([True]))
-    prior = DelayPrior(*xp.asarray([[-np.inf], [np.inf], [1.0]]))
-    smoother = tx.regression.condition(fit, no, prior)
+    monkeypatch.setattr(smoother, "rescaled", lambda snr, *_: (1 + 0 * snr, 0 * snr))
+    fit = tx.learn(z, no)
+    posterior, comb, rx = tx.smoother(fit, z, no), tx.comb, Geometry.of(PAIR).points("rx")
 
-    # Each factor's Gram matrix, and its covariance with the targets, from their eigensystems.
-    outer, band = smoother._outer, smoother._band
-    factors = [
-        (x.values, x.basis, p) for x, p in zip(outer.solver.systems, outer.projections, strict=True)
-    ]
-    factors.append([x[:, 0] for x in band[:3]])
-    gram = cross = np.array(outer.solver.alpha).reshape(1, 1)
-    disturbance = np.array(outer.solver.noise).reshape(1, 1)
-    for values, basis, projection in ([np.array(x[0]) for x in factor] for factor in factors):
-        inverse = np.linalg.inv(basis)
-        gram = np.kron(gram, inverse.conj().T * values @ inverse)
-        cross = np.kron(cross, projection @ inverse)
-        disturbance = np.kron(disturbance, inverse.conj().T @ inverse)
-    expected = cross @ np.linalg.solve(gram + disturbance, np.ravel(tx.layout.whole(z)))
+    def points(antenna, symbol, stream, subcarrier):
+        """As each spectrum sees them."""
+        bands = {axis: subcarrier // int(axis[5:]) for axis in tx.layout.sub_bands}
+        return {
+            "rx": rx[antenna],
+            "tx": tx.layout.streams[stream],
+            "doppler": Points({"symbol": symbol}, 0 * stream),
+            "delay": Points({"subcarrier": subcarrier}, 0 * stream),
+            "sub_bands": Points(bands, 0 * stream),
+        }
+
+    def gram(rows, columns):
+        product = float(fit.alpha[0] * fit.scale.power[0])
+        for name, spectrum in tx.kernel.spectra.items():
+            pairs = Pairs.between(rows[name], columns[name])
+            product = product * (spectrum.atoms(pairs) @ np.array(fit.powers[name]))[pairs.index, 0]
+        return product
+
+    places = (np.tile(x, 2) for x in (comb.symbol, comb.stream, comb.subcarrier))
+    observed = points(np.repeat([0, 1], len(comb.stream)), *places)
+    targets = points(*np.indices(tx.shape).reshape(4, -1))
+    cross, gain = gram(targets, observed), np.diag(comb.noise_gain)
+    covariance = gram(observed, observed) + np.kron(np.array(fit.noise_covariance()[0]), gain)
+    weights = cross @ np.linalg.inv(covariance)
+    variance = np.diag(gram(targets, targets)).real - np.sum(weights * cross.conj(), axis=1).real
+    posterior._unseen = 1.0
+    mean = posterior.channel(posterior.modes(z), np.arange(14))
     assert len(tx.layout.stacked) == 1 + cover_code
-    assert relative(np.ravel(smoother.channel(smoother.modes(z), np.arange(14))), expected) < 1e-8
+    assert relative(np.ravel(mean), weights @ np.ravel(z)) < 1e-8
+    assert relative(np.ravel(posterior.variance()), variance) < 1e-6
 
 
 @pytest.mark.usefixtures("untraced")
 def test_a_slot_takes_its_own_steps_whatever_its_batch(rng, monkeypatch):
-    grid, steps, step = combs(1, 1, 24), [], JointSearch._step
-    monkeypatch.setattr(JointSearch, "_step", lambda *x: steps.append(1) or step(*x))
+    grid, steps, step = combs(1, 1, 192), [], Learner._step
+    monkeypatch.setattr(Learner, "_step", lambda *x: steps.append(1) or step(*x))
     no = np.array([1.0, 1e-6])
-    y, _ = receive(rng, grid, np.ones((2, 1, 2, 1, 1, 14, 24)), no[:, None, None, None, None])
+    h = channels(grid, ONE, PAIR, slots=2)
+    y, _ = receive(rng, grid, h, no[:, None, None, None, None])
     layer = OFDMGPRChannelEstimator(grid, PAIR)
     noisy = layer(y[:1], no[:1])[0]
-    assert len(steps) == 6
+    assert len(steps) == 1
     assert relative(layer(y, no)[0][:1], noisy) < 1e-5
-    assert len(steps) == 6 + 12
+    assert len(steps) > 1 + 2

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -54,11 +53,6 @@ class SpectralMixture(Kernel):
     def _of_axes(self, field: str, dtype: DType) -> Tensor:
         """One of the axes' numbers, ``[axes, 1, 1]``."""
         return xp.asarray([[[getattr(axis, field)]] for axis in self._axes], dtype)
-
-    def resized(self, order: int, limit: float) -> SpectralMixture:
-        """A mixture over the same axes, with `order` components and ``|mu|`` up to `limit`."""
-        axes = [replace(axis, limit=limit) for axis in self._axes]
-        return SpectralMixture(self.name, axes, order, self.variables[0])
 
     def unpack(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``log pi [1, order, lanes]``, and ``mu`` and ``v``, ``[axes, order, lanes]``."""

@@ -52,7 +52,7 @@ class Outliers:
             self._shares[:, :, s] = 1 - at % 1, at % 1
 
     def first_residual(self, z: Tensor) -> Tensor:
-        """Before there is an estimate: `z`, less whichever of its two neighbours is more like it."""
+        """Before there is an estimate: `z`, less the more alike of its two neighbours."""
         by_symbol = xp.take(z, self._rows, axis=2)
         before, after = (by_symbol - xp.take(by_symbol, x, axis=3) for x in self._neighbours.T)
         nearer = xp.sum(abs2(before) - abs2(after), axis=[1, 2], keepdims=True) < 0

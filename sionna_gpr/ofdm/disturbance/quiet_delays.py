@@ -11,9 +11,9 @@ from ..reading.comb import Comb
 from .covariance import Disturbance, quietest, upper_bound
 
 _RUN = 12  # pilots; one resource block of the densest comb
-# A mean delay counts if its t statistic, squared, exceeds this. An interferer passes it in 1 of 300
-# small slots, and would otherwise move the quiet delays onto the channel.
-_SIGNIFICANT = 8.0
+# A mean delay counts if its squared t statistic exceeds this. An interferer would otherwise move
+# the quiet delays onto the channel; on one resource block, it passed 8 in 1 of 32 slots.
+_SIGNIFICANT = 20.0
 
 
 class QuietDelays:
@@ -24,7 +24,7 @@ class QuietDelays:
     wide one tolerates late echoes, and a narrow one has a deeper null.
     """
 
-    def __init__(self, comb: Comb, spread: float) -> None:
+    def __init__(self, comb: Comb, num_streams: int, spread: float) -> None:
         self._comb, self._symbols = comb, comb.by_symbol()
         first = self._symbols[0]
         self._first = own = comb[first]
@@ -46,21 +46,27 @@ class QuietDelays:
         pairs = np.hstack([np.zeros((2, 0), int), *([row[:-1], row[1:]] for row in rows)])
         gap = np.diff(own.subcarrier[pairs], axis=0)[0]
         self._pairs = pairs[:, np.abs(gap - comb.spacing) < 1e-3]
-        self._member = own.stream[self._pairs[0], None] == np.arange(own.stream.max() + 1)
+        self._member = own.stream[self._pairs[0], None] == np.arange(num_streams)
 
-    def samples(self, z: Tensor) -> Tensor:
-        """Draws ``[B, num_rx_ant, symbols, m]`` of the disturbance, from ``z [B, num_rx_ant, n]``."""
-        comb, z = self._first, xp.take(z, self._symbols, axis=2)
-        # The phase from one pilot to the next gives the mean delay (pulse-pair estimation).
-        first, second = (xp.take(z, x, axis=3) for x in self._pairs)
+    def mean_delays(self, z: Tensor) -> Tensor:
+        """Each stream's, in cycles per subcarrier, from ``z [B, num_rx_ant, n]``; 0 if unclear.
+
+        It is the phase from one pilot to the next (pulse-pair estimation).
+        """
+        first, second = (xp.take(z, self._symbols[:, x], axis=2) for x in self._pairs)
         products, member = xp.sum(second * xp.conj(first), axis=1), xp.asarray(self._member * 1.0)
         step = xp.sum(products, axis=1) @ xp.astype(member, z.dtype)
         count = xp.asarray(np.maximum(self._member.sum(axis=0) * len(self._symbols), 1.0))
         scatter = xp.sum(abs2(products), axis=1) @ member - abs2(step) / count
-        step = xp.where(abs2(step) > _SIGNIFICANT * scatter, step, 1)
-        delay = xp.take(-xp.angle(step) / (2 * np.pi), comb.stream, axis=1)
-        z = z * phasor(delay * xp.asarray(comb.subcarrier / self._comb.spacing))[:, None, None]
-        return xp.sum(xp.take(z, self._places, axis=3) * xp.asarray(self._weights), axis=-1)
+        step = xp.where(abs2(step) > _SIGNIFICANT * xp.relu(scatter), step, 1)
+        return -xp.angle(step) / (2 * np.pi * self._comb.spacing)
+
+    def samples(self, z: Tensor) -> Tensor:
+        """The disturbance ``[B, num_rx_ant, symbols, m]``."""
+        delay = xp.take(self.mean_delays(z), self._comb.stream, axis=1)
+        z = z * phasor(delay * xp.asarray(self._comb.subcarrier))[:, None]
+        runs = xp.take(z, self._symbols[:, self._places], axis=2)
+        return xp.sum(runs * xp.asarray(self._weights), axis=-1)
 
     def disturbance(self, z: Tensor, floor: Tensor) -> tuple[Disturbance, Tensor]:
         """The reading, and a ceiling ``[B]`` on its mean power over `floor`.

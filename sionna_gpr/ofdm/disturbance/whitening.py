@@ -38,10 +38,17 @@ class SlotWhitening:
             )
         self._sent = grid.by_stream.any(axis=0).ravel()[self.elements]
         self._seen = seen = seen[np.flatnonzero(np.isin(seen.elements, self.elements).all(axis=1))]
-        self._quiet = QuietDelays(Comb.of(seen, seen.stream, grid), _QUIET_SPREAD)
+        self._quiet = QuietDelays(
+            Comb.of(seen, seen.stream, grid), len(grid.by_stream), _QUIET_SPREAD
+        )
         # The effective subcarrier of each sample: the residual's, then the quiet delays'.
         quiet = np.searchsorted(grid.subcarriers, self._quiet.subcarrier)
         self._subcarrier = np.r_[self.elements % len(grid.subcarriers), quiet]
+
+    def __setstate__(self, state: dict) -> None:
+        """All else is built anew, so that a saved block does not depend on it."""
+        reserved = np.isin(np.arange(state["_grid"].by_stream[0].size), state["elements"])
+        vars(self).update(vars(SlotWhitening(state["_grid"], reserved)))
 
     def suits(self, pilots: Tensor) -> Tensor:
         return self._all_seen.suit(pilots, self._grid.by_stream)
@@ -102,7 +109,9 @@ class SlotWhitening:
         seen = self._seen
         tiles = xp.take(y, np.searchsorted(self.elements, seen.elements), axis=2)
         z = xp.sum(tiles * seen.weights(seen.codes(pilots)), axis=-1)
-        return xp.reshape(self._quiet.samples(z), [-1, y.shape[1], len(self._quiet.subcarrier)])
+        return xp.reshape(
+            self._quiet.samples(z), [xp.shape(y)[0], y.shape[1], len(self._quiet.subcarrier)]
+        )
 
 
 def _grouped(band: np.ndarray, subcarrier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

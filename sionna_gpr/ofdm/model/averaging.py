@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...gp.banks.bank import Bank, Samples, probabilities
+from ...gp.banks.spectra import Powers
 from ...gp.solvers.factor import Eigensystem
 from ...gp.solvers.kronecker import along
 from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2
 from ..reading.layout import Layout
-from .bank import Bank, Samples, probabilities
 from .cyclic_shifts import CyclicShifts, aligned
 from .slot_kernel import SlotKernel
-from .spectra import Powers
 
 
 class Average(NamedTuple):

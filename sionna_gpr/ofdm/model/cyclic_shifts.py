@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...gp.banks.bank import Evidence
 from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, phasor, scaled
 from ..reading.layout import Layout
-from .bank import Evidence
 from .delay import DelayPrior
 
 _ALIASES = np.array([0.0, -1, 1])  # periods of the comb

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...gp.banks.bank import log_gaussian
+from ...gp.banks.spectra import Spectrum
 from ...gp.kernels.points import Pairs
 from ...numerics import Tensor, xp
 from ...numerics.linalg import as_complex
 from ..reading.layout import Layout
-from .bank import log_gaussian
-from .spectra import Spectrum
 
 _NUM_DELAYS = 512  # twice as many gain 0.02 dB
 _SPAN = (-0.65, 2.35)  # of the grid, in periods of the comb
@@ -49,6 +49,9 @@ class DelayPrior:
             min(np.ptp(limits), self._period) / 2 if known else _UNSYNCHRONISED * self._period
         )
         (share, seconds), possible = _SYNCHRONISED, self._log_possible(self.arrivals)
+        if not known:  # near half a period, early and late are equally likely
+            edges = self._period * np.array([[0, 0.46, 0.54, 1], [0, 0.5, 0.5, 1]])
+            away = np.interp(np.abs(away), *edges)
         log_arrival = np.logaddexp(
             np.log(share) + log_gaussian(away, max(seconds * hertz, self.step / 2), possible),
             np.log(1 - share) + log_gaussian(away, anywhere, possible),
@@ -57,18 +60,18 @@ class DelayPrior:
         self.reference = int(np.argmax(possible if known else log_arrival))
 
         # Each row is a shape: its spread, line of sight, kind of sub-band (0: none) and weight.
-        families = [(_SCATTERED, 0, 0), (_WITH_LINE_OF_SIGHT, _LINE_OF_SIGHT, 0)]
+        families = [(_SCATTERED, 0.0, 0), (_WITH_LINE_OF_SIGHT, _LINE_OF_SIGHT, 0)]
         families += [(_IN_SUB_BANDS, 0, k + 1) for k in range(len(self._bands))]
-        rows = [(s, direct, band, w) for (spreads, w), direct, band in families for s in spreads]
-        spread, direct, band, weight = np.array(rows).T
-        self.log_prior = np.log(weight / weight.sum())[:, None] + log_arrival
+        rows = [(s, *kind, weight) for (spreads, weight), *kind in families for s in spreads]
+        spread, direct, band, weight = np.array(rows).T[..., None]
+        weight = weight[:, 0] / weight.sum()
+        self.log_prior = np.log(weight)[:, None] + log_arrival
         self._profiles = self._profiles_of(hertz * spread, direct, layout.comb.is_shuffled())
         # Sub-bands keep a tenth of their correlation, so that a refinement can go either way.
-        self._band_shares = 0.9 * np.eye(len(self._bands) + 1)[band.astype(int)]
+        self._band_shares = 0.9 * np.eye(len(self._bands) + 1)[band[:, 0].astype(int)]
         self._band_shares[:, 0] += 0.1
 
-        weight, aperture = weight / weight.sum(), layout.aperture
-        arrival = np.fft.fft(np.exp(log_arrival), _NUM_DELAYS)
+        aperture, arrival = layout.aperture, np.fft.fft(np.exp(log_arrival), _NUM_DELAYS)
         mean = np.fft.ifft(arrival * np.fft.fft(weight @ self._profiles)).real
         self.spectra = {"delay": Spectrum(("subcarrier",), self._tones, mean, aperture)}
         if self._bands:
@@ -76,7 +79,7 @@ class DelayPrior:
             self.spectra["sub_bands"] = Spectrum(self._bands, self._same_band, prior, aperture)
 
     def _grid(self) -> np.ndarray:
-        """Delays a whole symbol apart are the same on every subcarrier, so it spans at most that."""
+        """Delays a whole symbol apart are alike on every subcarrier, so it spans at most that."""
         span = min(np.ptp(_SPAN) * self._period, 1.0)
         first = self._centre + max(_SPAN[0] * self._period, -0.5)
         if np.isfinite(self._limits[0]):
@@ -94,10 +97,10 @@ class DelayPrior:
 
     def _profiles_of(self, spread: np.ndarray, direct: np.ndarray, overflow: bool) -> np.ndarray:
         """The power ``[shapes, delays]`` at each `_excess` delay."""
-        excess, spread, direct = self._excess, spread[:, None], direct[:, None]
+        excess = self._excess
         start, end = (np.maximum(excess + x * self.step, 0) / spread for x in (-0.5, 0.5))
         power = (1 - direct) * (np.exp(-start) - np.exp(-end)) + direct * (excess == 0)
-        tail = (1 + (excess / np.maximum(1.5 * spread, 2 * self.step)) ** 2) ** -2
+        tail = (1 + (excess / np.maximum(1.5 * spread, _PRECURSOR * self._period)) ** 2) ** -2
         tail = tail * np.exp(np.minimum(excess, 0) / (_PRECURSOR * self._period))
         power = power + _TAIL * tail / tail.sum(axis=1, keepdims=True)
         if overflow:
@@ -127,6 +130,15 @@ class DelayPrior:
         smooth = np.exp(-2j * np.pi * np.outer(lags, self._excess)) @ self._profiles.T
         return smooth[index] * (self._same_band(pairs) @ self._band_shares.T)
 
+    def _within_limits(self, power: Tensor) -> Tensor:
+        """Power outside the limits moves to its nearest alias within them, if it has one."""
+        periods = round(self._period / self.step) * np.array([0, -1, 1, -2, 2])
+        aliases = np.clip(np.arange(_NUM_DELAYS)[:, None] + periods, 0, _NUM_DELAYS - 1)
+        possible = self._log_possible(self.delays[:, None] + self.step * periods) == 0
+        target = aliases[range(_NUM_DELAYS), possible.argmax(axis=1)]
+        kept = xp.asarray(possible.any(axis=1, keepdims=True) + 1e-12)
+        return xp.segment_sum(power * kept, target, _NUM_DELAYS)
+
     def mean(self, probability: Tensor) -> dict[str, Tensor]:
         """The mean profile convolved with the arrivals, from ``[lanes, shapes, arrivals]``."""
         shape, arrival = xp.sum(probability, axis=2), xp.sum(probability, axis=1)
@@ -134,7 +146,8 @@ class DelayPrior:
         profile = shape @ xp.asarray(self._profiles)
         product = xp.ifft(as_complex(arrival)) * xp.ifft(as_complex(profile))
         power = xp.matrix_transpose(xp.relu(xp.real(xp.ifft(xp.conj(product)))))
-        power = power * xp.asarray(np.exp(self._log_possible(self.delays))[:, None] + 1e-12)
+        if np.isfinite(self._limits[0]):
+            power = self._within_limits(power)
         bands = xp.matrix_transpose(shape @ xp.asarray(self._band_shares))
         found = {"delay": power / xp.sum(power, axis=0), "sub_bands": bands}
         return {name: found[name] for name in self.spectra}

@@ -2,7 +2,7 @@
 
 1. Read the disturbance where no channel can be.
 2. Average the kernel over the banks of Doppler spectra and delay profiles.
-3. If the slot holds enough data, refine the spectra and read the disturbance again, in turns.
+3. Refine the spectra and read the disturbance again, in turns, as far as the data carry.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from ...gp.banks.spectra import Powers
 from ...gp.solvers.kronecker import KroneckerSolver, mode_products
 from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, scaled
@@ -22,15 +23,17 @@ from .averaging import Averaging
 from .cyclic_shifts import CyclicShifts
 from .refinement import refined
 from .slot_kernel import SlotKernel
-from .spectra import Powers
 
 _QUIET_SPREAD = 0.11  # wide, for an echo that is taken for interference here stays lost; 0.07 loses
-# Few degrees of freedom. With at most two antennas, such a slot keeps the bank's average, since
-# refining it would gain 0.2 dB for twice the time.
-_FEW = 16.0
-# A refinement ends once the log likelihood rises by less than this for each degree of freedom,
-# counting `_FEW` more. On the sweep, a fifth of it overfits, and twice it stops too soon.
+# A slot with at most two antennas, fewer degrees of freedom and a lower SNR than these takes a
+# single step, which finds the antennas' correlation. More would gain 0.1 dB for twice the time.
+_FEW, _MODERATE_SNR = 32.0, 1000.0
+# A refinement ends once the log likelihood rises by less than this for each degree of freedom, plus
+# 1. On the sweep, a fifth of it overfits, and three times it stops too soon.
 _SETTLED = 0.05
+# Sharper delays and directions reveal slower motion, so Doppler is averaged again in this step,
+# which every refinement reaches. Doing so in several steps lets it drift.
+_DOPPLER_STEP = 2
 
 
 class SlotFit(NamedTuple):
@@ -48,7 +51,7 @@ class SlotFit(NamedTuple):
 
 class _State(NamedTuple):
     going: Tensor  # [lanes], whether it takes another step
-    step: Tensor
+    step: int | Tensor
     powers: list[Tensor]  # in the order of the kernel's spectra
     alpha: Tensor
     disturbance: Disturbance
@@ -57,18 +60,20 @@ class _State(NamedTuple):
 class Learner:
     def __init__(self, kernel: SlotKernel, layout: Layout, num_iterations: int) -> None:
         self._kernel, self._layout, self._averaging = kernel, layout, Averaging(kernel, layout)
-        self._quiet = QuietDelays(layout.comb, _QUIET_SPREAD)
+        self.quiet = QuietDelays(layout.comb, len(layout.streams), _QUIET_SPREAD)
         # A transmit array fills in silent antennas and thin combs, which takes a sharp spectrum.
         placed = "tx_y" in layout.streams.coords
         self._most_steps = num_iterations if placed else math.ceil(num_iterations / 2)
+        silent = len(set(layout.comb.stream)) < len(layout.streams)
+        self._least_steps = num_iterations if silent else _DOPPLER_STEP
 
     def __call__(self, z: Tensor, noise: Tensor) -> SlotFit:
-        """From ``z [lanes, num_rx_ant, n]`` and a floor ``noise [lanes, num_rx_ant]``, as doubles."""
+        """From ``z [lanes, num_rx_ant, n]`` and the floor ``noise [lanes, num_rx_ant]``."""
         layout, gain, names = self._layout, self._layout.noise_gain, list(self._kernel.spectra)
         scale = Scale.of(z, noise * gain)
         z, noise = (xp.stop_gradient(scale.shrink(x)) for x in (z, noise))
         floor = noise_floor(noise, xp.ones_like(scale.power))
-        disturbance, ceiling = self._quiet.disturbance(z, floor)
+        disturbance, ceiling = self.quiet.disturbance(z, floor)
 
         white = layout.to_learn_from(disturbance.whitening() @ z * gain**-0.5)
         average = self._averaging.from_priors(white)
@@ -77,25 +82,26 @@ class Learner:
         alpha = xp.maximum(average.snr * gain * disturbance.level, surely)
 
         data = layout.to_learn_from(average.shifts.removed(z, layout))
-        enough = (average.freedom > _FEW) | (z.shape[1] > 2)
+        enough = (average.freedom > _FEW) | (average.snr > _MODERATE_SNR) | (z.shape[1] > 2)
+        enough = enough | (xp.max(disturbance.excess, axis=1) > 2)
         start = _State(
-            going=enough | (xp.max(disturbance.excess, axis=1) > 1),
-            step=xp.asarray(0),
+            going=xp.ones_like(enough),
+            step=0,
             powers=[average.powers[name] for name in names],
             alpha=alpha,
             disturbance=disturbance,
         )
         (end,) = xp.loop(
             lambda state: xp.any(state.going),
-            lambda state: (self._step(state, data, ceiling),),
+            lambda state: (self._step(state, data, ceiling, enough),),
             (start,),
             self._most_steps,
         )
-        end, shifts = xp.map_nest(xp.stop_gradient, (end, average.shifts))
-        powers = dict(zip(names, end.powers, strict=True))
-        return SlotFit(powers, end.alpha, end.disturbance, shifts, scale)
+        found = end.powers, end.alpha, end.disturbance, average.shifts
+        powers, alpha, disturbance, shifts = xp.map_nest(xp.stop_gradient, found)
+        return SlotFit(dict(zip(names, powers, strict=True)), alpha, disturbance, shifts, scale)
 
-    def _step(self, old: _State, data: Tensor, ceiling: Tensor) -> _State:
+    def _step(self, old: _State, data: Tensor, ceiling: Tensor, enough: Tensor) -> _State:
         kernel, gain, modes = self._kernel, self._layout.noise_gain, len(self._layout.times)
         powers = dict(zip(kernel.spectra, old.powers, strict=True))
         systems = {x: kernel.eigensystem(x, powers) for x in kernel.factors if x != "rx"}
@@ -117,14 +123,15 @@ class Learner:
         x = xp.matmul(systems["rx"].basis, x, adjoint_a=True, transpose_b=True)
         solver = KroneckerSolver([*systems.values()], old.alpha, xp.ones_like(old.alpha))
         new = refined(kernel, solver, xp.reshape(x, [-1, *data.shape[1:]]), powers)
-        if "doppler" in powers:  # once delay and space are sharper, they reveal slower motion
+        if "doppler" in powers:
             new.powers["doppler"] = xp.cond(
-                xp.equal(old.step, 1),
+                old.step == _DOPPLER_STEP,
                 lambda: self._averaging.doppler(data, systems, old.alpha, powers),
                 lambda: powers["doppler"],
             )
+        rising = (new.rise > _SETTLED * new.freedom + 1) | (old.step < self._least_steps)
         return _State(
-            going=old.going & ((new.rise > _SETTLED * (new.freedom + _FEW)) | (old.step < 1)),
+            going=old.going & enough & rising,
             step=old.step + 1,
             powers=[xp.where(old.going, new.powers[name], powers[name]) for name in powers],
             alpha=xp.where(old.going, old.alpha * new.gain, old.alpha),

@@ -1,7 +1,7 @@
 """One step up the likelihood for every spectrum: MacKay's fixed point, with a prior.
 
-For an atom ``A`` and observations ``z ~ CN(0, C)``, the data show the power ``q = z^H C^-1 A C^-1 z``
-where the model expects ``d = tr(C^-1 A)``. The likelihood is level in the atom's power ``p`` where
+Take an atom ``A`` of power ``p``, and observations ``z ~ CN(0, C)``. The data show it the power
+``q = z^H C^-1 A C^-1 z``, where the model expects ``d = tr(C^-1 A)``. The likelihood is level where
 ``q = d``, and ``p <- p q / d`` leads there without a step size. That ratio rests on ``gamma``
 samples, the sum of ``p d`` over the atom's resolution cell. With ``n`` more that say 1,
 
@@ -14,10 +14,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ...gp.banks.spectra import Powers
 from ...gp.solvers.kronecker import KroneckerSolver
 from ...numerics import Tensor, xp
 from .slot_kernel import SlotKernel
-from .spectra import Powers
 
 _PRIOR_SAMPLES = 3.0  # n; flat from 1 to 6 on the sweep
 

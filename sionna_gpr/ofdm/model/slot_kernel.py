@@ -13,14 +13,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...gp.banks.doppler import DopplerPrior, on_symbols
+from ...gp.banks.spectra import Powers, ProductOfSpectra
 from ...gp.kernels.points import Points
 from ...gp.solvers.factor import Eigensystem, Factor
 from ...numerics import Tensor, xp
 from ..reading.layout import Layout
 from .delay import DelayPrior
-from .doppler import DopplerPrior, on_symbols
 from .space import angular_spectrum
-from .spectra import Powers, ProductOfSpectra
 
 
 @dataclass(frozen=True, kw_only=True)

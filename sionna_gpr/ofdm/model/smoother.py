@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...gp.banks.spectra import Powers
 from ...gp.kernels.points import Pairs
 from ...gp.solvers.factor import Factor
 from ...gp.solvers.kronecker import KroneckerSolver, along
@@ -20,7 +21,6 @@ from ..reading.layout import Layout
 from .heavy_tails import rescaled
 from .learning import SlotFit
 from .slot_kernel import SlotKernel
-from .spectra import Powers
 
 
 class BandSystem(NamedTuple):
@@ -96,6 +96,10 @@ class Smoother:
         snr, energy = (xp.stop_gradient(x / self._noise) for x in (self._signal, self._energy(z)))
         self._factor, self._added = rescaled(snr, energy, draws, z.shape[1])
         self._precision = 1 / (self._factor * self._signal + self._noise)
+        # What the pilots cannot see is as much stronger than the kernel says as what they do see.
+        seen = energy * xp.square(1 - 1 / (1 + self._factor * snr))
+        seen, expected = (xp.sum(x, axis=[1, 2, 3], keepdims=True) for x in (seen, snr))
+        self._unseen = xp.maximum(xp.divide_no_nan(seen, expected), 1)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -156,7 +160,7 @@ class Smoother:
         layout, band = self._layout, self._band
         alpha = self._alpha * self._fit.scale.power[:, None, None, None]
         left = self._factor * self._noise * self._precision + self._added  # of the prior variance
-        weights = alpha * self._alpha * (1 - left) / (self._signal + 1e-9 * self._noise)
+        weights = alpha * self._alpha * (self._unseen - left) / (self._signal + 1e-9 * self._noise)
         pieces = xp.matmul(weights, abs2(band.projection), transpose_b=True)[:, :, :, None]
         explained = xp.reshape(layout.assemble(xp.unstack(pieces, axis=1)), self._shape)
         for name, axis in self._in_space.items():
@@ -167,5 +171,5 @@ class Smoother:
         # Only antennas and streams differ in their prior variance.
         width, count = len(layout.predicting[0].subcarriers[0]), len(layout.streams)
         streams = self._priors.get("tx", band.prior[:, : count * width : width])
-        prior = alpha * self._priors["rx"][:, :, None, None] * streams[:, None, None]
+        prior = alpha * self._unseen * self._priors["rx"][:, :, None, None] * streams[:, None, None]
         return xp.relu(prior[..., None] - explained)

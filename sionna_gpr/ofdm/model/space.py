@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...gp.banks.spectra import Spectrum
 from ...gp.kernels.points import Pairs, Points
 from ...gp.kernels.rays import usual_direction
-from .spectra import Spectrum
 
 _PER_BEAMWIDTH = 4  # directions; 3 lose 0.3 dB on CDL-B into 16 antennas
 _MOST_VALUES = 4_000_000  # of all atoms at all lags; it bounds memory, by a coarser grid

@@ -76,7 +76,7 @@ class Comb:
         return bool(np.any((stream == 0) & (symbol != 0) & (subcarrier <= 2 * self.spacing)))
 
     def nearest_symbol(self, stream: int, subcarriers: np.ndarray) -> np.ndarray:
-        """That of the `stream`'s pilot nearest to each subcarrier; of any pilot, if it is silent."""
+        """That of the `stream`'s pilot nearest each subcarrier; of any pilot, if it is silent."""
         own = self[self.stream == stream] if stream in self.stream else self
         return own.symbol[np.abs(subcarriers[:, None] - own.subcarrier).argmin(axis=1)]
 

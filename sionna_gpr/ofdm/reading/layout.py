@@ -11,9 +11,9 @@ from ...numerics import Tensor, xp
 from .comb import Comb
 from .windows import Band
 
-# The observations in a window to learn from: 12 a stream, within these limits. Nominal; time grows
-# with the cube of it. A window that predicts has twice as many.
-_WINDOW = (64, 128)
+# The observations in a window to learn from: 12 a stream, within these limits. Time grows with the
+# cube of it, and 96 would gain 0.03 dB. A window that predicts has twice as many.
+_WINDOW = (63, 128)
 # One resource block, and 5G's precoding groups of two and four (TS 38.214, 5.1.2.3). Every
 # boundary of a sub-band of whole resource blocks is a boundary of one of these.
 SUB_BANDS = (12, 24, 48)
@@ -36,7 +36,7 @@ class Layout:
 
     Symbols, and streams, have an axis of their own if several have the same comb. Otherwise they
     are among the points: time is *folded* into them if the pilots move from symbol to symbol.
-    Pilots at one instant, or in hops, say nothing of Doppler; one *static* estimate serves the slot.
+    Pilots at one instant or in hops say nothing of Doppler; one *static* estimate serves the slot.
 
     It serves transmitters whose combs are `comb`, moved up by `shifts` subcarriers.
     """

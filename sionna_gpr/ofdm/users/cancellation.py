@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2
+from ...numerics.linalg import abs2, in_precision
 from .transmitters import Transmitters
 
 _SETTLED = 0.02  # sweeps end once they change the observations by this share of the noise; nominal
@@ -34,15 +34,18 @@ class Progress(NamedTuple):
     at_pilots: Tensor  # `h` on the pilots' symbols, in double precision
 
     @classmethod
-    def nothing(cls, tx: Transmitters, y: Tensor) -> Progress:
+    def first(cls, tx: Transmitters, codes: Tensor, y: Tensor) -> Progress:
+        """No estimate yet, but rough delays: without them, a cover code would leak too much."""
+        weights = tx.reception.seen.weights(codes)[None]
+        z = tx.reception.despread(xp.stop_gradient(in_precision(y, xp.float64)), weights)
         lanes, (size, _, streams, width) = xp.shape(y)[0] * tx.count, tx.shape
         symbols = len(tx.reception.symbols)
         return cls(
             h=xp.zeros([lanes, *tx.shape], y.dtype),
             variance=xp.zeros([lanes, *tx.shape], xp.real_dtype(y.dtype)),
-            left=xp.zeros([lanes, size, len(tx.comb.stream)], xp.complex128),
+            left=z,
             noise_covariance=xp.zeros([lanes, size, size], xp.complex128),
-            delays=xp.zeros([lanes, streams], xp.float64),
+            delays=tx.learn.quiet.mean_delays(z),
             at_pilots=xp.zeros([lanes, size, symbols, streams, width], xp.complex128),
         )
 
@@ -79,7 +82,9 @@ class Round:
         self.tx, self._codes, self._old = tx, codes, old
         self._noise = noise = xp.repeat(noise, tx.count, axis=0)
         self.despread_at(delays)
-        fitted, left = tx.reception.at_centres(old.at_pilots), self._left(residual)
+        # A delay that the cover code gives to another stream would stay in `at_centres` for ever.
+        fitted = tx.reception.despread_alone(old.at_pilots, codes, self._weights)
+        left = self._left(residual)
         first = xp.all(xp.equal(fitted, 0), axis=[1, 2])
         rough = xp.where_lanes(first, tx.outliers.first_residual(left), left)
         spurs = tx.outliers.spurs(rough, noise)

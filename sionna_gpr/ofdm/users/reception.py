@@ -54,7 +54,7 @@ class Reception:
 
         self._places = np.searchsorted(elements, seen.elements)
         self._senders = _entries_at(np.where(seen.used, self._places, -1).ravel(), len(elements))
-        self.turn = _turns(self._places.reshape(len(members), -1), seen.scrambled.any())
+        self.turn = _turns(self._places.reshape(len(members), -1), bool(seen.scrambled.any()))
 
     def _by_lane(self, x: Tensor) -> Tensor:
         """``[B, num_rx_ant, observations of all members]`` as observations."""
@@ -72,6 +72,11 @@ class Reception:
         """What the observations of `h` would be without noise, leak or a tile's averaging."""
         nodes = self._entries(h, self._nodes)
         return self._by_lane(xp.sum(nodes * xp.asarray(self._node_weights), axis=3))
+
+    def despread_alone(self, h: Tensor, codes: Tensor, weights: Tensor) -> Tensor:
+        """What they would be without noise or leak."""
+        tiles = self._entries(h, self._tiles) * (codes[:, 0] * weights)[:, None]
+        return self._by_lane(xp.sum(tiles, axis=3))
 
     def delivered(self, h: Tensor, codes: Tensor) -> Tensor:
         """What the members' pilots deliver through `h`. `codes` are those of `Observations`."""

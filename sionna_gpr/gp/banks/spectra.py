@@ -14,11 +14,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...gp.kernels import Kernel, Moments
-from ...gp.kernels.kernel import Pullback
-from ...gp.kernels.points import Pairs, Points
-from ...gp.variables import Variable
 from ...numerics import Tensor, xp
+from ..kernels import Kernel, Moments
+from ..kernels.kernel import Pullback
+from ..kernels.points import Pairs, Points
+from ..variables import Variable
 
 Powers = dict[str, Tensor]  # of each spectrum's atoms, by its name
 

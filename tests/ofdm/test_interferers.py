@@ -1,12 +1,10 @@
 import numpy as np
 import pytest
 from frameworks import heavy
-from helpers import error_db, noise
+from helpers import error_db
 from ofdm_links import BS, ONE, channels, interferer, kronecker, pusch, receive
-from sionna_gpr.ofdm.blocking import blocking_matrix
 
 from sionna_gpr import OFDMGPRChannelEstimator
-from sionna_gpr.numerics import xp
 
 pytestmark = pytest.mark.usefixtures("untraced")
 
@@ -29,10 +27,14 @@ def test_an_interferer_25_db_stronger_spoils_only_its_own_directions(rng):
 
 
 @heavy
-def test_the_empty_elements_show_an_interferer_on_one_resource_block(rng):
+@pytest.mark.parametrize(
+    "aligned", [False, True], ids=["everywhere", "with the user's DMRS layout"]
+)
+def test_an_interferer_is_found_on_one_resource_block(aligned, rng):
     grid = pusch(blocks=1).resource_grid
     y, h = receive(rng, grid, channels(grid, ONE, slots=24), 0.01)
     other, _ = interferer(rng, grid, 24)
+    other[..., [2, 11], 1::2] *= not aligned
     h_hat, _ = OFDMGPRChannelEstimator(grid, BS)(y + np.float32(10**0.75) * other, 0.01)
     assert max(errors_beside_db(other, h_hat, h)) < -6
 
@@ -47,19 +49,3 @@ def test_what_only_the_empty_elements_hold_does_no_harm(rng, level):
     empty = np.s_[..., [2, 11], 1::2]
     y[empty] = level * other[empty] if np.isfinite(level) else level
     assert error_db(layer(y, 0.01)[0], h) < before + 0.2
-
-
-@pytest.mark.parametrize(
-    ("in_pilots", "in_empty", "gain"),
-    [(10, 10, 0.01), (0, 10, 1), (100, 3, 1)],
-    ids=["an interferer", "one that avoids the pilots", "the channel's own leak"],
-)
-def test_only_what_pilots_and_empty_elements_share_is_blocked(rng, in_pilots, in_empty, gain):
-    (tx,) = OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, 4)._slot._groups
-    direction = np.full((4, 1), 0.5)
-    z, empty = (
-        xp.asarray(level * direction * 1j ** rng.integers(4, size=12) + 0.1 * noise(rng, 1, 4, 12))
-        for level in (in_pilots, in_empty)
-    )
-    matrix = xp.to_numpy(blocking_matrix(z, tx.comb, empty, xp.asarray(np.full((1, 4), 0.01))))
-    assert np.linalg.norm(matrix @ direction) == pytest.approx(gain, abs=0.02)

@@ -13,15 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gp.solvers.factor import Factor
 from ...numerics import Tensor, xp
 from ...numerics.linalg import psd_eigh, scaled
+from ..solvers.factor import Factor
 
 _CLASS_EDGES = 4.0 ** np.arange(-1, 12)  # of SNR, 6 dB apart; they bound the work
 # No real channel is in the bank, and on a large slot the likelihood would still be sure of one
-# hypothesis. It is tempered to at most this many degrees of freedom. Flat from 15 to 100 on the
+# hypothesis. It is tempered to at most this many degrees of freedom. Flat from 30 to 150 on the
 # sweep; without it, links above 10 dB SNR lose 0.25 dB.
-_MOST_FREEDOM = 40.0
+_MOST_FREEDOM = 100.0
+_MOST_TABULATED = 1_500_000  # entries of all eigenvectors' outer products; it bounds memory
 
 
 class Samples(NamedTuple):
@@ -80,6 +81,12 @@ class Bank:
         tones = np.exp(2j * np.pi * np.outer(lags, shifts)) * np.where(lags > 0, -2, -1)[:, None]
         self._tones = np.vstack([tones.real, -tones.imag])
 
+        self._outer = None
+        if values.size * len(self._entries) <= _MOST_TABULATED:
+            rows, columns = np.divmod(self._entries, n)
+            outer = (vectors[:, rows] * vectors[:, columns].conj()).swapaxes(1, 2)
+            self._outer = np.concatenate([outer.real, outer.imag], axis=2)
+
     def evidence(self, samples: Samples, times: Tensor | None = None) -> Evidence:
         """If the factor has further learned parts, every shape is `times` those, ``[L, lanes]``."""
         if times is None:
@@ -93,20 +100,32 @@ class Bank:
         )
         temper = _MOST_FREEDOM / (_MOST_FREEDOM + freedom[:, :1, None])
 
-        vectors = vectors[:, None]  # [lanes, classes, shapes, n, n]
-        inverse = xp.matmul(scaled(vectors, precision[..., None, :]), vectors, adjoint_b=True)
-        scatter = xp.conj(samples.scatter) * xp.asarray(self._whitening)
+        scatter = self._of_entries(xp.conj(samples.scatter) * xp.asarray(self._whitening))
+        if times is None and self._outer is not None:
+            inverse = self._from_table(precision)
+        else:
+            left = scaled(vectors[:, None], precision[..., None, :])
+            inverse = self._of_entries(xp.matmul(left, vectors[:, None], adjoint_b=True))
         sums = scaled(self._sums_by_lag(inverse, scatter), temper[..., None])
         fit = xp.matmul(xp.concat([xp.real(sums), xp.imag(sums)], axis=3), xp.asarray(self._tones))
         return Evidence(fit, log_det[..., None] * temper, freedom)
 
+    def _of_entries(self, matrices: Tensor) -> Tensor:
+        """``[lanes, classes, any, n, n]`` at the pairs with a lag of zero or more."""
+        flat = xp.reshape(matrices, [-1, *matrices.shape[1:3], self._whitening.size])
+        return xp.take(flat, self._entries, axis=3)
+
+    def _from_table(self, precision: Tensor) -> Tensor:
+        """``C^-1 = sum_i precision_i u_i u_i^H`` as one real product, which is far faster."""
+        _, classes, count, n = precision.shape
+        by_shape = xp.permute_dims(xp.reshape(precision, [-1, count, n]), [1, 0, 2])
+        parts = xp.permute_dims(by_shape @ xp.asarray(self._outer), [1, 0, 2])
+        inverse = xp.complex(*xp.split(parts, 2, axis=2))
+        return xp.reshape(inverse, [-1, classes, count, len(self._entries)])
+
     def _sums_by_lag(self, inverse: Tensor, scatter: Tensor) -> Tensor:
         """Of their products, over all classes: ``[lanes, streams, shapes, lags]``."""
-        count, n = self._grams.shape[:2]
-        inverse, scatter = (
-            xp.take(xp.reshape(x, [-1, *x.shape[1:3], n * n]), self._entries, axis=3)
-            for x in (inverse, scatter)
-        )
+        count = len(self._grams)
         products = xp.sum(inverse[:, :, :, None] * scatter[:, :, None], axis=1)
         products = xp.matrix_transpose(xp.reshape(products, [-1, len(self._bins)]))
         sums = xp.segment_sum(products, self._bins, self._sizes[0] * self._sizes[1])

@@ -12,11 +12,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import j0
 
-from ...gp.kernels.points import Pairs, Points
+from ..kernels.points import Pairs, Points
 from .bank import log_gaussian
 from .spectra import Spectrum
 
-_NUM_SPREADS, _NUM_SHIFTS = 21, 65
+_NUM_SPREADS, _NUM_SHIFTS = 21, 97
 _AT_REST = 0.25
 # Pilots are laid out for the motion that they must follow. If they span the whole slot, spreads of
 # this many times the typical one are usual; if they lie side by side, only the typical one is.

@@ -1,0 +1,130 @@
+"""Small slots, and the pilots and faults of real radios."""
+
+import numpy as np
+import pytest
+from frameworks import heavy
+from helpers import error_db, error_ratio, noise
+from sionna.phy.channel import GenerateOFDMChannel
+from sionna.phy.channel.tr38901 import TDL
+
+from sionna_gpr import OFDMGPRChannelEstimator
+from sionna_gpr.benchmarks.radio_links import grid_with
+
+pytestmark = pytest.mark.usefixtures("untraced")
+
+
+def comb(symbols, width, length=14, step=2):
+    pilots = np.zeros((length, width))
+    pilots[symbols, ::step] = step**0.5
+    return pilots
+
+
+class Link:
+    def __init__(
+        self, rng, places, antennas, snr_db, model=("C", 100e-9), speed=0.0, slots=16, hertz=30e3
+    ):
+        self.pilots = (places * 1j ** rng.integers(4, size=places.shape)).astype(np.complex64)
+        self.grid, self.no = grid_with(self.pilots, hertz), 10 ** (-snr_db / 10)
+        tdl = TDL(*model, 3.5e9, min_speed=speed, max_speed=speed, num_rx_ant=antennas)
+        self.h = np.array(GenerateOFDMChannel(tdl, self.grid, True)(slots))[:, 0, :, 0, 0]
+        self.added = np.sqrt(self.no) * noise(rng, *self.h.shape)
+
+    def turned(self, radians):
+        """With a phase ``[slots, antennas, symbols]``."""
+        self.h = self.h * np.exp(1j * radians[..., None])
+        return self
+
+    def shifted(self, hertz):
+        return self.turned(
+            2 * np.pi * hertz * self.grid.ofdm_symbol_duration * np.arange(len(self.pilots))
+        )
+
+    def score(self, where=True, told=True, **options):
+        """NMSE in dB, and measured over reported error."""
+        y = (self.h * self.pilots + self.added)[:, None].astype(np.complex64)
+        layer = OFDMGPRChannelEstimator(self.grid, self.h.shape[1], **options)
+        where = np.broadcast_to(where, self.h.shape)
+        results = layer(y, self.no if told else None)
+        h_hat, err_var = (np.array(x).reshape(self.h.shape)[where] for x in results)
+        return error_db(h_hat, self.h[where]), error_ratio(h_hat, err_var, self.h[where])
+
+
+@pytest.mark.parametrize(
+    ("width", "antennas", "snr_db", "model", "limit_db"),
+    [(12, 2, -5, ("C", 300e-9), -6.3), (72, 1, 5, ("A", 30e-9), -20.5)],
+)
+def test_a_small_slot_is_not_overfitted(width, antennas, snr_db, model, limit_db, rng):
+    link = Link(rng, comb([2, 11], width, step=1), antennas, snr_db, model, 1.0, slots=128)
+    nmse, ratio = link.score()
+    assert nmse < limit_db
+    assert 0.7 < ratio < 1.4
+
+
+def test_a_second_pilot_symbol_beside_the_first_helps(rng):
+    one, two = (Link(rng, comb(x, 48), 4, 20, slots=32).score()[0] for x in ([2], [2, 3]))
+    assert two < one < -30
+
+
+@pytest.mark.parametrize("told", [True, False])
+def test_a_preambles_jitter_is_not_extrapolated(told, rng):
+    jitter = rng.normal(0, np.radians(1), (8, 8, 46))
+    link = Link(rng, comb([0, 1], 52, 46, 1), 8, 25, slots=8, hertz=78125.0)
+    assert link.turned(jitter - jitter.mean(axis=1, keepdims=True)).score(told=told)[0] < -24.5
+
+
+def test_pilots_70_symbols_apart_are_read_as_the_slowest_motion(rng):
+    assert Link(rng, comb([0, 70], 48, 71), 1, 20, ("A", 10e-9)).shifted(20).score()[0] < -31
+
+
+@pytest.mark.parametrize(
+    ("hertz", "known"), [(1500, None), (1800, (500, 3000)), (-5000, (-6e3, -4e3))]
+)
+def test_a_frequency_offset_is_followed(hertz, known, rng):
+    nmse, ratio = Link(rng, comb([2, 11], 48), 4, 20).shifted(hertz).score(doppler_range=known)
+    assert nmse < -31
+    assert 0.5 < ratio < 2
+
+
+def test_a_doppler_range_that_holds_two_aliases_shows_in_err_var(rng):
+    link = Link(rng, comb([2, 11], 48), 4, 20).shifted(1800)
+    nmse, ratio = link.score(doppler_range=(500, 6000))
+    assert -6 < nmse < -2
+    assert 0.5 < ratio < 2
+
+
+@heavy
+def test_tracking_pilots_follow_phase_noise(rng):
+    places = comb([2], 48)
+    places[np.arange(14) != 2, ::24] = 1
+    walk = rng.normal(0, np.radians(5), (16, 1, 14)).cumsum(axis=2)
+    nmse, ratio = Link(rng, places, 1, 30, ("A", 10e-9)).turned(walk).score()
+    assert nmse < -31.5
+    assert 0.5 < ratio < 2
+
+
+@pytest.mark.parametrize("spurs", [[24], [0], [10, 36]])
+def test_a_spur_costs_only_its_own_subcarrier(spurs, rng):
+    link = Link(rng, comb([2, 11], 48), 1, 30, ("A", 10e-9))
+    away = np.abs(np.arange(48)[:, None] - spurs).min(axis=1) > 1
+    clean, _ = link.score(away)
+    link.added[..., spurs] += 10**0.5 * np.exp(2j * np.pi * rng.random((16, 1, 1, len(spurs))))
+    nmse, ratio = link.score(away)
+    assert nmse < min(clean + 2, -40)
+    assert 0.4 < ratio < 2
+
+
+def test_each_hop_is_estimated_from_its_own_pilots(rng):
+    places, used = np.zeros((14, 288)), np.zeros((14, 288), bool)
+    places[2, :48:2] = places[9, 240::2] = 2**0.5
+    used[:7, :48] = used[7:, 240:] = True
+    link = Link(rng, places, 2, 20, ("C", 300e-9), 1.0, slots=12)
+    nmse, ratio = link.turned(2.0 * (np.arange(14) >= 7)).score(used)  # a radio retunes
+    assert nmse < -27
+    assert 0.3 < ratio < 2
+
+
+def test_a_wrong_doppler_range_is_explained():
+    grid = grid_with(comb([2], 12).astype(np.complex64), 30e3)
+    for wrong in (100, (300, 100), (0, 1e6), (0, np.nan), "fast"):
+        with pytest.raises((TypeError, ValueError), match=r"in Hz.*15000 Hz"):
+            OFDMGPRChannelEstimator(grid, 1, doppler_range=wrong)
