@@ -49,7 +49,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     delay_order : int
         It has no effect: the delay profile is learned on a fine grid, and has no order.
     num_iterations : int
-        The most steps that refine the kernel. Without `tx_array`, it takes at most half of them.
+        The most steps that refine the kernel. Without `tx_array`, half as many, rounded up.
     doppler_spread : float
         A typical rms Doppler spread in Hz. It is a weak prior if the pilots span the slot. If they
         lie at one instant or in hops, it alone sets how `err_var` grows away from them.

@@ -114,6 +114,16 @@ def test_what_release_0_3_saved_still_runs():
         assert relative(result(layer, *arguments)[0], expected) < limit
 
 
+def test_the_manuals_class_for_sionna_bench_works_as_its_harness_builds_it(rng):
+    page = (Path(__file__).parents[2] / "docs" / "ofdm.md").read_text("utf-8")
+    exec(page.split("```py\n")[1].split("```")[0], names := {})
+    grid = pusch(blocks=2).resource_grid
+    y, h = receive(rng, grid, np.ones((2, 1, 16, 1, 1, 14, 24)), 0.01)
+    estimator = names["GPR"](grid, precision="single", device="cpu")
+    assert isinstance(estimator, names["BaseChannelEstimator"])
+    assert relative(estimator(torch.as_tensor(y), torch.tensor(0.01))[0], h) < 0.02
+
+
 def operations(layer, *arguments):
     """Those of a second call, and the passes that its loops make."""
     counts, loop = Counter(), xp.loop

@@ -85,6 +85,17 @@ def test_a_frequency_offset_is_followed(hertz, known, rng):
     assert 0.5 < ratio < 2
 
 
+def test_adjacent_pilot_symbols_show_a_frequency_offset(rng):
+    nmse, ratio = Link(rng, comb([2, 3], 48), 4, 20, ("C", 300e-9)).shifted(600).score()
+    assert nmse < -20
+    assert 0.3 < ratio < 2
+
+
+def test_a_doppler_range_that_one_symbol_cannot_use_is_not_dropped_silently():
+    with pytest.warns(UserWarning, match="`doppler_range` has no effect"):
+        OFDMGPRChannelEstimator(grid_with(comb([2], 12) + 0j, 30e3), 1, doppler_range=(900, 1100))
+
+
 def test_a_doppler_range_that_holds_two_aliases_shows_in_err_var(rng):
     link = Link(rng, comb([2, 11], 48), 4, 20).shifted(1800)
     nmse, ratio = link.score(doppler_range=(500, 6000))

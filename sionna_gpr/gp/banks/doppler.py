@@ -3,8 +3,8 @@
     k(d) = J0(2 pi sqrt(2) spread d) exp(j 2 pi shift d) exp(-walk^2 |d| / 2 - jitter^2 [d != 0])
 
 Lags count symbols, so frequencies are in cycles per symbol. The spread is rms. The constants were
-chosen on the sweep with seed 0 and on still links with adjacent pilot symbols. Halving or doubling
-one moves the sweep's mean by under 0.05 dB.
+chosen on the sweep with seed 0 and on still links with adjacent pilot symbols. Those that were varied
+by a factor of 2 moved the sweep's mean at low SNR by under 0.05 dB.
 """
 
 from __future__ import annotations
@@ -23,10 +23,11 @@ _AT_REST = 0.25
 _REACH = 12.0
 _SHIFT_PER_SPREAD = 0.4  # scatterers on one side shift the spectrum
 _OSCILLATOR = 0.02  # the probability of a frequency offset, or of jitter between adjacent symbols
-# That of any other phase noise. Two distant symbols cannot tell it from Doppler, so a larger one
+_OFFSET = 0.02  # its rms: 600 Hz at a subcarrier spacing of 30 kHz
+# The probability of any other phase noise. Two distant symbols cannot tell it from Doppler, so more
 # would blur every slow link; tracking pilots outweigh it at once.
 _RARE = 1e-5
-_PHASE_NOISE = np.radians([0.5, 1.7, 5.5])  # rms, as a jitter or as each step of a walk
+_PHASE_NOISE = np.radians([0.5, 1.1, 2.4, 5.5])  # rms, as a jitter or as each step of a walk
 
 
 def on_symbols(symbols: np.ndarray) -> Points:
@@ -56,9 +57,7 @@ class DopplerPrior:
         away, log_cell = self.shifts - centre, np.log(cells)
         own = log_gaussian(away, _SHIFT_PER_SPREAD * self._spread[:, None] + cells.min(), log_cell)
         # Within a given range, any offset is as likely as another.
-        offset = log_gaussian(
-            away, np.ptp(limits) if np.isfinite(limits[0]) else 2 * usual, log_cell
-        )
+        offset = log_gaussian(away, np.ptp(limits) if np.isfinite(limits[0]) else _OFFSET, log_cell)
         chance = _OSCILLATOR if centre == 0 else 1 - _RARE
         log_shift = np.logaddexp(np.log1p(-chance) + own, np.log(chance) + offset)
         self.log_prior = np.log(mass / mass.sum())[:, None] + log_shift

@@ -86,7 +86,7 @@ class DelayPrior:
             span = min(max(span, 1.2 * np.ptp(self._limits)), 1.0)
             first = (sum(self._limits) - span) / 2
         # A period is a whole number of steps, so that aliases have the very same likelihood.
-        step = self._period / np.floor(_NUM_DELAYS * self._period / span)
+        step = self._period / max(np.floor(_NUM_DELAYS * self._period / span), 1)
         return step * (np.round(first / step) + np.arange(_NUM_DELAYS))
 
     @property

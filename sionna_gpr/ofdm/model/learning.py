@@ -32,7 +32,7 @@ _FEW, _MODERATE_SNR = 32.0, 1000.0
 # 1. On the sweep, a fifth of it overfits, and three times it stops too soon.
 _SETTLED = 0.05
 # Sharper delays and directions reveal slower motion, so Doppler is averaged again in this step,
-# which every refinement reaches. Doing so in several steps lets it drift.
+# counted from 0. Doing so in several steps lets it drift.
 _DOPPLER_STEP = 2
 
 

@@ -7,7 +7,9 @@ samples, the sum of ``p d`` over the atom's resolution cell. With ``n`` more tha
 
     p <- p (gamma q / d + n) / (gamma + n)
 
-So a cell with few samples stays at the bank's average, and one with many follows the data.
+So a cell with few samples stays at the bank's average, and one with many follows the data. Three
+details are added to that. The ratio is taken relative to that of the whole spectrum, which goes to
+alpha. It is averaged with the ratio of the atom's cell. And for an angular spectrum it is squared.
 """
 
 from __future__ import annotations
@@ -48,8 +50,7 @@ def refined(kernel: SlotKernel, solver: KroneckerSolver, rotated: Tensor, old: P
         gamma, shown = map(
             xp.relu, xp.split(spectrum.over_cell(xp.concat([p * d, p * q], 1)), 2, 1)
         )
-        # Half of the ratio is that of the whole cell. A cell includes its aliases, which thus keep
-        # their proportions.
+        # A cell includes the atom's aliases, which thus grow together.
         ratio = ((gamma * q / d + shown) / (2 * gain) + _PRIOR_SAMPLES) / (gamma + _PRIOR_SAMPLES)
         # An angular spectrum starts nearly flat, and has further to go.
         new = p * (xp.square(ratio) if name in ("rx", "tx") else ratio)

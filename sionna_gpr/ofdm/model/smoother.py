@@ -96,10 +96,11 @@ class Smoother:
         snr, energy = (xp.stop_gradient(x / self._noise) for x in (self._signal, self._energy(z)))
         self._factor, self._added = rescaled(snr, energy, draws, z.shape[1])
         self._precision = 1 / (self._factor * self._signal + self._noise)
-        # What the pilots cannot see is as much stronger than the kernel says as what they do see.
+        # If what the pilots see is stronger than the kernel says, so is what they cannot see. Half
+        # of that excess counts, in dB: aliases need all of it, and a fitted Doppler spread none.
         seen = energy * xp.square(1 - 1 / (1 + self._factor * snr))
         seen, expected = (xp.sum(x, axis=[1, 2, 3], keepdims=True) for x in (seen, snr))
-        self._unseen = xp.maximum(xp.divide_no_nan(seen, expected), 1)
+        self._unseen = xp.sqrt(xp.maximum(xp.divide_no_nan(seen, expected), 1))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -61,7 +61,7 @@ class Layout:
         self.noise_gain = float(comb.noise_gain.mean())
 
         size = int(np.clip(12 * len(set(comb.stream[first])), *_WINDOW)) * (2 if self.folded else 1)
-        # Learning takes the largest sub-bands for smaller ones, so that its windows are alike.
+        # Learning treats sub-bands of 48 as 24 wide, so that all its windows share one matrix.
         self.learning = self._band(SUB_BANDS[-2]).for_learning(size)
         self.predicting = self._band(SUB_BANDS[-1]).for_prediction(2 * size)
         self.window = first[self.learning.members[0]]  # the observations in the first to learn from

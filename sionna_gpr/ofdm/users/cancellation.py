@@ -82,7 +82,8 @@ class Round:
         self.tx, self._codes, self._old = tx, codes, old
         self._noise = noise = xp.repeat(noise, tx.count, axis=0)
         self.despread_at(delays)
-        # A delay that the cover code gives to another stream would stay in `at_centres` for ever.
+        # The old estimate is despread, not sampled at the centres. So delays that the cover code
+        # gives to another stream drop out, where a sweep would keep them.
         fitted = tx.reception.despread_alone(old.at_pilots, codes, self._weights)
         left = self._left(residual)
         first = xp.all(xp.equal(fitted, 0), axis=[1, 2])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -61,6 +62,12 @@ class Transmitters:
         self.comb = comb = combs[0]
         shifts = np.array([own.subcarrier[0] - comb.subcarrier[0] for own in combs])
         self.layout = Layout(points, comb, num_symbols, 1.0 * grid.subcarriers, shifts)
+        if self.layout.static and np.isfinite(settings.doppler_range[0]):
+            warnings.warn(
+                "`doppler_range` has no effect on pilots that lie at one instant or in hops, since "
+                "they show no shift. Remove a known offset from `y` first, or add a pilot symbol.",
+                stacklevel=2,
+            )
         self.shape = slot.rx.num_ant, len(self.layout.symbols), len(points), width
         self.kernel = SlotKernel(slot.rx.points("rx"), self.layout, settings)
         self.learn = Learner(self.kernel, self.layout, settings.num_iterations)
