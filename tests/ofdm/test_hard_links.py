@@ -43,6 +43,13 @@ def test_weak_echoes_from_other_directions_than_the_line_of_sight(rng):
     assert 0.5 < ratio < 2
 
 
+def test_a_wide_band_resolves_paths_between_the_delays_of_a_coarse_grid(rng):
+    grid, delays = combs(1, 600, spacing=4), rng.uniform(0, 1e-6, 6)
+    nmse, ratio = score(rng, grid, taps(rng, grid, delays, np.ones(6), slots=2), 1e-3)
+    assert nmse < -46
+    assert 0.5 < ratio < 2
+
+
 def test_cyclic_shifts_give_each_stream_its_own_timing(rng):
     grid, shifts = combs(4, 96), np.array([0, -4e-6, -2e-6, -6e-6])[:, None]
     h = delayed(channels(grid, AntennaArray(1, 2, "dual", "cross", "omni", CARRIER)), shifts)

@@ -3,8 +3,8 @@
     k(d) = J0(2 pi sqrt(2) spread d) exp(j 2 pi shift d) exp(-walk^2 |d| / 2 - jitter^2 [d != 0])
 
 Lags count symbols, so frequencies are in cycles per symbol. The spread is rms. The constants were
-chosen on the sweep with seed 0 and on still links with adjacent pilot symbols. Those that were varied
-by a factor of 2 moved the sweep's mean at low SNR by under 0.05 dB.
+chosen on the sweep with seed 0 and on still links with adjacent pilot symbols. Those that were
+varied by a factor of 2 moved the sweep's mean at low SNR by under 0.05 dB.
 """
 
 from __future__ import annotations

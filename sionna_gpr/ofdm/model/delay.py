@@ -7,6 +7,7 @@ on the sweep with seed 0, and on the thin combs of `benchmark combs`.
 from __future__ import annotations
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from ...gp.banks.bank import log_gaussian
 from ...gp.banks.spectra import Spectrum
@@ -15,7 +16,9 @@ from ...numerics import Tensor, xp
 from ...numerics.linalg import as_complex
 from ..reading.layout import Layout
 
-_NUM_DELAYS = 512  # twice as many gain 0.02 dB
+# The grid has three delays in each resolution cell of a predicting window, within these limits on
+# their number. With only one, a path between two of them costs up to 4 dB.
+_PER_CELL, _NUM_DELAYS = 3, (512, 2048)
 _SPAN = (-0.65, 2.35)  # of the grid, in periods of the comb
 # Exponential profiles: their rms spreads in seconds, and the prior weight of each.
 _SCATTERED = np.array([10, 25, 50, 100, 190, 340, 600, 1100]) * 1e-9, 1.0
@@ -38,8 +41,8 @@ class DelayPrior:
     def __init__(self, layout: Layout, hertz: float, limits: tuple[float, float]) -> None:
         self._period, self._limits, self._bands = 1 / layout.comb.spacing, limits, layout.sub_bands
         self._centre = float(np.clip(0, *limits))
-        self.delays = self._grid()
-        self.step = self.delays[1] - self.delays[0]
+        self.delays = self._grid(layout)
+        self.size, self.step = len(self.delays), self.delays[1] - self.delays[0]
 
         # An arrival further out is an alias of one that is nearer.
         known, away = np.isfinite(limits[0]), self.delays - self._centre
@@ -71,29 +74,31 @@ class DelayPrior:
         self._band_shares = 0.9 * np.eye(len(self._bands) + 1)[band[:, 0].astype(int)]
         self._band_shares[:, 0] += 0.1
 
-        aperture, arrival = layout.aperture, np.fft.fft(np.exp(log_arrival), _NUM_DELAYS)
+        aperture, arrival = layout.aperture, np.fft.fft(np.exp(log_arrival), self.size)
         mean = np.fft.ifft(arrival * np.fft.fft(weight @ self._profiles)).real
         self.spectra = {"delay": Spectrum(("subcarrier",), self._tones, mean, aperture)}
         if self._bands:
             prior = weight @ self._band_shares
             self.spectra["sub_bands"] = Spectrum(self._bands, self._same_band, prior, aperture)
 
-    def _grid(self) -> np.ndarray:
+    def _grid(self, layout: Layout) -> np.ndarray:
         """Delays a whole symbol apart are alike on every subcarrier, so it spans at most that."""
         span = min(np.ptp(_SPAN) * self._period, 1.0)
         first = self._centre + max(_SPAN[0] * self._period, -0.5)
         if np.isfinite(self._limits[0]):
             span = min(max(span, 1.2 * np.ptp(self._limits)), 1.0)
             first = (sum(self._limits) - span) / 2
+        widest = max(kind.observed.extent("subcarrier") for kind in layout.predicting)
+        size = next_fast_len(int(np.clip(_PER_CELL * widest * span, *_NUM_DELAYS)), real=True)
         # A period is a whole number of steps, so that aliases have the very same likelihood.
-        step = self._period / max(np.floor(_NUM_DELAYS * self._period / span), 1)
-        return step * (np.round(first / step) + np.arange(_NUM_DELAYS))
+        step = self._period / max(np.floor(size * self._period / span), 1)
+        return step * (np.round(first / step) + np.arange(size))
 
     @property
     def _excess(self) -> np.ndarray:
         """Delays after the first arrival, in the order of an FFT. The last sixth come before it."""
-        early = _NUM_DELAYS // 6
-        return self.step * np.roll(np.arange(_NUM_DELAYS) - early, -early)
+        early = self.size // 6
+        return self.step * np.roll(np.arange(self.size) - early, -early)
 
     def _profiles_of(self, spread: np.ndarray, direct: np.ndarray, overflow: bool) -> np.ndarray:
         """The power ``[shapes, delays]`` at each `_excess` delay."""
@@ -133,16 +138,16 @@ class DelayPrior:
     def _within_limits(self, power: Tensor) -> Tensor:
         """Power outside the limits moves to its nearest alias within them, if it has one."""
         periods = round(self._period / self.step) * np.array([0, -1, 1, -2, 2])
-        aliases = np.clip(np.arange(_NUM_DELAYS)[:, None] + periods, 0, _NUM_DELAYS - 1)
+        aliases = np.clip(np.arange(self.size)[:, None] + periods, 0, self.size - 1)
         possible = self._log_possible(self.delays[:, None] + self.step * periods) == 0
-        target = aliases[range(_NUM_DELAYS), possible.argmax(axis=1)]
+        target = aliases[range(self.size), possible.argmax(axis=1)]
         kept = xp.asarray(possible.any(axis=1, keepdims=True) + 1e-12)
-        return xp.segment_sum(power * kept, target, _NUM_DELAYS)
+        return xp.segment_sum(power * kept, target, self.size)
 
     def mean(self, probability: Tensor) -> dict[str, Tensor]:
         """The mean profile convolved with the arrivals, from ``[lanes, shapes, arrivals]``."""
         shape, arrival = xp.sum(probability, axis=2), xp.sum(probability, axis=1)
-        arrival = xp.pad(arrival, [[0, 0], [0, _NUM_DELAYS - self.num_arrivals]])
+        arrival = xp.pad(arrival, [[0, 0], [0, self.size - self.num_arrivals]])
         profile = shape @ xp.asarray(self._profiles)
         product = xp.ifft(as_complex(arrival)) * xp.ifft(as_complex(profile))
         power = xp.matrix_transpose(xp.relu(xp.real(xp.ifft(xp.conj(product)))))
