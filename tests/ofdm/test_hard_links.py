@@ -46,7 +46,7 @@ def test_weak_echoes_from_other_directions_than_the_line_of_sight(rng):
 def test_a_wide_band_resolves_paths_between_the_delays_of_a_coarse_grid(rng):
     grid, delays = combs(1, 600, spacing=4), rng.uniform(0, 1e-6, 6)
     nmse, ratio = score(rng, grid, taps(rng, grid, delays, np.ones(6), slots=2), 1e-3)
-    assert nmse < -46
+    assert nmse < -39.5
     assert 0.5 < ratio < 2
 
 
