@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.ofdm import ResourceGrid
@@ -20,6 +19,7 @@ from ..link.seeding import seeded
 from ..numerics import xp
 from . import Settings
 from .random_links import CARRIER
+from .tools import error_db, error_ratio
 
 # Subcarriers, antennas, TDL model, its delay spread in ns, and the speed in m/s.
 _SLOTS = [(12, 2, "C", 300, 3), (48, 2, "C", 300, 3), (48, 4, "A", 300, 3), (72, 1, "A", 30, 1)]
@@ -50,12 +50,14 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
         for name in ("ours", "LMMSE", "LS"):
             link = _link(name, *slot)
             for snr_db in (-5, 5, 20):
+                no = xp.asarray(10 ** (-snr_db / 10), xp.float32)
                 with seeded(settings.seed):
-                    sent = link.transmit(64 if settings.quick else 256, snr_db)
-                nmse, reported = (xp.to_numpy(x).mean() for x in (sent.nmse, sent.reported_nmse))
-                found = {name: 10 * np.log10(nmse)} | (
-                    {"err/var": nmse / reported} if name == "ours" else {}
-                )
+                    _, y, h = link._send(64 if settings.quick else 256, no)
+                assert link.estimator is not None
+                h_hat, err_var = link.estimator(y, no)
+                found = {name: error_db(h_hat, h)}
+                if name == "ours":
+                    found["err/var"] = error_ratio(h_hat, err_var, h)
                 rows.setdefault((*slot, snr_db), {}).update(found)
     columns = ["subcarriers", "antennas", "TDL", "ns", "m/s", "SNR dB"]
     yield pd.DataFrame(dict(zip(columns, key, strict=True)) | row for key, row in rows.items())
