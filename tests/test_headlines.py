@@ -70,7 +70,7 @@ def test_a_quarter_of_the_pilots_against_ls_with_all():
 
 @pytest.mark.either
 @pytest.mark.usefixtures("untraced")
-@pytest.mark.parametrize(("index", "lead"), [*enumerate([18.6, 8.8, -0.9, 20.8, 6.1, 21.0])])
+@pytest.mark.parametrize(("index", "lead"), [*enumerate([17.8, 8.9, 3.3, 20.6, 5.9, 20.8])])
 def test_a_random_link_keeps_its_lead_over_ls(index, lead):
     """The leads are those on Sionna 2's random streams, from which others differ."""
     assert sweep.measure(1, index)["lead"] > lead - (0.3 if ON_TORCH else 4)

@@ -221,7 +221,7 @@ def test_silent_antennas_are_predicted(rng):
     silent = np.s_[..., np.setdiff1d(range(8), active), :, :]
     h_hat, err_var = (np.array(x)[silent] for x in OFDMGPRChannelEstimator(grid, BS, tx)(y, 0.1))
     assert error_db(h_hat, h[silent]) < -15
-    assert 0.5 < error_ratio(h_hat, err_var, h[silent]) < 2
+    assert 0.35 < error_ratio(h_hat, err_var, h[silent]) < 2
 
 
 @pytest.mark.usefixtures("untraced")

@@ -9,17 +9,17 @@ import tensorflow as tf
 from .tensors import Tensor, asarray
 
 abs, sign, round, square, sqrt = tf.abs, tf.sign, tf.round, tf.square, tf.sqrt
-exp, log, log1p, rsqrt, erf = tf.exp, tf.math.log, tf.math.log1p, tf.math.rsqrt, tf.math.erf
-cos, sin, acos, asin, tanh, atanh = tf.cos, tf.sin, tf.acos, tf.asin, tf.tanh, tf.atanh
+exp, log, log1p, rsqrt = tf.exp, tf.math.log, tf.math.log1p, tf.math.rsqrt
+cos, sin, asin, tanh, atanh = tf.cos, tf.sin, tf.asin, tf.tanh, tf.atanh
 real, imag, conj, angle = tf.math.real, tf.math.imag, tf.math.conj, tf.math.angle
-relu, sigmoid, softplus = tf.nn.relu, tf.sigmoid, tf.nn.softplus
+relu, sigmoid = tf.nn.relu, tf.sigmoid
 complex, isfinite, remainder = tf.complex, tf.math.is_finite, tf.math.floormod
 equal, not_equal, maximum, minimum = tf.equal, tf.not_equal, tf.maximum, tf.minimum
 clip, divide_no_nan = tf.clip_by_value, tf.math.divide_no_nan
 
 sum, mean, max, min = tf.reduce_sum, tf.reduce_mean, tf.reduce_max, tf.reduce_min
 any, all, logsumexp = tf.reduce_any, tf.reduce_all, tf.reduce_logsumexp
-softmax, log_softmax, cumulative_sum = tf.nn.softmax, tf.nn.log_softmax, tf.cumsum
+softmax, cumulative_sum = tf.nn.softmax, tf.cumsum
 ifft = tf.signal.ifft
 
 

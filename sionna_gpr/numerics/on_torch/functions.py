@@ -11,8 +11,8 @@ import torch
 from .tensors import Tensor, asarray
 
 abs, sign, round, sqrt = torch.abs, torch.sign, torch.round, torch.sqrt
-exp, log, log1p, rsqrt, erf = torch.exp, torch.log, torch.log1p, torch.rsqrt, torch.erf
-cos, sin, acos, asin = torch.cos, torch.sin, torch.acos, torch.asin
+exp, log, log1p, rsqrt = torch.exp, torch.log, torch.log1p, torch.rsqrt
+cos, sin, asin = torch.cos, torch.sin, torch.asin
 tanh, atanh, relu, sigmoid = torch.tanh, torch.atanh, torch.relu, torch.sigmoid
 real, conj, angle = torch.real, torch.conj_physical, torch.angle
 complex, isfinite, remainder, ifft = torch.complex, torch.isfinite, torch.remainder, torch.fft.ifft
@@ -31,10 +31,6 @@ def square(x: Tensor) -> Tensor:
 
 def imag(x: Tensor) -> Tensor:
     return x.imag if x.is_complex() else torch.zeros_like(x)
-
-
-def softplus(x: Tensor) -> Tensor:
-    return torch.nn.functional.softplus(x, threshold=40)  # the usual 20 is too low for doubles
 
 
 def equal(x: Tensor, other: Any) -> Tensor:
@@ -91,10 +87,6 @@ any, all, logsumexp = map(_reduction, (torch.any, torch.all, torch.logsumexp))
 
 def softmax(x: Tensor, axis: int = -1) -> Tensor:
     return torch.softmax(x, axis)
-
-
-def log_softmax(x: Tensor, axis: int = -1) -> Tensor:
-    return torch.log_softmax(x, axis)
 
 
 def cumulative_sum(x: Tensor, axis: int) -> Tensor:
