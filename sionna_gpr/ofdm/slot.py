@@ -38,8 +38,8 @@ class SlotEstimator:
         self, grid: PilotGrid, rx: Geometry, tx: Geometry | None, settings: SlotSettings
     ) -> None:
         self._grid, self._num_rx_ant = grid, rx.num_ant
-        self._seen, senders = despread(grid.by_stream), np.count_nonzero(grid.by_stream, axis=0)
-        self._sent = np.flatnonzero(senders)
+        self._seen = despread(grid.by_stream)
+        self._sent = np.flatnonzero(grid.by_stream.any(axis=0))
         self.size = len(self._sent)  # of what `gather` gives
         self._rounds, self._sweeps = _BY_SCRAMBLING if self._seen.scrambled.any() else _BY_CODE
         owner = self._seen.stream // grid.pilots.shape[1]
@@ -82,7 +82,7 @@ class SlotEstimator:
         )
 
     def _estimate_chunk(self, y: Tensor, no: Tensor, codes: list[Tensor]) -> tuple:
-        # In single precision, rounding would hide from the search whatever lies 35 dB down.
+        # In single precision, rounding would hide from the learning whatever lies 35 dB down.
         residual, no = (in_precision(x, xp.float64) for x in (y, no))
 
         def next_round(needed: Tensor, *before: Any) -> tuple:

@@ -1,4 +1,4 @@
-"""The exact posterior of a slot's kernel, as a linear map of the observations.
+"""The posterior of a slot's learned kernel, as a linear map of the observations.
 
 The factors of the antennas, and of symbols and streams with an axis of their own, are *outer*:
 they are the same all over the band. Only the *band* factor differs between kinds of window.
