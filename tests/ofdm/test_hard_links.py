@@ -80,6 +80,20 @@ def test_a_precoder_may_change_between_sub_bands(size, rng):
     assert 0.5 < ratio < 2
 
 
+def test_a_precoder_may_change_only_once(rng):
+    grid = combs(4, 96)
+    h = taps(rng, grid, [0, 1e-7, 3e-7], np.ones(3)) * np.where(np.arange(96) < 48, 1, -1)
+    nmse, ratio = score(rng, grid, h, 0.01)
+    assert nmse < -25
+    assert 0.5 < ratio < 2
+
+
+def test_a_strong_and_very_late_echo_is_no_early_arrival(rng):
+    grid = combs(1, 288, spacing=2)
+    h = taps(rng, grid, [0, 1e-6, 2.2e-6, 3e-6, 11e-6], [1, 0.5, 1, 0.7, 1])
+    assert score(rng, grid, h, 0.003)[0] < -22
+
+
 def test_a_jump_anywhere_costs_about_what_it_costs_ls(rng):
     grid = combs(1, 240, [0], spacing=4)
     h = taps(rng, grid, [0, 3e-7], [1, 1]) * np.where(np.arange(240) < 58, 1, -1)

@@ -54,6 +54,7 @@ class Evidence(NamedTuple):
     fit: Tensor  # [lanes, streams, shapes, shifts]
     log_det: Tensor  # [lanes, shapes, 1]
     freedom: Tensor  # [lanes, shapes], the degrees of freedom that each would take from the data
+    temper: Tensor  # [lanes, 1, 1], the factor on the exact log likelihood
 
 
 class Bank:
@@ -108,7 +109,7 @@ class Bank:
             inverse = self._of_entries(xp.matmul(left, vectors[:, None], adjoint_b=True))
         sums = scaled(self._sums_by_lag(inverse, scatter), temper[..., None])
         fit = xp.matmul(xp.concat([xp.real(sums), xp.imag(sums)], axis=3), xp.asarray(self._tones))
-        return Evidence(fit, log_det[..., None] * temper, freedom)
+        return Evidence(fit, log_det[..., None] * temper, freedom, temper)
 
     def _of_entries(self, matrices: Tensor) -> Tensor:
         """``[lanes, classes, any, n, n]`` at the pairs with a lag of zero or more."""

@@ -17,6 +17,11 @@ from ..reading.layout import Layout
 from .cyclic_shifts import CyclicShifts, aligned
 from .slot_kernel import SlotKernel
 
+# Which alias an echo is, only the outline of the profile can tell, and a channel's few clusters
+# draw that no more surely than this many samples would. Chosen on urban links with and without
+# timing errors: fewer hedge too much on the former, and more too little on the latter.
+_CLUSTERS = 6.0
+
 
 class Average(NamedTuple):
     powers: Powers
@@ -56,9 +61,15 @@ class Averaging:
         folded = kernel.part_of_band(["doppler"], powers) if layout.folded else None
         evidence = self._delay_bank.evidence(self._along_band(white, snr, powers), folded)
         fit, shifts = aligned(evidence, kernel.delay, layout)
-        probability = probabilities(fit + (xp.asarray(kernel.delay.log_prior) - evidence.log_det))
+        log_prior, log_likelihood = xp.asarray(kernel.delay.log_prior), fit - evidence.log_det
+        probability = probabilities(log_likelihood + log_prior)
         freedom = xp.sum(xp.sum(probability, axis=2) * evidence.freedom, axis=1)
-        return Average(powers | kernel.delay.mean(probability), shifts, snr, freedom)
+        powers |= kernel.delay.mean(probability)
+        if layout.comb.spacing > 1 and not layout.comb.is_shuffled():  # no data tell aliases apart
+            temper = _CLUSTERS / (_CLUSTERS + freedom[:, None, None] * evidence.temper)
+            outline = kernel.delay.mean(probabilities(temper * log_likelihood + log_prior))
+            powers["delay"] = kernel.delay.unfolded(powers["delay"], outline["delay"])
+        return Average(powers, shifts, snr, freedom)
 
     def doppler(
         self, data: Tensor, systems: dict[str, Eigensystem], alpha: Tensor, powers: Powers
@@ -76,7 +87,7 @@ class Averaging:
         kernel, log_prior = self._kernel, self._kernel.doppler.log_prior
         others = [name for name in kernel.kernels["band"].spectra if name != "doppler"]
         folded = kernel.part_of_band(others, powers) if self._layout.folded else None
-        fit, log_det, _ = self._doppler_bank.evidence(samples, folded)
+        fit, log_det, *_ = self._doppler_bank.evidence(samples, folded)
         probability = probabilities(fit[:, 0] + (xp.asarray(log_prior) - log_det))
         return xp.matrix_transpose(xp.reshape(probability, [-1, log_prior.size]))
 

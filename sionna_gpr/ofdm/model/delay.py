@@ -24,6 +24,9 @@ _SPAN = (-0.65, 2.35)  # of the grid, in periods of the comb
 _SCATTERED = np.array([10, 25, 50, 100, 190, 340, 600, 1100]) * 1e-9, 1.0
 _WITH_LINE_OF_SIGHT = np.array([100, 400, 1500]) * 1e-9, 0.4
 _IN_SUB_BANDS = np.array([40, 150, 500]) * 1e-9, 0.02
+# One more profile fills the comb's period, whatever that is in seconds: its rms spread in periods,
+# and its weight. Without it, only sub-bands could explain a strong and very late echo.
+_WIDE = 0.25, 0.1
 _LINE_OF_SIGHT = 0.92  # its share of the power: a K factor of 11 dB
 # Real profiles have heavier tails. This share of the power falls off with the fourth power of
 # delay, and before the first arrival also by e in `_PRECURSOR` periods. It lets a refinement find
@@ -64,6 +67,7 @@ class DelayPrior:
 
         # Each row is a shape: its spread, line of sight, kind of sub-band (0: none) and weight.
         families = [(_SCATTERED, 0.0, 0), (_WITH_LINE_OF_SIGHT, _LINE_OF_SIGHT, 0)]
+        families += [((np.array([_WIDE[0] * self._period / hertz]), _WIDE[1]), 0.0, 0)]
         families += [(_IN_SUB_BANDS, 0, k + 1) for k in range(len(self._bands))]
         rows = [(s, *kind, weight) for (spreads, weight), *kind in families for s in spreads]
         spread, direct, band, weight = np.array(rows).T[..., None]
@@ -143,6 +147,13 @@ class DelayPrior:
         target = aliases[range(self.size), possible.argmax(axis=1)]
         kept = xp.asarray(possible.any(axis=1, keepdims=True) + 1e-12)
         return xp.segment_sum(power * kept, target, self.size)
+
+    def unfolded(self, power: Tensor, like: Tensor) -> Tensor:
+        """The delay spectrum `power`, shared among each delay's aliases as the one `like` is."""
+        steps, like = round(self._period / self.step), like + 1e-14
+        alias = np.arange(self.size) % steps
+        folded, total = (xp.take(xp.segment_sum(x, alias, steps), alias) for x in (power, like))
+        return folded * like / total
 
     def mean(self, probability: Tensor) -> dict[str, Tensor]:
         """The mean profile convolved with the arrivals, from ``[lanes, shapes, arrivals]``."""

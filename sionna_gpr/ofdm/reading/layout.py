@@ -62,7 +62,9 @@ class Layout:
 
         size = int(np.clip(12 * len(set(comb.stream[first])), *_WINDOW)) * (2 if self.folded else 1)
         # Learning treats sub-bands of 48 as 24 wide, so that all its windows share one matrix.
-        self.learning = self._band(SUB_BANDS[-2]).for_learning(size)
+        # A window must hold a boundary of the widest, or a precoder could change unseen.
+        widest = SUB_BANDS[-1] if f"band_{SUB_BANDS[-1]}" in self.sub_bands else 0
+        self.learning = self._band(SUB_BANDS[-2]).for_learning(size, widest)
         self.predicting = self._band(SUB_BANDS[-1]).for_prediction(2 * size)
         self.window = first[self.learning.members[0]]  # the observations in the first to learn from
         self.window_streams = comb.stream[self._rows[0][:, self.learning.members[0]]]

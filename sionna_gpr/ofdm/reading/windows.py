@@ -51,12 +51,17 @@ class Band:
         density = len(self.observed) / len(self.subcarriers)
         return max(round(size / density / self.period), 1) * self.period
 
-    def for_learning(self, size: int) -> Windows:
-        """Disjoint windows of one kind, of about `size` points each, that cover the most."""
+    def for_learning(self, size: int, wider_than: int) -> Windows:
+        """Disjoint windows of one kind, of about `size` points each, that cover the most.
+
+        Each is the whole band, or `wider_than` so many subcarriers.
+        """
         total = len(self.observed)
         unit = max(round(self.period * total / len(self.subcarriers)), 1)  # points in a period
-        lengths = {n for n in range(unit, total, unit) if 0.7 * size < n <= 1.5 * size}
-        lengths = lengths | {total} if total <= 1.5 * size else lengths or {min(unit, total)}
+        shortest = min(unit * (wider_than // self.period + 1), total)
+        longest = max(1.5 * size, shortest + unit * (wider_than > 0))
+        lengths = {n for n in range(shortest, total, unit) if 0.7 * size < n <= longest}
+        lengths = lengths | {total} if total <= longest else lengths or {shortest}
 
         def merit(windows: Windows) -> float:
             # Nominal: a tenth more of the data is worth twice the length, or 0.7 times it.
