@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .estimators.ofdm import OFDMGPRChannelEstimator
     from .estimators.pooled import PooledGPRChannelEstimator
     from .estimators.posterior import Posterior
+    from .estimators.predictor import GPRChannelPredictor
     from .estimators.rejection import InterferenceRejection
     from .estimators.single import GPRChannelEstimator
     from .estimators.tracker import GPRChannelTracker, TrackerState
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Clusters",
     "GPRChannelEstimator",
+    "GPRChannelPredictor",
     "GPRChannelTracker",
     "InterferenceRejection",
     "OFDMGPRChannelEstimator",
@@ -50,6 +52,7 @@ __getattr__, __dir__ = _loading.lazy_names(
         ".estimators.ofdm": ["OFDMGPRChannelEstimator"],
         ".estimators.pooled": ["PooledGPRChannelEstimator"],
         ".estimators.posterior": ["Posterior"],
+        ".estimators.predictor": ["GPRChannelPredictor"],
         ".estimators.rejection": ["InterferenceRejection"],
         ".estimators.single": ["GPRChannelEstimator"],
         ".estimators.tracker": ["GPRChannelTracker", "TrackerState"],

@@ -48,6 +48,7 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
 
     A channel's angles outlive its fading. Each cluster of the kernel has its own arrival and
     departure direction. Blocks that turn out to share nothing are estimated one by one.
+    Blocks are in order and evenly spaced. If they fade slowly, each uses its neighbours' pilots.
 
     Parameters
     ----------

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from .._checks import positive_number, whole_number
 from .._limits import FORGETTING_BELOW
 from ..arrays import ArrayLike, Geometry, antenna_indices
-from ..narrowband.tracking import Tracking
+from ..narrowband.tracking import Memory, Tracking
 from ..numerics import Tensor, phy, xp
 from ..numerics.scaling import Scale
 from ..numerics.shapes import check_observations, fits, per_block
@@ -33,7 +33,8 @@ class GPRChannelTracker(EstimatorLayer):
     """Estimates a link block by block, with a kernel learned from its past pilots.
 
     The model is that of `PooledGPRChannelEstimator`. Until the kernel fits, at the start or
-    after a sudden change, each block is estimated from its own pilots.
+    after a sudden change, each block is estimated from its own pilots. Call it for every block in
+    order, with zeros for a lost one: if the link fades slowly, it then uses earlier pilots too.
 
     Parameters
     ----------
@@ -113,10 +114,18 @@ class GPRChannelTracker(EstimatorLayer):
     def clusters(self, state: TrackerState) -> Clusters:
         """The clusters that each link has learned so far, ``[batch_size, num_clusters]``."""
         require_places((self._rx, self._tx))
-        memory = xp.pack_nest(self._tracking.start(self.cdtype), list(state.memory))
+        memory = self._unpacked(state)
         power = Scale.of_weighted(*memory.groups[1:]).power
         theta = xp.matrix_transpose(memory.search.theta[..., 0])
         return read_clusters(self._tracking.process.describe(theta, power))
+
+    @xp.entry_point
+    def doppler_spread(self, state: TrackerState) -> Tensor:
+        """Each link's, rms in cycles per block, ``[batch_size]``. Independent blocks have 0.29."""
+        return xp.astype(self._unpacked(state).past.spread, self.rdtype)
+
+    def _unpacked(self, state: TrackerState) -> Memory:
+        return xp.pack_nest(self._tracking.start(self.cdtype), list(state.memory))
 
     @xp.entry_point
     def __call__(self, z: Any, no: Any, state: TrackerState, **kwargs: Any) -> Any:  # type: ignore[override]

@@ -28,6 +28,9 @@ class NarrowbandChannel(phy.Block):
     All draws are scaled by one constant, to unit mean power *over the ensemble*; single blocks
     still fade. Unless `mean_power` gives the model's own, 1024 draws measure it.
 
+    Blocks are independent. With a `block_period` in seconds, those of one call are instead
+    consecutive blocks of one link, which moves as the model has it.
+
     Input
     -----
     batch_size : int
@@ -37,13 +40,23 @@ class NarrowbandChannel(phy.Block):
     h : [batch_size, num_rx_ant, num_tx_ant], complex
     """
 
+    block_period: float | None = None  # also of a block that was pickled without one
+
     def __init__(
-        self, model: ChannelModel, *, mean_power: float | None = None, precision: str | None = None
+        self,
+        model: ChannelModel,
+        *,
+        mean_power: float | None = None,
+        block_period: float | None = None,
+        precision: str | None = None,
     ) -> None:
         super().__init__(
             precision=precision or getattr(model, "precision", None), **phy.placed_like(model)
         )
         self.model, self._drawn = model, any_batch_size(model)
+        if block_period is not None:
+            block_period = positive_number("block_period", block_period)
+        self.block_period = block_period
         if mean_power is None:
             batches, size = _POWER_DRAWS
             with seeded(0):
@@ -51,18 +64,31 @@ class NarrowbandChannel(phy.Block):
             mean_power = float(xp.mean(xp.stack(powers)))
         self.mean_power = positive_number("mean_power", mean_power)
 
-    def _unscaled(self, batch_size: int | Tensor) -> Tensor:
+    def _unscaled(self, batch_size: int | Tensor, num_blocks: int | Tensor = 1) -> Tensor:
+        """``[links, blocks, num_rx_ant, num_tx_ant]``."""
         with in_pieces(self.model, summed=True):
-            a, _ = self._drawn(batch_size, 1, 1.0)
+            a, _ = self._drawn(batch_size, num_blocks, 1 / (self.block_period or 1.0))
         if a.shape[1] not in (1, None) or a.shape[3] not in (1, None):
             raise ValueError(
                 f"The channel model has {a.shape[1]} receivers and {a.shape[3]} transmitters. "
                 "A narrowband link needs one of each; give the model a topology with one link."
             )
-        return xp.astype(xp.sum(a[:, 0, :, 0, :, :, 0], axis=-1), self.cdtype)
+        h = xp.permute_dims(xp.sum(a[:, 0, :, 0], axis=3), [0, 3, 1, 2])
+        return xp.astype(h, self.cdtype)
+
+    @xp.entry_point
+    def runs(self, batch_size: int | Tensor, num_blocks: int | Tensor) -> Tensor:
+        """Blocks of independent links, ``[batch_size, num_blocks, num_rx_ant, num_tx_ant]``."""
+        if self.block_period is None:
+            h = self(batch_size * num_blocks)
+            return xp.reshape(h, [batch_size, num_blocks, *h.shape[1:]])
+        h = self._unscaled(batch_size, xp.as_size(num_blocks)) * self.mean_power**-0.5
+        return checked_batch(h, batch_size, self.model)
 
     def call(self, batch_size: int | Tensor) -> Tensor:
-        h = self._unscaled(batch_size) * self.mean_power**-0.5
+        if self.block_period is not None:
+            return self.runs(1, batch_size)[0]
+        h = self._unscaled(batch_size)[:, 0] * self.mean_power**-0.5
         return checked_batch(h, batch_size, self.model)
 
 
@@ -91,6 +117,9 @@ class CDLChannel(NarrowbandChannel):
 
     `rx_turn_deg` and `tx_turn_deg` turn an array from Sionna's default orientation, in which the
     two ends face each other: a bearing, or (bearing, down-tilt, slant).
+
+    With a `block_period` in seconds, the blocks of one call follow each other in time. The terminal
+    then moves at `speed` in m/s, in a new random direction in each call.
     """
 
     def __init__(
@@ -105,6 +134,7 @@ class CDLChannel(NarrowbandChannel):
         rx_turn_deg: float | Sequence[float] = 0.0,
         tx_turn_deg: float | Sequence[float] = 0.0,
         speed: float = 0.0,
+        block_period: float | None = None,
         precision: str | None = None,
     ) -> None:
         one_of("model", model, *"ABCDE")
@@ -127,7 +157,9 @@ class CDLChannel(NarrowbandChannel):
             )  # fmt: skip
 
         mean_power = mean_element_power(cdl, arrays, carrier_frequency)
-        super().__init__(cdl(arrays), mean_power=mean_power, precision=precision)
+        super().__init__(
+            cdl(arrays), mean_power=mean_power, block_period=block_period, precision=precision
+        )
         self._arrays, self._orientations = arrays, orientations
 
     @xp.entry_point

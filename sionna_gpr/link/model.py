@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from sionna.phy.channel import AWGN, ApplyFlatFadingChannel
@@ -82,6 +82,9 @@ class MIMOLink(phy.Block):
         The data have the same SNR, for all streams together.
     num_blocks : int, optional
         The length of a tracker's runs; 64 by default.
+    block_period : float, optional
+        Seconds from block to block of a run, in which the channel moves at its own speed. Without
+        it, here or in the channel, blocks are independent.
     num_beams, num_bits_per_symbol, num_data_symbols : int
         Streams of `beamforming_se`; the QAM order; symbols that `transmit` sends in each block.
     use_error_covariance : bool
@@ -99,13 +102,14 @@ class MIMOLink(phy.Block):
         pilot_power: float = 1.0,
         snr_definition: str = "pilot",
         num_blocks: int | None = None,
+        block_period: float | None = None,
         num_beams: int = 1,
         num_bits_per_symbol: int = 2,
         num_data_symbols: int = 16,
         use_error_covariance: bool = False,
         precision: str | None = None,
     ) -> None:
-        channel = matrix_source(channel)
+        channel = matrix_source(channel, block_period)
         super().__init__(precision=precision or getattr(channel, "precision", None))
         self._channel, self._estimator = channel, estimator
         self._snr_definition = one_of("snr_definition", snr_definition, "pilot", "observation")
@@ -162,6 +166,8 @@ class MIMOLink(phy.Block):
     def _draw(self, batch_size: int | Tensor, num_blocks: int | None = None) -> Tensor:
         """``[runs, blocks, num_rx_ant, num_tx_ant]``."""
         num_blocks = num_blocks or self.num_blocks
+        if getattr(self._channel, "block_period", None):
+            return xp.astype(cast(Any, self._channel).runs(batch_size, num_blocks), self.cdtype)
         h = draw_matrices(self._channel, batch_size * num_blocks)
         return xp.reshape(xp.astype(h, self.cdtype), [-1, num_blocks, *h.shape[1:]])
 

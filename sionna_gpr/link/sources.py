@@ -25,14 +25,22 @@ _MODEL_FORMS = (
 _Flat = FlatFadingChannel | GenerateFlatFadingChannel
 
 
-def matrix_source(channel: Any) -> Callable[[Any], Tensor]:
+def matrix_source(channel: Any, block_period: float | None = None) -> Callable[[Any], Tensor]:
     """A function from a batch size to narrowband matrices."""
     channel = phy.uncompiled(channel)
-    if isinstance(channel, _Flat):
-        return _generator(channel)
     # UMi and its kin take no batch size; `NarrowbandChannel` says what to do about them.
     if isinstance(channel, ChannelModel) and (_takes(channel, 3) or not _takes(channel, 1)):
-        return NarrowbandChannel(channel)
+        return NarrowbandChannel(channel, block_period=block_period)
+    if isinstance(channel, NarrowbandChannel) and channel.block_period is None and block_period:
+        given = {"mean_power": channel.mean_power, "precision": channel.precision}
+        return NarrowbandChannel(channel.model, block_period=block_period, **given)
+    if block_period not in (None, getattr(channel, "block_period", None)):
+        raise ValueError(
+            f"`block_period` is {block_period}, but `channel` has another, or draws only single "
+            "matrices. Give it once, with a channel that moves, such as `CDLChannel` or `TDL`."
+        )
+    if isinstance(channel, _Flat):
+        return _generator(channel)
     if _is_no_source(channel) or not _takes(channel, 1):
         raise TypeError(f"`channel` is {channel!r:.80}, which draws no matrices. {_MATRIX_FORMS}")
     return channel

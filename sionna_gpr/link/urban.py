@@ -58,6 +58,7 @@ class UrbanChannel(NarrowbandChannel):
 
     Every block has its own user, dropped in one sector with a random orientation. Path loss and
     shadow fading are off, but the elements' gains still make some blocks much weaker than others.
+    With a `block_period` in seconds, the blocks of one call are those of one user at `speed` m/s.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class UrbanChannel(NarrowbandChannel):
         carrier_frequency: float = 28e9,
         direction: str = "downlink",
         speed: float = 0.0,
+        block_period: float | None = None,
         precision: str | None = None,
     ) -> None:
         one_of("model", model, *_MODELS)
@@ -83,4 +85,6 @@ class UrbanChannel(NarrowbandChannel):
             )
 
         mean_power = mean_element_power(drops, arrays, carrier_frequency)
-        super().__init__(drops(arrays), mean_power=mean_power, precision=precision)
+        super().__init__(
+            drops(arrays), mean_power=mean_power, block_period=block_period, precision=precision
+        )

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..gp.processes.paired import BlockGroups, PairedProcess
+from ..gp.processes.paired import BlockGroups, PairedPrediction, PairedProcess
 from ..gp.processes.pursuit import white_variance
 from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2
@@ -45,6 +45,12 @@ def overlooked_power(process: PairedProcess, theta: Tensor, groups: BlockGroups)
     prior = process.prior_variance(theta)
     rx, tx = rx - xp.mean(prior, axis=2), tx - xp.mean(prior, axis=1)
     return xp.relu(xp.maximum(rx[:, :, None], tx[:, None]))
+
+
+def still_left(error: Tensor, found: PairedPrediction, alone: PairedPrediction) -> Tensor:
+    """Other blocks remove the same share of a kernel's `error` as of the variance `alone`."""
+    removed = xp.divide_no_nan(xp.relu(alone.variance - found.variance), alone.variance)
+    return error * (1 - xp.stop_gradient(removed))
 
 
 def jackknife_variance(means: Tensor, sounded: Tensor, noise: Tensor) -> Tensor:

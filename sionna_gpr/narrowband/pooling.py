@@ -16,7 +16,10 @@ from ..numerics.batching import repeat
 from ..numerics.linalg import as_complex, complex_normal, psd_root, scaled
 from ..numerics.scaling import Scale
 from .blending import Comparison, OwnEstimate, blend
-from .kernel_error import NUM_FOLDS, jackknife_variance, overlooked_power
+from .fading.neighbours import SpaceTime
+from .fading.pool import PoolInTime
+from .fading.speed import Fading
+from .kernel_error import NUM_FOLDS, jackknife_variance, overlooked_power, still_left
 from .mixture import Rescaled
 from .noise_floor import noise_floor
 from .sounded_only import Regression
@@ -39,6 +42,9 @@ class PoolFit(NamedTuple):
     power: Tensor  # [B]
     noise: Tensor  # [B, T], given or learned
     doubtful: Tensor  # [B], whether a learned noise may be scattering
+    fading: Fading
+    shares: Tensor  # [B, 2], of `SpaceTime`
+    smoothed: Tensor  # [B], whether the shared kernel spans time
 
 
 class PoolRegression:
@@ -51,6 +57,7 @@ class PoolRegression:
         self, process: PairedProcess, own: Regression, schedule: np.ndarray, iterations: int
     ) -> None:
         self.process, self.own, self.schedule, self._iterations = process, own, schedule, iterations
+        self.in_time = PoolInTime(schedule, process.shape)
         self._subsets, group = np.unique(schedule, axis=0, return_inverse=True)
         members = [np.flatnonzero(group.ravel() == g) for g in range(len(self._subsets))]
         depth = max(map(len, members))
@@ -60,7 +67,12 @@ class PoolRegression:
 
     def fit(self, z: Tensor, noise: Tensor | None) -> PoolFit:
         real = xp.real_dtype(z.dtype)
-        dtypes = PoolFit(z.dtype, real, real, real, real, real, xp.float64, real, xp.boolean)
+        dtypes = PoolFit(
+            **dict.fromkeys(PoolFit._fields, real)
+            | dict.fromkeys(["power", "shares"], xp.float64)
+            | dict.fromkeys(["doubtful", "smoothed"], xp.boolean)
+            | {"mean": z.dtype, "fading": Fading(xp.complex128, xp.float64, xp.float64)}
+        )
         size = math.prod(self.process.shape)
         entries = size * (len(self._subsets) * math.prod(z.shape[2:]) + len(self.schedule))
         entries *= NUM_FOLDS if self.process.learns_covariance else 1
@@ -83,31 +95,45 @@ class PoolRegression:
         groups = BlockGroups(xp.asarray(self._subsets), z, noise, weight)
 
         theta = self._learned(groups)
-        shared, own = self.process.predict(theta, groups), self._own_estimates(groups)
-        kernel_error = self._kernel_error(theta, groups)
+        alone, own = self.process.predict(theta, groups), self._own_estimates(groups)
+        found = alone, own, self._kernel_error(theta, groups), z, noise, weight
+        alone, own, kernel_error, z, noise, weight = xp.map_nest(self._in_order, found)
+
+        blocks, covariance = self.in_time.blocks(z, noise), self.covariance(theta)
+        fading = self.in_time.fading(blocks, alone, covariance)
+        shared, shares, smoothed = self.in_time.smoothed(blocks, alone, covariance, fading)
+        kernel_error = still_left(kernel_error, shared, alone)
         shared = shared._replace(variance=shared.variance + kernel_error)
+
         comparison = Comparison.of(shared, own, self.own.num_variables)
-        portion = weight / xp.maximum(xp.sum(weight, axis=[1, 2], keepdims=True), 1)
-        usual = Comparison(*(xp.sum(portion * x, axis=[1, 2], keepdims=True) for x in comparison))
-        share = weight * usual.weight(comparison.shortfall)
-
-        def in_order(x: Tensor) -> Tensor:  # [B, G, D, ...] -> [B, T, ...]
-            x = xp.reshape(x, [-1, self._blocks.size, *x.shape[3:]])
-            return xp.take(x, self._places, axis=1)
-
-        mean, variance = (scale.restore(in_order(x)) for x in blend(share, shared, own))
-        size = math.prod(z.shape[3:])
+        portion = weight / xp.maximum(xp.sum(weight, axis=1, keepdims=True), 1)
+        usual = Comparison(*(xp.sum(portion * x, axis=1, keepdims=True) for x in comparison))
+        from_neighbours = xp.astype(smoothed, weight.dtype)[:, None]  # for a lost block
+        share = xp.where(weight > 0, usual.weight(comparison.shortfall), from_neighbours)
+        mean, variance = map(scale.restore, blend(share, shared, own))
+        size = math.prod(z.shape[2:])
         return PoolFit(
             mean=mean,
             variance=variance,
-            log_likelihood=scale.restore_log_likelihood(in_order(shared.log_likelihood), size),
-            shared=in_order(share),
-            kernel_error=scale.restore(in_order(kernel_error)),
+            log_likelihood=scale.restore_log_likelihood(shared.log_likelihood, size),
+            shared=share,
+            kernel_error=scale.restore(kernel_error),
             theta=xp.matrix_transpose(theta),
             power=scale.power,
             noise=given,
             doubtful=~clear,
+            fading=fading,
+            shares=shares,
+            smoothed=smoothed,
         )
+
+    def _in_order(self, x: Tensor) -> Tensor:
+        """``[B, G, D, ...]`` as ``[B, T, ...]``."""
+        return xp.take(xp.reshape(x, [-1, self._blocks.size, *x.shape[3:]]), self._places, axis=1)
+
+    def covariance(self, theta: Tensor) -> Tensor:
+        """Of the channel in space, in double precision."""
+        return self.process.prior(xp.astype(theta, xp.float64))
 
     def _learned(self, groups: BlockGroups) -> Tensor:
         start = self.process.start(groups.noise.dtype)
@@ -154,6 +180,8 @@ class PoolRegression:
         named = self.process.describe(xp.matrix_transpose(fit.theta), fit.power)
         named["shared_weight"] = xp.mean(fit.shared, axis=1)
         named["no"] = xp.mean(fit.noise, axis=1)
+        for name in ("shift", "spread"):
+            named[f"doppler_{name}"] = xp.astype(getattr(fit.fading, name), fit.noise.dtype)
         return {name: x[:, None] for name, x in named.items()}
 
 
@@ -165,33 +193,47 @@ class PoolDistribution:
     fit: PoolFit
     z: Tensor
 
+    def _shared_covariance(self, pool: Tensor, block: Tensor) -> Tensor:
+        """Of one block's error under the shared kernel, ``[1, N, N]`` at unit power."""
+        regression = self.regression
+        fit, z = xp.map_nest(lambda x: xp.take(x, pool), (self.fit, self.z))
+        theta, scale = xp.matrix_transpose(fit.theta), Scale(fit.power)
+        noise = scale.shrink(fit.noise)
+
+        def with_neighbours() -> Tensor:
+            kernel = SpaceTime(regression.covariance(theta)[0], fit.fading.kernel[0], fit.shares[0])
+            blocks = xp.map_nest(lambda x: x[0], regression.in_time.blocks(scale.shrink(z), noise))
+            return regression.in_time.around(kernel, blocks, block).covariance()
+
+        def alone() -> Tensor:
+            active = xp.take(regression.schedule, block)
+            return regression.process.covariance(theta, active, xp.take(noise, block, axis=1))[0]
+
+        return xp.cond(fit.smoothed[0], with_neighbours, alone)
+
     def _each_block(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """``function(covariance [1, N, N], position)`` for one block at a time."""
         regression, size = self.regression, math.prod(self.fit.mean.shape[2:])
+        count, pools = len(regression.schedule), xp.shape(self.z)[0]
 
         def of_block(*block: Tensor) -> Tensor:
-            z, noise, share, kernel_error, theta, power, active, position = block
-            own = regression.own.subset(active[0])
+            z, noise, share, kernel_error, power, position = block
+            position = xp.reshape(position, [1])
+            own = regression.own.subset(xp.take(regression.schedule, position[0] % count))
             fit: Any = own.fit(z, noise)
             own_covariance = Rescaled(own.posterior(fit, z), fit.mean, fit.power).covariance()
-            noise = Scale(power).shrink(noise)
-            active = xp.reshape(active, [1, -1])
-            shared = regression.process.covariance(xp.reshape(theta, [-1, 1]), active, noise[None])[
-                0
-            ]
+            shared = self._shared_covariance(position // count, position % count)
             shared = xp.astype(scaled(shared, power), z.dtype)
             shared = shared + as_complex(xp.from_diagonal(xp.reshape(kernel_error, [1, size])))
             covariance = own_covariance + scaled(shared - own_covariance, share)
             return function(xp.reshape(covariance, [1, size, size]), position[0])
 
-        count, pools = len(regression.schedule), xp.shape(self.z)[0]
         inputs = [
             *(
                 xp.reshape(x, [-1, *x.shape[2:]])
                 for x in (self.z, self.fit.noise, self.fit.shared, self.fit.kernel_error)
             ),
-            *(xp.repeat(x, count, axis=0) for x in (self.fit.theta, self.fit.power)),
-            xp.tile(xp.asarray(regression.schedule), [pools, 1]),
+            xp.repeat(self.fit.power, count, axis=0),
             xp.arange(pools * count),
         ]
         return xp.traced(xp.entry_point(lambda: xp.map_chunks(of_block, inputs, self.z.dtype, 1)))()

@@ -12,11 +12,13 @@ from ..gp.optimizer import Search
 from ..gp.processes.paired import BlockGroups, PairedPrediction, PairedProcess
 from ..numerics import DType, Tensor, xp
 from ..numerics.batching import where_needed
-from ..numerics.linalg import as_complex, psd_inverse
+from ..numerics.linalg import as_complex
 from ..numerics.scaling import Scale
 from .blending import Comparison, OwnEstimate, blend
 from .change import ChangeDetector
-from .kernel_error import overlooked_power
+from .fading.past import Past
+from .kernel_error import overlooked_power, still_left
+from .next_antennas import most_informative
 from .sounded_only import Regression
 
 # All are nominal; `sionna-gpr benchmark tracker` shows how close they come to the bound.
@@ -24,7 +26,6 @@ _RATE, _STEPS = 0.4, 2  # of the search, after each block
 _COMPARISON_FORGETTING = 0.85  # the two estimates are compared over about seven blocks
 _CHANGE_DELAY = 2.5  # the detector takes three blocks, so those younger than this are kept
 _EXPLORE_EVERY = 4  # an adaptive tracker still hops in one block of this many
-_NEW_SUBSET_PENALTY = 1.02  # on its expected error, since it displaces a group of blocks
 
 
 class Memory(NamedTuple):
@@ -35,6 +36,7 @@ class Memory(NamedTuple):
     recent: Comparison
     detector: ChangeDetector
     count: Tensor  # blocks so far
+    past: Past
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,8 @@ class Tracking:
         )
         zero = xp.zeros([], real)
         recent, detector = Comparison(zero, zero, zero + 1), ChangeDetector(zero, zero, zero, zero)
-        return Memory(groups, self.process.start(real), recent, detector, xp.asarray(0))
+        past = Past.empty(self.process.shape, num_active, dtype)
+        return Memory(groups, self.process.start(real), recent, detector, xp.asarray(0), past)
 
     def own_estimates(self, active: Tensor, z: Tensor, noise: Tensor) -> OwnEstimate:
         """Of one block of each link. Links with the same antennas are estimated together."""
@@ -89,15 +92,22 @@ class Tracking:
             Scale.of(z[None], noise[None]),
         )
         scale = Scale(xp.where(remembered.power > 0, remembered.power, present.power))
+        latest = {"z": z[None], "active": active[None], "noise": noise[None]}
         z, noise = scale.shrink(z[None]), scale.shrink(noise[None])
 
         # The kernel has not seen this block yet, so its likelihood is an honest test.
-        past = _as_lane(groups._replace(z=scale.shrink(groups.z), noise=scale.shrink(groups.noise)))
+        theta = memory.search.theta
+        stored = _as_lane(
+            groups._replace(z=scale.shrink(groups.z), noise=scale.shrink(groups.noise))
+        )
         block = _as_lane(BlockGroups(active[None], z[None], noise[None], xp.ones_like(noise)[None]))
-        shared = self.process.predict(memory.search.theta, block)
-        shared = PairedPrediction(*(x[0, 0] for x in shared))
-        overlooked = overlooked_power(self.process, memory.search.theta, past)
-        shared = shared._replace(variance=shared.variance + overlooked)
+        alone = PairedPrediction(*(x[0, 0] for x in self.process.predict(theta, block)))
+        latest["estimates"] = scale.restore(alone.mean)
+        latest["errors"] = scale.restore(xp.sum(alone.variance, axis=[1, 2]))
+        space = self.process.prior(xp.astype(theta, xp.float64))
+        shared, past = memory.past.with_block(**latest).filtered(alone, space, scale)
+        overlooked = overlooked_power(self.process, theta, stored)
+        shared = shared._replace(variance=shared.variance + still_left(overlooked, shared, alone))
         own = OwnEstimate(
             scale.shrink(own.mean[None]),
             scale.shrink(own.variance[None]),
@@ -111,19 +121,20 @@ class Tracking:
             *(x + update * (y - x) for x, y in zip(memory.recent, capped, strict=True))
         )
         share = recent.weight(xp.maximum(recent.shortfall, now.shortfall))
-        share = share * xp.astype(received & (memory.count > 0), share.dtype)
+        share = xp.where(received & (memory.count > 0), share, xp.astype(past.helps, share.dtype))
         mean, variance = (scale.restore(x)[0] for x in blend(share[None], shared, own))
 
-        detector, changed = memory.detector.after(now.shortfall, received)
+        shortfall = Comparison.of(alone, own, self.own.num_variables).shortfall[0]
+        detector, changed = memory.detector.after(shortfall, received)
         stale = changed & (groups.weight < self.forgetting**_CHANGE_DELAY)
         groups = groups._replace(
             weight=xp.where(stale, xp.zeros_like(groups.weight), groups.weight)
         )
-        past = past._replace(weight=groups.weight[None])
-        search = self.process.learn(memory.search, past, _STEPS, (_RATE, _RATE), detect_until=1.0)
+        stored = stored._replace(weight=groups.weight[None])
+        search = self.process.learn(memory.search, stored, _STEPS, (_RATE, _RATE), detect_until=1.0)
         search = Search(*(xp.ensure_shape(x, memory.search.theta.shape) for x in search))
-        memory = Memory(groups, search, recent, detector, memory.count + 1)
-        return mean, variance, memory, self._next_antennas(memory, noise[0], share)
+        memory = Memory(groups, search, recent, detector, memory.count + 1, past)
+        return mean, variance, memory, self._next_antennas(memory, noise[0], share, scale)
 
     def _stored(
         self,
@@ -149,7 +160,7 @@ class Tracking:
             xp.where(place, xp.ones_like(weight), weight),
         )
 
-    def _next_antennas(self, memory: Memory, noise: Tensor, share: Tensor) -> Tensor:
+    def _next_antennas(self, memory: Memory, noise: Tensor, share: Tensor, scale: Scale) -> Tensor:
         cycle = xp.asarray(self.cycle, xp.int32)
         if not self.adaptive or len(self.cycle) == 1:
             return xp.take(cycle, memory.count % len(self.cycle))
@@ -158,41 +169,15 @@ class Tracking:
         rounds = memory.count // _EXPLORE_EVERY
         explore = xp.equal(memory.count % _EXPLORE_EVERY, 0)
         hop = xp.take(cycle, xp.where(share > 0.5, rounds, memory.count) % len(self.cycle))
-        return xp.where(explore | (share <= 0.5), hop, self._most_informative(memory, noise))
 
-    def _most_informative(self, memory: Memory, noise: Tensor) -> Tensor:
-        """The subset with the least posterior variance: a known one, or a new greedy choice."""
-        theta, noise = memory.search.theta, xp.stop_gradient(noise) + 1e-3
-        prior = self.process.prior(theta)[0]
-        fresh = greedy_antennas(prior, self.process.shape, noise, self.cycle.shape[1])
-        options = xp.concat([memory.groups.active, fresh[None]], axis=0)
-        error = self.process.expected_error(theta, options, noise[None])[0]
-        penalty = np.r_[np.ones(options.shape[0] - 1), _NEW_SUBSET_PENALTY]
-        return xp.take(options, xp.argmin(error * xp.asarray(penalty, error.dtype), axis=0))
+        def chosen() -> Tensor:
+            space = self.process.prior(xp.astype(memory.search.theta, xp.float64))
+            unknown = memory.past.next_covariance(space, scale)
+            level = xp.astype(xp.stop_gradient(noise), xp.float64) + 1e-3
+            return most_informative(unknown, self.process.shape, level, memory.groups.active)
+
+        return xp.cond(explore | (share <= 0.5), lambda: hop, chosen)
 
 
 def _as_lane(groups: BlockGroups) -> BlockGroups:
     return BlockGroups(groups.active, *(x[None] for x in groups[1:]))
-
-
-def greedy_antennas(
-    covariance: Tensor, shape: tuple[int, int], noise: Tensor, count: int
-) -> Tensor:
-    """Add transmit antennas one by one, each the one that removes the most variance."""
-    num_rx, num_tx = shape
-    ridge = as_complex(noise * xp.eye(num_rx, noise.dtype))
-
-    def add(covariance: Tensor, taken: Tensor) -> tuple[Tensor, Tensor]:
-        columns = xp.permute_dims(xp.reshape(covariance, [-1, num_rx, num_tx]), [2, 0, 1])
-        own = xp.permute_dims(xp.reshape(columns, [num_tx, num_rx, num_tx, num_rx]), [1, 3, 0, 2])
-        gain = xp.matmul(columns, psd_inverse(xp.permute_dims(xp.diagonal(own), [2, 0, 1]) + ridge))
-        removed = xp.sum(xp.real(gain * xp.conj(columns)), axis=[1, 2])
-        best = xp.argmax(xp.where(taken, -xp.ones_like(removed), removed), axis=0)
-        covariance = covariance - xp.matmul(
-            xp.take(gain, best), xp.take(columns, best), adjoint_b=True
-        )
-        return covariance, taken | xp.equal(xp.arange(num_tx), best)
-
-    start = covariance, xp.zeros([num_tx], xp.boolean)
-    _, taken = xp.loop(lambda *_: True, add, start, count)
-    return xp.sort(xp.top_k(xp.astype(taken, xp.float32), count)[1])

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
-from .._checks import one_of, whole_number
+from .._checks import flag, one_of, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..gp.kernels.points import Pairs
 from .criterion import Criterion
@@ -50,11 +51,19 @@ def select_antennas(
     return _designed(geometry, count).copy()
 
 
-def hopping_schedule(tx_array: ArrayLike, num_active: int, num_blocks: int) -> np.ndarray:
+def hopping_schedule(
+    tx_array: ArrayLike, num_active: int, num_blocks: int, *, all_antennas: bool = False
+) -> np.ndarray:
     """Choose the antennas of each block, so that together they see as many lags as they can.
 
     The schedule cycles through a few subsets, each of which is also good on its own. A longer
     schedule begins with the shorter one.
+
+    Parameters
+    ----------
+    all_antennas : bool
+        Sound every antenna in each round of ``ceil(num_tx_ant / num_active)`` blocks. A slow link
+        needs that, and so does a predictor. Otherwise some antennas may never sound.
 
     Output
     ------
@@ -62,7 +71,8 @@ def hopping_schedule(tx_array: ArrayLike, num_active: int, num_blocks: int) -> n
         Antenna indices from 0, sorted in each row.
     """
     geometry = Geometry.of(tx_array, "tx_array")
-    cycle = hopping_cycle(geometry, whole_number("num_active", num_active, 1, geometry.num_ant))
+    count = whole_number("num_active", num_active, 1, geometry.num_ant)
+    cycle = hopping_cycle(geometry, count, flag("all_antennas", all_antennas))
     return cycle[np.arange(whole_number("num_blocks", num_blocks)) % len(cycle)]
 
 
@@ -77,7 +87,7 @@ def _designed(geometry: Geometry, count: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def hopping_cycle(geometry: Geometry, count: int) -> np.ndarray:
+def hopping_cycle(geometry: Geometry, count: int, all_antennas: bool = False) -> np.ndarray:
     """The distinct subsets of a schedule, ``[num_subsets, count]``."""
     cycle = [_designed(geometry, count)]
     if count == geometry.num_ant:
@@ -101,9 +111,27 @@ def hopping_cycle(geometry: Geometry, count: int) -> np.ndarray:
                 cost[earlier] += 100
         return cost
 
+    if all_antennas:
+        return _covering(cycle, with_each, geometry.num_ant)
     most = min(np.clip(2 * geometry.num_ant // count, *_SUBSETS), geometry.num_ant)
     while len(cycle) < most and (len(cycle) < 3 or not np.all(sum(map(lag_counts, cycle)))):
         cycle.append(best_subset(with_each, geometry.num_ant, count))
+    return np.array(cycle)
+
+
+def _covering(cycle: list[np.ndarray], with_each: Callable, num_ant: int) -> np.ndarray:
+    """Extend `cycle` to rounds that each sound every antenna. `with_each` sees it grow."""
+    count = len(cycle[0])
+    length = -(-num_ant // count)
+    # One antenna at a time shows no lag, so further rounds would have nothing to add.
+    total = length * (max(_SUBSETS[0] // length, 1) if count > 1 else 1)
+    while len(cycle) < total:
+        sounded = np.isin(range(num_ant), cycle[len(cycle) - len(cycle) % length :])
+
+        def cost(subset: np.ndarray, sounded: np.ndarray = sounded) -> np.ndarray:
+            return with_each(subset) + 1e4 * (sounded + sounded[subset].sum())
+
+        cycle.append(best_subset(cost, num_ant, count))
     return np.array(cycle)
 
 

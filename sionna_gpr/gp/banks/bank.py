@@ -15,7 +15,7 @@ import numpy as np
 
 from ...numerics import Tensor, xp
 from ...numerics.linalg import psd_eigh, scaled
-from ..solvers.factor import Factor
+from ..kernels.points import Pairs
 
 _CLASS_EDGES = 4.0 ** np.arange(-1, 12)  # of SNR, 6 dB apart; they bound the work
 # No real channel is in the bank, and on a large slot the likelihood would still be sure of one
@@ -58,16 +58,23 @@ class Evidence(NamedTuple):
 
 
 class Bank:
-    """``shapes [L, K]`` at the lags of `factor`, each shifted along `axis` by all of `shifts`.
+    """``shapes [L, K]`` at the lags of `pairs`, each shifted along `axis` by all of `shifts`.
 
     ``stream [stacked streams, n]`` numbers the parts of the data whose fit is wanted apart.
     """
 
     def __init__(
-        self, factor: Factor, shapes: np.ndarray, axis: str, shifts: np.ndarray, stream: np.ndarray
+        self,
+        pairs: Pairs,
+        shapes: np.ndarray,
+        axis: str,
+        shifts: np.ndarray,
+        stream: np.ndarray | None = None,
+        noise_gain: np.ndarray | None = None,
     ) -> None:
-        self._pairs, n = factor.observed, stream.shape[1]
-        gain = np.ones(n) if factor.noise_gain is None else factor.noise_gain
+        self._pairs, n = pairs, len(pairs.index)
+        stream = np.zeros((1, n), int) if stream is None else stream
+        gain = np.ones(n) if noise_gain is None else noise_gain
         self._whitening = np.outer(gain, gain) ** -0.5 + 0j
         self._grams = shapes.T[:, self._pairs.index] * self._whitening
         values, vectors = np.linalg.eigh(self._grams)
@@ -89,7 +96,7 @@ class Bank:
             self._outer = np.concatenate([outer.real, outer.imag], axis=2)
 
     def evidence(self, samples: Samples, times: Tensor | None = None) -> Evidence:
-        """If the factor has further learned parts, every shape is `times` those, ``[L, lanes]``."""
+        """If the kernel has further learned parts, every shape is `times` those, ``[L, lanes]``."""
         if times is None:
             values, vectors = map(xp.asarray, self._system)
         else:

@@ -1,93 +1,44 @@
-"""The prior over time: Doppler spread and shift, and a phase that wanders or jitters.
+"""The bank of Doppler kernels: a spread and a shift, and a phase that wanders or jitters.
 
     k(d) = J0(2 pi sqrt(2) spread d) exp(j 2 pi shift d) exp(-walk^2 |d| / 2 - jitter^2 [d != 0])
 
-Lags count symbols, so frequencies are in cycles per symbol. The spread is rms. The constants were
-chosen on the sweep with seed 0 and on still links with adjacent pilot symbols. Those that were
-varied by a factor of 2 moved the sweep's mean at low SNR by under 0.05 dB.
+Lags count symbols, blocks or soundings, and frequencies are in cycles for each of those. The spread
+is rms. The OFDM layer, the pool, the tracker and the predictor differ only in their priors on it.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import j0
 
-from ..kernels.points import Pairs, Points
-from .bank import log_gaussian
-from .spectra import Spectrum
+from ...numerics import Tensor, xp
+from ...numerics.linalg import as_complex, scaled
 
-_NUM_SPREADS, _NUM_SHIFTS = 21, 97
-_AT_REST = 0.25
-# Pilots are laid out for the motion that they must follow. If they span the whole slot, spreads of
-# this many times the typical one are usual; if they lie side by side, only the typical one is.
-_REACH = 12.0
-_SHIFT_PER_SPREAD = 0.4  # scatterers on one side shift the spectrum
-_OSCILLATOR = 0.02  # the probability of a frequency offset, or of jitter between adjacent symbols
-_OFFSET = 0.02  # its rms: 600 Hz at a subcarrier spacing of 30 kHz
-# The probability of any other phase noise. Two distant symbols cannot tell it from Doppler, so more
-# would blur every slow link; tracking pilots outweigh it at once.
-_RARE = 1e-5
-_PHASE_NOISE = np.radians([0.5, 1.1, 2.4, 5.5])  # rms, as a jitter or as each step of a walk
+WHITE = 30.0  # a jitter that leaves no correlation
 
 
-def on_symbols(symbols: np.ndarray) -> Points:
-    return Points({"symbol": symbols}, np.zeros(len(symbols), int))
+@dataclass(frozen=True, eq=False)
+class DopplerBank:
+    """Each shape at each of the `shifts`. A shape is one `spread`, `walk` and `jitter`."""
 
+    spread: np.ndarray
+    walk: np.ndarray
+    jitter: np.ndarray
+    shifts: np.ndarray
 
-class DopplerPrior:
-    """For pilots at `times`. `limits` bound the shift, and are infinite if it is not known."""
+    def shapes(self, lags: np.ndarray) -> np.ndarray:
+        """``[..., shapes]``, without a shift."""
+        lag = np.abs(lags[..., None])
+        phase_noise = self.walk**2 * lag / 2 + self.jitter**2 * (lag > 1e-6)
+        return j0(2 * np.pi * 2**0.5 * self.spread * lag) * np.exp(-phase_noise)
 
-    def __init__(
-        self, times: np.ndarray, num_symbols: int, typical: float, limits: tuple[float, float]
-    ) -> None:
-        gap = float(np.diff(times).min(initial=num_symbols))
-        usual = typical * (1 + _REACH * (np.ptp(times) / num_symbols) ** 2)
-        fastest = min(max(3 * usual, 0.5 / num_symbols), 0.5 / gap)
-        spreads = fastest * np.linspace(0, 1, _NUM_SPREADS) ** 3  # dense at walking speeds
-        moving = np.exp(-((spreads / usual) ** 2) / 2) + _RARE
-        mass = (1 - _AT_REST) * moving / moving.sum() + _AT_REST * (spreads == 0)
+    def tones(self, lags: np.ndarray) -> np.ndarray:
+        """``[..., shifts]``."""
+        return np.exp(2j * np.pi * lags[..., None] * self.shifts)
 
-        # Each row is a shape: its spread, walk, jitter and probability.
-        rows = [(spread, 0, 0, p) for spread, p in zip(spreads, mass, strict=True)]
-        rows += [(0, x, 0, _RARE) for x in _PHASE_NOISE]
-        rows += [(0, 0, x, _OSCILLATOR if gap == 1 else _RARE) for x in _PHASE_NOISE]
-        self._spread, self._walk, self._jitter, mass = np.array(rows).T
-
-        centre, self.shifts, cells = _shift_grid(gap, limits)
-        away, log_cell = self.shifts - centre, np.log(cells)
-        own = log_gaussian(away, _SHIFT_PER_SPREAD * self._spread[:, None] + cells.min(), log_cell)
-        # Within a given range, any offset is as likely as another.
-        offset = log_gaussian(away, np.ptp(limits) if np.isfinite(limits[0]) else _OFFSET, log_cell)
-        chance = _OSCILLATOR if centre == 0 else 1 - _RARE
-        log_shift = np.logaddexp(np.log1p(-chance) + own, np.log(chance) + offset)
-        self.log_prior = np.log(mass / mass.sum())[:, None] + log_shift
-        prior = np.exp(self.log_prior).ravel()
-        self.spectrum = Spectrum(("symbol",), self._atoms, prior, on_symbols(times))
-
-    def shapes(self, pairs: Pairs) -> np.ndarray:
-        """``[L, shapes]``, without a shift."""
-        lag = np.abs(pairs.lag["symbol"][:, None])
-        phase_noise = self._walk**2 * lag / 2 + self._jitter**2 * (lag > 1e-6)
-        return j0(2 * np.pi * 2**0.5 * self._spread * lag) * np.exp(-phase_noise)
-
-    def _atoms(self, pairs: Pairs) -> np.ndarray:
-        tones = np.exp(2j * np.pi * pairs.lag["symbol"][:, None] * self.shifts)
-        return (self.shapes(pairs)[..., None] * tones[:, None]).reshape(len(pairs), -1)
-
-
-def _shift_grid(gap: float, limits: tuple[float, float]) -> tuple[float, np.ndarray, np.ndarray]:
-    """The likeliest shift, all that are tried, and the size of each one's cell.
-
-    Pilots `gap` symbols apart fix a shift only up to ``1 / gap``. The grid repeats with that
-    period, so that all aliases within the limits have the same likelihood.
-    """
-    # Beyond a tenth of a cycle per symbol, subcarriers are no longer orthogonal.
-    low, high = limits if np.isfinite(limits[0]) else np.array([-1, 1]) * min(0.5 / gap, 0.1)
-    centre = 0.0 if low <= 0 <= high else (low + high) / 2
-    reach = min(0.5 / gap, max(high - centre, centre - low))
-    grid = (2 * np.arange(_NUM_SHIFTS) + 1 - _NUM_SHIFTS) / _NUM_SHIFTS
-    grid = reach * (np.sinh(5 * grid) / np.sinh(5) if centre == 0 else grid)  # dense near rest
-    periods = np.arange(np.round((low - centre) * gap), np.round((high - centre) * gap) + 1)
-    shifts = np.ravel(centre + grid + periods[:, None] / gap)
-    inside = (low <= shifts) & (shifts <= high)
-    return centre, shifts[inside], np.tile(np.gradient(grid), len(periods))[inside]
+    def mean_kernel(self, probability: Tensor, lags: np.ndarray) -> Tensor:
+        """``[lanes, lags]``, from the ``probability [lanes, shapes, shifts]`` of each kernel."""
+        each = as_complex(probability) @ xp.asarray(self.tones(lags).T)
+        return xp.sum(scaled(each, xp.asarray(self.shapes(lags).T)), axis=1)

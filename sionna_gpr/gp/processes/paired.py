@@ -187,15 +187,6 @@ class PairedProcess:
         explained = xp.matmul(scaled(projection, precision[:, :, None]), projection, adjoint_b=True)
         return self.prior(xp.astype(theta, xp.float64))[:, None] - explained
 
-    def expected_error(self, theta: Tensor, active: Tensor, noise: Tensor) -> Tensor:
-        """The total posterior variance ``[lanes, G]`` if each row of `active` were to sound."""
-        table = self._table(theta)
-        gram, cross = (self._pairs(rows, active).expand(table) for rows in (active, None))
-        gram = gram + as_complex(noise[:, None, None, None] * xp.eye(gram.shape[-1], noise.dtype))
-        root = xp.matmul(xp.inverse_root(gram), cross, adjoint_b=True)
-        prior = xp.sum(self.prior_variance(theta), axis=[1, 2])[:, None]
-        return prior - xp.sum(abs2(root), axis=[2, 3])
-
     def describe(self, theta: Tensor, power: Tensor) -> dict[str, Tensor]:
         """The hyperparameters of ``theta [num_variables, lanes]`` at `power`, lanes first."""
         return {"alpha": Scale(power).restore(xp.exp(theta[0])), **self.kernel.describe(theta[1:])}

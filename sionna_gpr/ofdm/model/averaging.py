@@ -38,12 +38,19 @@ class Averaging:
         stream, same_stream = layout.window_streams, np.zeros(len(band.observed))
         same_stream[band.observed.index] = stream[0, :, None] == stream[0]
         shapes = kernel.delay.shapes(band.observed) * same_stream[:, None]
-        self._delay_bank = Bank(band, shapes, "subcarrier", -kernel.delay.arrivals, stream)
+        self._delay_bank = Bank(
+            band.observed, shapes, "subcarrier", -kernel.delay.arrivals, stream, band.noise_gain
+        )
         if not layout.static:
             factor = kernel.factors.get("doppler", band)
             shapes = kernel.doppler.shapes(factor.observed)
-            one_part = np.zeros((1, len(factor.observed.index)), int)
-            self._doppler_bank = Bank(factor, shapes, "symbol", kernel.doppler.shifts, one_part)
+            self._doppler_bank = Bank(
+                factor.observed,
+                shapes,
+                "symbol",
+                kernel.doppler.shifts,
+                noise_gain=factor.noise_gain,
+            )
 
     def from_priors(self, white: Tensor) -> Average:
         """From data in `white` noise of unit power. Antennas and streams count as independent."""

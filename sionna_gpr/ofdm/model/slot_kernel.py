@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...gp.banks.doppler import DopplerPrior, on_symbols
+from ...gp.banks.slot_prior import DopplerPrior, on_symbols
 from ...gp.banks.spectra import Powers, ProductOfSpectra
 from ...gp.kernels.points import Points
 from ...gp.solvers.factor import Eigensystem, Factor

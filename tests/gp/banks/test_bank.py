@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sionna_gpr.gp.banks import bank
-from sionna_gpr.gp.banks.doppler import DopplerPrior, on_symbols
+from sionna_gpr.gp.banks.slot_prior import DopplerPrior, on_symbols
 from sionna_gpr.gp.banks.spectra import ProductOfSpectra
 from sionna_gpr.gp.solvers.factor import Factor
 from sionna_gpr.gp.solvers.kronecker import KroneckerSolver
@@ -40,9 +40,9 @@ def test_the_evidence_is_each_hypothesis_dense_likelihood(path, seed):
         patch.setattr(bank, "_MOST_FREEDOM", 1e15)
         patch.setattr(bank, "_MOST_TABULATED", 1e9 * (path == "table"))
         times = None if path in ("table", "product") else xp.ones([len(shapes), 1], xp.complex128)
-        found = bank.Bank(factor, shapes, "symbol", prior.shifts, np.zeros((1, n), int)).evidence(
-            bank.Samples.of(xp.asarray(x), xp.asarray(snr)), times
-        )
+        found = bank.Bank(
+            factor.observed, shapes, "symbol", prior.shifts, None, factor.noise_gain
+        ).evidence(bank.Samples.of(xp.asarray(x), xp.asarray(snr)), times)
     covariance = snr[0, :, None, None, None] * atoms(prior, factor) + np.diag(factor.noise_gain)
     fit = -np.einsum("mda,mhab,mdb->h", x[0].conj(), np.linalg.inv(covariance), x[0]).real
     log_det = 4 * (np.linalg.slogdet(covariance)[1] - np.log(factor.noise_gain).sum()).sum(axis=0)

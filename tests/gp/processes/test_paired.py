@@ -48,13 +48,6 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
         relative(process.covariance(theta, groups.active, groups.noise[..., 0])[0, 1], covariance)
         < 1e-8
     )
-    assert (
-        relative(
-            process.expected_error(theta, groups.active, groups.noise[:, 1, 0])[0, 1],
-            covariance.trace(),
-        )
-        < 1e-6
-    )
 
     gradients = []
 

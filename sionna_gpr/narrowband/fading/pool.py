@@ -1,0 +1,103 @@
+"""Use time in a pool, where each block has neighbours on both sides."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...gp.processes.paired import PairedPrediction
+from ...gp.processes.separable import JITTER
+from ...numerics import Tensor, xp
+from ...numerics.batching import where_needed
+from ...numerics.linalg import in_precision
+from .neighbours import FIRST_SHARES, Conditioned, SpaceTime, advantage
+from .speed import Fading, learned_fading
+from .window import WINDOW, Window
+
+_ANCHORS, _STEPS = 3, 4  # the blocks and steps that fit the kernel's two shares; nominal
+_CHUNK_ENTRIES = 500_000  # of the rows' covariances; it bounds memory
+
+
+class Smoothed(NamedTuple):
+    """Results for ``B`` pools."""
+
+    blocks: PairedPrediction  # each field [B, T, ...]
+    shares: Tensor  # [B, 2], of `SpaceTime`
+    used: Tensor  # [B], whether the blocks are from that kernel, or each from its own pilots alone
+
+
+class PoolInTime:
+    """Of pools that follow `schedule`. Their blocks are in order, ``[B, T, ...]``."""
+
+    def __init__(self, schedule: np.ndarray, shape: tuple[int, int]) -> None:
+        self._schedule, self._shape, count = schedule, shape, len(schedule)
+        self._length = min(WINDOW, count)
+        firsts = np.linspace(0, count - self._length, -(-count // WINDOW)).astype(int)
+        self._segments = firsts[:, None] + np.arange(self._length)
+        self._anchors = np.unique(((np.arange(_ANCHORS) + 0.5) * count / _ANCHORS).astype(np.int32))
+        rows = shape[0] * (shape[1] + schedule.shape[1])
+        self._chunk = max(_CHUNK_ENTRIES // (rows**2 + shape[1] * self._length**2), 1)
+
+    def blocks(self, z: Tensor, noise: Tensor) -> Window:
+        """Whole pools as windows, from `z` and `noise` at unit power."""
+        received = xp.any(xp.not_equal(z, 0), axis=[2, 3])
+        return Window(
+            z=in_precision(z, xp.float64),
+            active=xp.asarray(self._schedule, xp.int32) + xp.zeros_like(noise, xp.int32)[..., None],
+            noise=xp.astype(noise, xp.float64) + JITTER,
+            received=xp.astype(received, xp.float64),
+        )
+
+    def fading(self, blocks: Window, alone: PairedPrediction, covariance: Tensor) -> Fading:
+        def cut(x: Tensor) -> Tensor:
+            return xp.reshape(xp.take(x, self._segments, axis=1), [-1, self._length, *x.shape[2:]])
+
+        mean, variance = (cut(in_precision(x, xp.float64)) for x in alone[:2])
+        errors, segments = xp.sum(variance, axis=[2, 3]), len(self._segments)
+        return learned_fading(xp.map_nest(cut, blocks), mean, errors, covariance, segments)
+
+    def around(self, kernel: SpaceTime, blocks: Window, now: Tensor) -> Conditioned:
+        """The posteriors of the blocks ``now [lanes]`` of one pool. Its `blocks` have no lanes."""
+        first = xp.clip(now - self._length // 2, 0, len(self._schedule) - self._length)
+        places = first[:, None] + xp.arange(self._length)
+        return Conditioned(kernel, xp.map_nest(lambda x: xp.take(x, places), blocks), now - first)
+
+    def smoothed(
+        self, blocks: Window, alone: PairedPrediction, covariance: Tensor, fading: Fading
+    ) -> Smoothed:
+        """With their neighbours, in those pools where that predicts the pilots better."""
+        dtypes = PairedPrediction(*(x.dtype for x in alone))
+
+        def of_pool(space: Tensor, time: Tensor, *window: Tensor) -> tuple:
+            found, shares = self._one_pool(space, time, Window(*window))
+            found = (xp.astype(x, dtype) for x, dtype in zip(found, dtypes, strict=True))
+            return PairedPrediction(*found), shares
+
+        found, shares = where_needed(
+            fading.is_slow,
+            lambda inputs: xp.map_rows(of_pool, inputs, (dtypes, xp.float64)),
+            (covariance, fading.kernel, *blocks),
+            (alone, xp.asarray(FIRST_SHARES) + 0 * fading.spread[:, None]),
+            group_size=1,
+        )
+        used = xp.all(xp.sum(advantage(found, alone, blocks), axis=1) > 0, axis=1)
+        return Smoothed(xp.map_nest(partial(xp.where_lanes, used), found, alone), shares, used)
+
+    def _one_pool(self, space: Tensor, time: Tensor, blocks: Window) -> tuple:
+        fixed = xp.map_nest(xp.stop_gradient, blocks)
+
+        def step(shares: Tensor) -> tuple[Tensor]:
+            kernel = SpaceTime(space, time, shares)
+            return (self.around(kernel, fixed, xp.asarray(self._anchors)).better_shares(),)
+
+        (shares,) = xp.loop(lambda _: True, step, (xp.asarray(FIRST_SHARES),), _STEPS)
+        kernel = SpaceTime(space, time, xp.stop_gradient(shares))
+
+        def of_blocks(now: Tensor) -> PairedPrediction:
+            return self.around(kernel, blocks, now).prediction()
+
+        dtypes = PairedPrediction(xp.complex128, xp.float64, xp.float64)
+        every = xp.arange(len(self._schedule))
+        return xp.map_chunks(of_blocks, [every], dtypes, self._chunk), kernel.shares
