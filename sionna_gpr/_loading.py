@@ -9,6 +9,7 @@ from typing import Any
 # The names under which layers are saved, and the public module of each. They never change.
 SAVED_LAYERS = {
     "GPRChannelEstimator": "sionna_gpr",
+    "GPRChannelPredictor": "sionna_gpr",
     "GPRChannelTracker": "sionna_gpr",
     "OFDMGPRChannelEstimator": "sionna_gpr",
     "PooledGPRChannelEstimator": "sionna_gpr",

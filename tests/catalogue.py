@@ -39,6 +39,20 @@ def tracker():
     return Use(layer, (z[:2], no, layer(z[2:4], no, layer.initial_state(2))[2]))
 
 
+def predictor():
+    schedule, rng = [[0], [1]] * 3, np.random.default_rng(0)
+    layer = gpr.GPRChannelPredictor(RX, 2, schedule, 5, period=1e-3, horizons=(0, 1.5e-3))
+    z = noise(rng, 2, 1, 3, 1, 1) + noise(rng, 2, 6, 3, 1, 5, variance=0.01)
+    return Use(layer, (xp.asarray(z, xp.complex64), 0.01))
+
+
+def slow_pool():
+    rng = np.random.default_rng(0)
+    z = observe(rng, np.repeat(clustered(rng, 1, RX, TX), 6, axis=0), SCHEDULE, 0.01)
+    layer = gpr.PooledGPRChannelEstimator(RX, TX, SCHEDULE, num_iterations=4, paths=False)
+    return Use(layer, (xp.asarray(z, xp.complex64), 0.01), ("posterior",))
+
+
 def slot(grid):
     return receive(np.random.default_rng(0), grid, channels(grid, ONE, slots=2), 0.01)
 
@@ -83,7 +97,9 @@ ESTIMATORS = {
     "unknown pool": partial(
         narrowband, gpr.PooledGPRChannelEstimator, (3, 4), SCHEDULE, num_iterations=4, paths=False
     ),
+    "slow pool": slow_pool,
     "GPRChannelTracker": tracker,
+    "GPRChannelPredictor": predictor,
     "OFDMGPRChannelEstimator": ofdm_estimator,
     **{name: partial(narrowband, getattr(baselines, name)) for name in baselines.__all__},
     "KnownCovarianceEstimator": partial(

@@ -16,6 +16,7 @@ PARTS = {
     "hardware": "hardware",
     "unknown": "unknown_array",
     "tracker": "turn",
+    "time": "time",
     "ofdm": "ofdm_rivals",
     "orders": "lmmse_orders",
     "small": "small_slots",

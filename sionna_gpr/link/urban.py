@@ -29,12 +29,14 @@ class RandomDrops(ChannelModel):
         *,
         num_users: int = 1,
         speed: float = 0.0,
+        outdoors: bool = False,
         precision: str | None = None,
     ) -> None:
         super().__init__(precision=precision)
         self._drop = {"num_ut": num_users, "scenario": model, "precision": self.precision}
         self._drop |= phy.placed_like(self)
         self._drop |= {"min_ut_velocity": speed, "max_ut_velocity": speed}
+        self._drop |= {"indoor_probability": 0.0} if outdoors else {}
         self._model = _MODELS[model](
             carrier_frequency,
             "low",

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ..gp.banks.bank import Bank, Samples
+from ..gp.banks.bank import Bank, Samples, tempering
 from ..gp.banks.doppler import WHITE, DopplerBank
+from ..gp.banks.uneven import Series, log_likelihood
 from ..gp.kernels.points import Pairs, Points
 from ..numerics import Tensor, xp
-from ..numerics.linalg import as_complex
+from ..numerics.linalg import as_complex, scaled
 from .lines import Lines
 
 # In cycles per period: the rms spreads of the Jakes shapes, and the largest shifts `v`. Six spreads
@@ -58,7 +59,7 @@ class Averaging:
             points = Points({"time": 1.0 * own}, 0 * own)
             pairs = Pairs.between(points, points)
             self._banks.append(Bank(pairs, bank.shapes(pairs.lag["time"]), "time", shifts))
-        self._spectra = lines.of_bank(bank)
+        self._bank, self._times, self._spectra = bank, times, lines.of_bank(bank)
 
         # The narrowest shape takes all the spreads below it, and the white one all above.
         edges = np.r_[1e-9, 0.004, np.sqrt(_SPREADS[1:-1] * _SPREADS[2:]), 0.35, 1e9]
@@ -71,14 +72,34 @@ class Averaging:
         phases = np.exp(2j * np.pi * np.outer(_ALIASES, horizons))
         self._turned = np.moveaxis(shares @ phases, 2, 1).reshape(len(_SPEEDS), -1)
 
-    def __call__(self, series: Sequence[Tensor], snr: Tensor) -> Averaged:
-        """From each group's ``[B, bins, draws, n]`` in unit noise, and ``snr [B, bins]``."""
-        bins, log_likelihood = snr.shape[1], 0
-        for bank, x in zip(self._banks, series, strict=True):
-            samples = Samples.of(xp.reshape(x, [-1, 1, *x.shape[2:]]), xp.reshape(snr, [-1, 1]))
-            fit, log_det, *_ = bank.evidence(samples)
-            log_likelihood = log_likelihood + fit[:, 0] - log_det
-        likelihood = xp.softmax(xp.reshape(log_likelihood, [-1, bins, len(self._spectra)]))
+    def _log_likelihood(self, group: int, x: Tensor, noise: Tensor, snr: Tensor) -> Tensor:
+        """``[B * bins, shapes, shifts]``. Only for noise that never changes are there tables."""
+        (_, bins, draws, n), times = x.shape, self._times[group]
+        gain = xp.repeat(xp.rsqrt(noise), bins, axis=0)[:, None]
+        x, snr = scaled(xp.reshape(x, [-1, 1, draws, n]), gain[:, None]), xp.reshape(snr, [-1, 1])
+
+        def tabulated() -> Tensor:
+            samples = Samples.of(x, snr * xp.square(gain[..., 0]))
+            fit, log_det, *_ = self._banks[group].evidence(samples)
+            return fit[:, 0] - log_det
+
+        def uneven() -> Tensor:
+            series = Series(
+                times=xp.asarray(times, xp.int32) + xp.zeros_like(gain, xp.int32),
+                gain=gain * xp.sqrt(snr)[..., None],
+                scatter=xp.matmul(x, xp.conj(x), transpose_a=True) / draws,
+                count=0 * snr + draws,
+            )
+            evidence, freedom = log_likelihood(self._bank, series, int(times[-1]) + 1)
+            return evidence * tempering(freedom)[:, None, None]
+
+        return xp.cond(xp.all(xp.equal(noise, noise[:, :1])), tabulated, uneven)
+
+    def __call__(self, series: Sequence[Tensor], noises: Sequence[Tensor], snr: Tensor) -> Averaged:
+        """From each group's ``[B, bins, draws, n]`` and noise ``[B, n]``, and ``snr [B, bins]``."""
+        bins, groups = snr.shape[1], enumerate(zip(series, noises, strict=True))
+        evidence = sum(self._log_likelihood(k, x, noise, snr) for k, (x, noise) in groups)
+        likelihood = xp.softmax(xp.reshape(evidence, [-1, bins, len(self._spectra)]))
 
         # Strong bins say the most, but all together no more than a few independent clusters would.
         weight = (snr / (1 + snr))[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Geometry
 from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, in_precision, scaled
+from ..numerics.linalg import abs2, in_precision
 from ..numerics.scaling import Scale
 from .averaging import Averaging
 from .bins import NUM_GRIDS, Bins
@@ -18,7 +18,7 @@ from .wiener import Wiener
 
 # This share of the bins gets spectra of their own, and the others the mean of those. A third would
 # gain 0.4 dB at 20 dB SNR, for four times the time.
-_STRONG = 1 / 12
+_STRONG, _LEAST_STRONG = 1 / 12, 256
 # Of MacKay's fixed point, as in the OFDM layer. Chosen on CDL and UMa at 10 and 30 km/h, where they
 # gain 0.3 dB at 0 dB SNR and 2 dB at 20. More steps overfit at the former.
 _STEPS, _PRIOR_SAMPLES = 2, 0.4
@@ -42,7 +42,7 @@ class Forecast:
         self._averaging = Averaging(soundings.times, lines, horizons)
         self._filters = [Wiener(t + 1.0 - len(schedule), horizons, lines) for t in soundings.times]
         count = math.prod(self._bins.shape)
-        self._num_strong = min(max(round(_STRONG * count), 32), count - 1)
+        self._num_strong = min(max(round(_STRONG * count), _LEAST_STRONG), count - 1)
         tones = lines.kernels(np.arange(len(schedule))) / len(schedule) ** 0.5
         self._cell = np.abs(tones.conj().T @ tones) ** 2  # how far the soundings confuse two lines
 
@@ -90,8 +90,7 @@ class Forecast:
     def _spectra(self, series: list[Tensor], noises: list[Tensor], snr: Tensor) -> tuple:
         """The powers of the strong bins' lines, their mean spectrum, and `Averaged.aliases`."""
         series, noises = xp.map_nest(xp.stop_gradient, (tuple(series), tuple(noises)))
-        white = [scaled(x, xp.rsqrt(n)[:, None, None]) for x, n in zip(series, noises, strict=True)]
-        spectra, aliases = self._averaging(white, snr)
+        spectra, aliases = self._averaging(series, noises, snr)
         weight = (snr / (1 + snr))[:, None]
         usual = weight @ spectra / xp.sum(weight, axis=2, keepdims=True)
         power = snr[..., None] * spectra

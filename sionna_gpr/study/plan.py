@@ -22,11 +22,12 @@ Report = Callable[[float], None]  # is told the share of a point that is done
 
 @dataclass(frozen=True)
 class Point:
-    channel: Channel
+    channel: Channel  # at one speed
     estimator: Estimator
     num_active: int
     snr_db: float
     pilot_share: float
+    varies_speed: bool = False
 
     def require_finite(self, values: Iterable[np.ndarray]) -> None:
         if not all(np.isfinite(x).all() for x in values):
@@ -44,6 +45,7 @@ class Point:
             "placement": self.estimator.layout if self.num_active else "none",
             "num_active": self.num_active,
             "snr_db": self.snr_db,
+            **({"speed_m_per_s": self.channel.speeds[0]} if self.varies_speed else {}),
         }
 
 
@@ -76,8 +78,9 @@ class Plan:
         """In an order that reuses each channel's draws and each estimator's graph."""
         scenario = self.scenario
         return [
-            Point(channel, estimator, num_active, snr_db, pilot_share)
-            for channel in scenario.channels
+            Point(channel, estimator, num_active, snr_db, pilot_share, scenario.varies_speed)
+            for listed in scenario.channels
+            for channel in (listed.model_copy(update={"speed_m_per_s": x}) for x in listed.speeds)
             for estimator in scenario.estimators
             for num_active in estimator.budgets(scenario.tx_array.num_ant)
             for pilot_share in estimator.shares

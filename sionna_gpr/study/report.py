@@ -12,6 +12,7 @@ _COLUMNS = {
     "pilot_share": ("comb", "{:g}"),
     "start": ("start", "{:d}"),
     "likelihood_gap": ("gap nats", "{:.2f}"),
+    "speed_m_per_s": ("m/s", "{:.3g}"),
     "snr_db": ("SNR dB", "{:g}"),
     "nmse_db": ("NMSE dB", "{:.2f}"),
     "nmse_db_ci": ("+-", "{:.2f}"),

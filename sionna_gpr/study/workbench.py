@@ -39,7 +39,9 @@ class Workbench:
         self.layers = layers  # estimators that serve every channel, so that each is traced once
         self.plan, self.scenario, self.channel = plan, plan.scenario, channel
         sides = self.scenario.rx_array, self.scenario.tx_array
-        self.arrays = tuple(map(self._array, sides))
+        # A prediction study's pattern is the base station's. Its terminals hear all directions.
+        terminal = "omni" if self.scenario.kind == "prediction" else channel.element_pattern
+        self.arrays = tuple(map(self._array, sides, (channel.element_pattern, terminal)))
         # What estimators are told of the arrays.
         self.told = [
             array if side.known_geometry else side.num_ant
@@ -51,12 +53,13 @@ class Workbench:
         self._replay: Replay | None = None
         self._batches: dict[int, Tensor] = {}
         self._draw: Callable[[int, int], Tensor] | None = None
+        self.drops: Callable[[int], Any] | None = None  # a prediction study's, by their number
         self.covariance = lru_cache(maxsize=1)(self._covariance)
 
-    def _array(self, array: Array) -> AntennaArray:
+    def _array(self, array: Array, pattern: str) -> AntennaArray:
         kind = {"v": "V", "h": "H", "vh": "VH", "cross": "cross"}[array.polarization]
         carrier = self.scenario.carrier_frequency_ghz * 1e9
-        element = "dual" if len(kind) > 1 else "single", kind, self.channel.element_pattern
+        element = "dual" if len(kind) > 1 else "single", kind, pattern
         return AntennaArray(array.rows, array.cols, *element, carrier, *array.spacings)
 
     def _source(self) -> Any:
@@ -69,7 +72,7 @@ class Workbench:
         common: dict[str, Any] = {
             "carrier_frequency": self.scenario.carrier_frequency_ghz * 1e9,
             "direction": channel.direction,
-            "speed": channel.speed_m_per_s,
+            "speed": channel.speeds[0],
         }
         if family in ("umi", "uma"):
             return UrbanChannel(family, *self.arrays, **common)
@@ -131,9 +134,12 @@ class Workbench:
             with seeded(self.scenario.seed, CHANNEL):
                 h = dataset_blocks(self.scenario, self.channel, responses(model))
             return self._reader(h, getattr(source, "mean_power", None))
-        source = matrix_source(source)
+        source, period_ms = matrix_source(source), self.scenario.training.block_period_ms
+        moving = matrix_source(source, 1e-3 * period_ms) if period_ms else None
 
         def draw(batch: int, stream: int) -> Tensor:
+            if moving and stream != COVARIANCE:  # each batch is one link
+                return moving(self.batch_size)
             with in_pieces(model, summed=True, needed=self.needed(batch, stream)):
                 return source(self.batch_size)
 
@@ -179,8 +185,9 @@ class Workbench:
 
     def antennas(self, estimator: Estimator, num_active: int) -> np.ndarray:
         """``[num_active]``, or a hopping schedule."""
-        if estimator.layout == "hopping":
-            return hopping_schedule(self.told[1], num_active, self.batch_size)
+        if estimator.layout in ("hopping", "covering"):
+            every = estimator.layout == "covering"
+            return hopping_schedule(self.told[1], num_active, self.batch_size, all_antennas=every)
         if estimator.antennas:
             return np.array(self.scenario.tx_array.places)[estimator.antennas]
         return select_antennas(self.told[1], num_active, method=estimator.layout)

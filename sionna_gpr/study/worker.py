@@ -12,10 +12,16 @@ from ..pilots.placement import PlacementWarning
 from .kinds.coded_curve import CodedCurve
 from .kinds.landscape import Landscape
 from .kinds.link_curve import NarrowbandCurve
+from .kinds.prediction_curve import PredictionCurve
 from .plan import Plan, Point, Report
 from .workbench import WARM_UP, Workbench
 
-_KINDS = {"link": NarrowbandCurve, "ofdm": CodedCurve, "landscape": Landscape}
+_KINDS = {
+    "link": NarrowbandCurve,
+    "ofdm": CodedCurve,
+    "landscape": Landscape,
+    "prediction": PredictionCurve,
+}
 
 # The latest channel and curve of this process, under what they were built from.
 _latest: dict[str, tuple[Any, Any]] = {}

@@ -18,6 +18,7 @@ EXPECTED = {
     "hardware": ["sounded < LS - 2 and silent < -16 and 0.5 < `sounded ratio` < 2"],
     "unknown": ["positions < numbers - 2 and numbers < LS - 5", "0.7 < sounded < 1.6"],
     "tracker": ["`start 65-96`.str.fullmatch('-(9|1.)[.]. [(][+-]0[.].[)]')"],
+    "time": ["`NMSE dB` < -12 and `ms/block` > 0", "`ms/user` > 0"],
     "ofdm": [
         "`NMSE dB: joint_lmmse` < `NMSE dB: ls` - 6 < -22",
         "0.7 < `err/var: joint_lmmse` < 1.5",

@@ -1,6 +1,7 @@
 """What the API page promises of every layer, for those without such tests of their own."""
 
 from contextlib import contextmanager
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -46,6 +47,33 @@ def tracker():
     return lambda z, no: layer(z, no, state)[:2]
 
 
+def on_a_still_link(build):
+    """The layer, for inputs that differ only a little from one block that stays."""
+    layer, stays = build(), xp.asarray(10 * noise(np.random.default_rng(3), 3, 4))
+    pooled = hasattr(layer, "schedule")
+    active = layer.schedule if pooled else ACTIVE
+    stays = xp.permute_dims(xp.take(stays, active, axis=1), [1, 0, 2]) if pooled else stays[:, :3]
+    if pooled:
+        return lambda z, no: layer(stays + 0.2 * z, no)
+    state = layer.initial_state(2)
+    first = xp.asarray([[0, 1, 2]] * 2, xp.int32)
+    for z in noise(np.random.default_rng(4), 8, 2, 3, 3, variance=0.1):
+        state = layer(stays + xp.asarray(z), 0.1, state._replace(active=first))[2]
+    assert np.all(np.array(layer.doppler_spread(state)) < 0.01)
+    return lambda z, no: layer(stays + 0.2 * z, no, state._replace(active=first))[:2]
+
+
+def pool():
+    schedule = gpr.hopping_schedule(ARRAYS[1], 3, 4)
+    return gpr.PooledGPRChannelEstimator(*ARRAYS, schedule, paths=False, **DOUBLE)
+
+
+def predictor():
+    return gpr.GPRChannelPredictor(
+        ARRAYS[0], 2, [[0], [1]] * 2, 16, period=1.0, horizons=(0, 0.5), **DOUBLE
+    )
+
+
 def ofdm():
     grid = ResourceGrid(
         3, 8, 30e3, 1, 2, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[0, 2]
@@ -55,13 +83,14 @@ def ofdm():
 
 LAYERS = {
     "default": (lambda: gpr.GPRChannelEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
-    "pooled": (
-        lambda: gpr.PooledGPRChannelEstimator(
-            *ARRAYS, gpr.hopping_schedule(ARRAYS[1], 3, 4), paths=False, **DOUBLE
-        ),
-        (2, 4, 3, 3),
-    ),
+    "pooled": (pool, (2, 4, 3, 3)),
+    "still pool": (partial(on_a_still_link, pool), (2, 4, 3, 3)),
     "tracker": (tracker, (2, 3, 3)),
+    "still tracker": (
+        partial(on_a_still_link, partial(gpr.GPRChannelTracker, *ARRAYS, 3, paths=False, **DOUBLE)),
+        (2, 3, 3),
+    ),
+    "predictor": (predictor, (2, 4, 3, 1, 16)),
     "ofdm": (ofdm, (2, 1, 3, 3, 8)),
     "omp": (lambda: baselines.OMPEstimator(*ARRAYS, ACTIVE, num_paths=2, **DOUBLE), (2, 3, 3)),
     "nomp": (lambda: baselines.NOMPEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
@@ -111,7 +140,8 @@ def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
     assert np.vdot(by_z, step).real == pytest.approx(along_z.sum(), rel=1e-3)
     assert 1e-7 * float(by_no) == pytest.approx(along_no.sum(), rel=1e-3)
     # Too much may be held, too: the estimate must still scale with its input, and `no` matter.
-    assert along_gain[0] == pytest.approx(1e-6 * values[0][0], rel=1e-3)
+    if "still" not in name:  # whose input is not all in `z`
+        assert along_gain[0] == pytest.approx(1e-6 * values[0][0], rel=1e-3)
     assert abs(by_no) > 0.1
 
 
@@ -170,7 +200,9 @@ def test_so_are_those_of_a_posterior_and_of_interference_rejection(build, shape,
 
 @pytest.mark.slow
 @only_tensorflow
-@pytest.mark.parametrize("name", ["default", "pooled", "tracker", "omp", "amp", "nomp"])
+@pytest.mark.parametrize(
+    "name", ["default", "still pool", "still tracker", "predictor", "omp", "amp", "nomp"]
+)
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]
     layer, arguments = build(), inputs(rng, shape)

@@ -27,6 +27,7 @@ def every_layer():
         gpr.GPRChannelEstimator.published(*ARRAYS, ACTIVE, seed=3, precision="double"),
         gpr.PooledGPRChannelEstimator(*ARRAYS, [ACTIVE, [0, 1, 2]], num_clusters=np.int64(3)),
         gpr.GPRChannelTracker(*ARRAYS, 3, forgetting=0.9, adaptive=True),
+        gpr.GPRChannelPredictor(*ARRAYS, [[0, 1], [2, 3]], 5, period=1e-3, horizons=(0, 2e-3)),
         gpr.OFDMGPRChannelEstimator(
             grid, ARRAYS[0], doppler_spread=20.0, delay_range=(-1e-6, 3e-6)
         ),

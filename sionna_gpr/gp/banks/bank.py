@@ -106,7 +106,7 @@ class Bank:
             xp.sum(samples.count[..., None] * xp.sum(x, axis=3), axis=1)
             for x in (-xp.log(precision), 1 - precision)
         )
-        temper = _MOST_FREEDOM / (_MOST_FREEDOM + freedom[:, :1, None])
+        temper = tempering(freedom[:, :1, None])
 
         scatter = self._of_entries(xp.conj(samples.scatter) * xp.asarray(self._whitening))
         if times is None and self._outer is not None:
@@ -138,6 +138,12 @@ class Bank:
         products = xp.matrix_transpose(xp.reshape(products, [-1, len(self._bins)]))
         sums = xp.segment_sum(products, self._bins, self._sizes[0] * self._sizes[1])
         return xp.permute_dims(xp.reshape(sums, [*self._sizes, -1, count]), [2, 0, 3, 1])
+
+
+def tempering(freedom: Tensor, most: float | None = None) -> Tensor:
+    """The factor on a log likelihood that leaves it at `most` so many degrees of `freedom`."""
+    most = most or _MOST_FREEDOM
+    return most / (most + freedom)
 
 
 def probabilities(log_weight: Tensor) -> Tensor:

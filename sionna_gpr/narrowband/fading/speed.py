@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gp.banks.bank import log_gaussian, probabilities
+from ...gp.banks.bank import log_gaussian, probabilities, tempering
 from ...gp.banks.doppler import WHITE, DopplerBank
 from ...gp.banks.uneven import Series, log_likelihood
 from ...numerics import Tensor, xp
@@ -92,7 +92,7 @@ def learned_fading(
     log_posterior = xp.asarray(_LOG_PRIOR)
     for view, most in zip(views, (_EXACT, _ROUGH), strict=True):
         evidence, freedom = log_likelihood(_BANK, xp.map_nest(of_link, view), WINDOW)
-        log_posterior = log_posterior + evidence * (most / (most + freedom))[:, None, None]
+        log_posterior = log_posterior + evidence * tempering(freedom, most)[:, None, None]
     probability = probabilities(log_posterior)
     return Fading(_BANK.mean_kernel(probability, np.arange(WINDOW + 1)), *_moments(probability))
 

@@ -148,15 +148,19 @@ class NarrowbandCurve:
                 measured, state = self._evaluate(h, needed, point.snr_db, state)
             values = {name: xp.to_numpy(x) for name, x in measured._asdict().items()}
             point.require_finite(values.values())
-            tally.add({name: x[: scenario.num_blocks - first] for name, x in values.items()})
+            values = {name: x[: scenario.num_blocks - first] for name, x in values.items()}
+            if scenario.training.block_period_ms:  # only whole links are independent samples
+                values = {name: x.mean(keepdims=True) for name, x in values.items()}
+            tally.add(values)
             timing.add({"ms": np.array([1e3 * self._watch.seconds / needed])})
-            report(tally.count / scenario.num_blocks)
+            report(min((first + bench.batch_size) / scenario.num_blocks, 1.0))
 
         size, training = scenario.tx_array.num_ant, scenario.training
         full_length = max(training.pilot_length_symbols or size, size)
         row = {
             **point.row(),
             **summary(tally),
+            "num_blocks": scenario.num_blocks,
             "pilot_saving": 1 - link.overhead * training.coherence_length_symbols / full_length,
             "energy_saving": 1
             - link.training_energy / (size * full_length * training.pilot_power_linear),

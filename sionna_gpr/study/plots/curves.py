@@ -16,6 +16,7 @@ _AXIS_LABELS = {
     "num_active": "Antennas that send pilots",
     "training_energy": "Training energy, relative to full training",
     "pilot_saving": "Share of pilots saved",
+    "speed_m_per_s": "Speed (m/s)",
     "nmse_db": "NMSE (dB)",
     "se": "Spectral efficiency (bit/s/Hz)",
     "relative_se": "Relative spectral efficiency",
@@ -56,9 +57,12 @@ def plot_curves(
     shown = results.dropna(subset=[y])
     shown = shown[shown["num_active"] > 0] if by_snr else shown
     used: set[tuple[str, int]] = set()
-    keys = ["channel", "estimator", "label", "placement", varying, "comb"]
     shown = shown.assign(comb=1.0 if by_snr else shown.get("pilot_share", 1.0))
-    for (channel, estimator, label, placement, level, comb), curve in shown.groupby(
+    # Whatever else varies within a curve splits it: the speed, or against the speed, the SNR.
+    other, unit = ("snr_db", "dB") if x == "speed_m_per_s" else ("speed_m_per_s", "m/s")
+    shown = shown.assign(other=shown.get(other, 0.0))
+    keys = ["channel", "estimator", "label", "placement", varying, "comb", "other"]
+    for (channel, estimator, label, placement, level, comb, setting), curve in shown.groupby(
         keys, sort=False
     ):
         variant = levels.index(level) if level in levels else 0
@@ -71,6 +75,7 @@ def plot_curves(
         parts = [display_name(estimator, label, mathtext)]
         parts += [f"{level:g} dB"] if by_snr else [f"{level} pilots"] * bool(level)
         parts += [f"{comb:.0%} of the comb"] * (comb < 1)
+        parts += [f"{setting:.3g} {unit}"] * (shown["other"].nunique() > 1)
         parts += [placement] * (shown.loc[shown["label"] == label, "placement"].nunique() > 1)
         parts += [literal(channel, mathtext)] * (shown["channel"].nunique() > 1)
         curve = curve.sort_values(x)

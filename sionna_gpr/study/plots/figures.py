@@ -24,6 +24,8 @@ _CURVES = {
     "energy": ("training_energy", "nmse_db"),
     "pilots_nmse": ("pilot_saving", "nmse_db"),
     "pilots_se": ("pilot_saving", "se"),
+    "speed_nmse": ("speed_m_per_s", "nmse_db"),
+    "speed_se": ("speed_m_per_s", "se"),
     "bler": ("ebno_db", "bler"),
 }
 # Journals refuse Type 3 fonts.

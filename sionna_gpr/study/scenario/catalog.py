@@ -110,8 +110,24 @@ METHODS = {
         keys={"ofdm": ()}, reserved=False,
         title="Joint LMMSE", color="#E69F00", marker="+",
     ),
+    "gpr_predictor": Method(
+        keys={"prediction": ()}, layers={"prediction": "GPRChannelPredictor"},
+        placement="covering", title="GPR", color="#0072B2", marker="o",
+    ),
+    "last_estimate": Method(
+        keys={"prediction": ()},
+        placement="covering", title="Last estimate", color="#777777", marker="v",
+    ),
+    "wiener": Method(
+        keys={"prediction": ()},
+        placement="covering", title="Wiener, true statistics", color="#332288", marker="x",
+    ),
+    "prony": Method(
+        keys={"prediction": ()},
+        placement="covering", title="Prony", color="#E69F00", marker="X",
+    ),
     "perfect": Method(
-        keys={"link": (), "ofdm": ()},
+        keys={"link": (), "ofdm": (), "prediction": ()},
         learns_from="truth",
         title="Perfect CSI", color="#000000",
     ),

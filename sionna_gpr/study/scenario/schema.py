@@ -3,13 +3,23 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 
 from ..._errors import nearest
-from ..._limits import FORGETTING_BELOW, MAX_ANTENNAS, MAX_POOL_BLOCKS, MAX_SPACING
+from ..._limits import FORGETTING_BELOW, MAX_ANTENNAS, MAX_POOL_BLOCKS, MAX_SOUNDINGS, MAX_SPACING
 from .catalog import METHODS, USERS_OWN, Method
 
 _CDL_KEYS = (
@@ -62,6 +72,13 @@ def _pattern(value: Any) -> Any:
     return "38.901" if value == 38.901 else canonical(value)
 
 
+def _speeds(value: Any, check: Any) -> Any:
+    with suppress(ValidationError):
+        if value != []:
+            return check(value)
+    raise ValueError(f"must be a speed of 0 or more, or a list of such, but is {value!r:.60}.")
+
+
 Word = BeforeValidator(canonical)
 Listed = BeforeValidator(_listed)
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
@@ -70,6 +87,7 @@ Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=1e-3, le=1)]
 Spacing = Annotated[float, Field(gt=0, le=MAX_SPACING)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
+Speed = Annotated[float, Field(ge=0)]
 Turn = Annotated[list[float], Listed, Field(min_length=1, max_length=3)]
 
 
@@ -141,7 +159,7 @@ class Channel(_Table):
     element_pattern: Annotated[Literal["38.901", "omni"], BeforeValidator(_pattern)] = "38.901"
     rx_turn_deg: Turn = [0.0]
     tx_turn_deg: Turn = [0.0]
-    speed_m_per_s: Annotated[float, Field(ge=0)] = 0.0
+    speed_m_per_s: Annotated[Speed | list[Speed], WrapValidator(_speeds)] = 0.0
     num_clusters: Annotated[Count, Field(le=100)] = 3
     num_rays: Annotated[Count, Field(le=100)] = 2
     path: str | None = None
@@ -152,6 +170,10 @@ class Channel(_Table):
     @property
     def title(self) -> str:
         return self.label or self.model
+
+    @property
+    def speeds(self) -> list[float]:
+        return _listed(self.speed_m_per_s)
 
     @property
     def file(self) -> Path:
@@ -170,7 +192,9 @@ class Estimator(_Table):
     name: Annotated[str, Word]
     label: Label | None = None
     num_active: Annotated[list[Count], Listed, Field(min_length=1)] | None = None
-    placement: Annotated[Literal["designed", "equispaced", "hopping"], Word] | None = None
+    placement: Annotated[Literal["designed", "equispaced", "hopping", "covering"], Word] | None = (
+        None
+    )
     antennas: Annotated[list[Index], Field(min_length=1)] | None = None
     pilot_share: Annotated[list[Share], Listed, Field(min_length=1)] | None = None
     num_starts: Annotated[Count, Field(le=256)] | None = None
@@ -226,6 +250,31 @@ class Training(_Table):
     snr_definition: Annotated[Literal["pilot", "observation"], Word] = "pilot"
     pool_blocks: Annotated[Count, Field(le=MAX_POOL_BLOCKS)] = 64
     covariance_blocks: Count = 4096
+    block_period_ms: Positive | None = None
+
+
+class Prediction(_Table):
+    num_users: Annotated[Count, Field(le=64)] = 4
+    num_soundings: Annotated[Count, Field(le=MAX_SOUNDINGS)] = 8
+    period_ms: Positive = 5.0
+    horizon_ms: Annotated[float, Field(ge=0)] = 5.0
+    num_subcarriers: Annotated[Count, Field(le=4096)] = 48
+    subcarrier_spacing_khz: Positive = 360.0
+    downlink_snr_db: Annotated[float, Field(ge=-60, le=100)] = 20.0
+
+    @property
+    def periods_ahead(self) -> Fraction:
+        return Fraction(self.horizon_ms / self.period_ms).limit_denominator(10)
+
+    @model_validator(mode="after")
+    def _on_a_grid(self) -> Self:
+        ahead = self.horizon_ms / self.period_ms
+        if ahead > 32 or abs(ahead - self.periods_ahead) > 1e-6:
+            raise ValueError(
+                f"'horizon_ms' is {ahead:.4g} periods. It must be at most 32, in whole halves, "
+                "thirds and so on to tenths of a period, since the channel is drawn on such a grid."
+            )
+        return self
 
 
 class Grid(_Table):
@@ -240,7 +289,7 @@ class Grid(_Table):
     coderate: Annotated[float, Field(ge=0.2, le=0.9)] = 0.5
 
 
-Kind = Literal["link", "ofdm", "landscape"]
+Kind = Literal["link", "ofdm", "landscape", "prediction"]
 Plot = Literal[
     "nmse",
     "se",
@@ -251,10 +300,14 @@ Plot = Literal[
     "landscape",
     "pilots_nmse",
     "pilots_se",
+    "speed_nmse",
+    "speed_se",
 ]
+_BY_SPEED = "speed_nmse", "speed_se"
 _PLOTS = {
-    "link": get_args(Plot)[:5],
-    "ofdm": ("nmse", "se", "bler", "calibration", "pilots_nmse", "pilots_se"),
+    "link": (*get_args(Plot)[:5], *_BY_SPEED),
+    "ofdm": ("nmse", "se", "bler", "calibration", "pilots_nmse", "pilots_se", *_BY_SPEED),
+    "prediction": (*_BY_SPEED, "nmse", "se", "calibration"),
     "landscape": ("landscape",),
 }
 
@@ -278,13 +331,20 @@ class Scenario(_Table):
     tx_array: Annotated[Array, BeforeValidator(_unknown_array)] = Array()
     training: Training = Training()
     ofdm: Grid = Grid()
+    prediction: Prediction = Prediction()
     channels: Annotated[list[Channel], Listed] = []
     estimators: Annotated[list[Estimator], Listed] = []
 
     @property
     def figures(self) -> list[str]:
-        usual = {"link": 2, "ofdm": 3, "landscape": 1}[self.kind]
+        usual = {"link": 2, "ofdm": 3, "landscape": 1, "prediction": 2}[self.kind]
         return list(_PLOTS[self.kind][:usual] if self.plots is None else self.plots)
+
+    @property
+    def varies_speed(self) -> bool:
+        """Whether its results have a column for the speed."""
+        moves = self.kind == "prediction" or self.training.block_period_ms is not None
+        return moves or any(isinstance(c.speed_m_per_s, list) for c in self.channels)
 
     @property
     def possible_figures(self) -> tuple[str, ...]:

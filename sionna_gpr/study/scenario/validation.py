@@ -8,13 +8,14 @@ from collections.abc import Collection, Iterator
 from ..._errors import nearest
 from ..._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from .catalog import USERS_OWN, Method, offered
-from .schema import CHANNELS, NEWER_CHANNELS, Estimator, Scenario
+from .schema import CHANNELS, NEWER_CHANNELS, Channel, Estimator, Scenario
 
 MAX_POINTS = 10_000
 _NOT_FOR_KIND = {
-    "link": ("ofdm",),
-    "ofdm": ("training", "num_beams"),
-    "landscape": ("ofdm", "num_blocks", "num_beams"),
+    "link": ("ofdm", "prediction"),
+    "ofdm": ("training", "num_beams", "prediction"),
+    "landscape": ("ofdm", "num_blocks", "num_beams", "prediction"),
+    "prediction": ("ofdm", "training", "num_beams"),
 }
 
 
@@ -27,6 +28,8 @@ def problems(
         yield f"{key}: does not apply to a study of kind '{kind}'. Remove it, or change 'kind'."
     for plot in set(scenario.figures) - set(figures):
         yield f"plots: '{plot}' is not for kind '{kind}'. {nearest(plot, figures)}"
+    if any(plot.startswith("speed") for plot in scenario.figures) and not scenario.varies_speed:
+        yield "plots: no speed varies. Give a channel a list as its 'speed_m_per_s'."
     if scenario.num_beams > min(scenario.rx_array.num_ant, scenario.tx_array.num_ant):
         yield "num_beams: is more than the smaller array has antennas."
 
@@ -35,14 +38,14 @@ def problems(
 
     models = [
         *own_channels,
-        *(m for m in CHANNELS | NEWER_CHANNELS if kind != "ofdm" or m != "file"),
+        *(m for m in CHANNELS | NEWER_CHANNELS if kind in ("link", "landscape") or m != "file"),
     ]
     for k, channel in enumerate(scenario.channels, 1):
         if channel.model not in models:
             advice = nearest(channel.model, models)
             yield f"channels #{k}: unknown model '{channel.model}'. {advice}"
-        elif kind != "ofdm" and channel.speed_m_per_s:
-            yield f"channels #{k}: 'speed_m_per_s' has no effect on independent narrowband blocks."
+        elif problem := _motion_problem(scenario, channel):
+            yield f"channels #{k}: {problem}"
         elif channel.model in NEWER_CHANNELS.keys() - own_channels:
             allowed = {"model", "label", *NEWER_CHANNELS[channel.model]}
             for key in sorted(channel.model_fields_set - allowed):
@@ -74,13 +77,29 @@ def problems(
         for item in (item for item, count in Counter(items).items() if count > 1):
             hint = "Remove one" if key == "snr_db" else "Remove one, or give it a 'label'"
             yield f"{key}: {item!r} appears twice. {hint}."
-    points = len(curves) * len(scenario.channels) * len(scenario.snr_db)
+    points = len(curves) * sum(len(c.speeds) for c in scenario.channels) * len(scenario.snr_db)
     if points > MAX_POINTS:
         yield f"the study has {points} points, and the limit is {MAX_POINTS}. Split it."
     if kind == "landscape" and points > 1:
         yield "a landscape shows one block: give one channel, estimator, budget and SNR."
     if kind == "ofdm":
         yield from (f"ofdm: {problem}" for problem in _grid_problems(scenario))
+
+
+def _motion_problem(scenario: Scenario, channel: Channel) -> str | None:
+    period = scenario.training.block_period_ms
+    if len(set(channel.speeds)) < len(channel.speeds):
+        return "a speed appears twice. Remove one."
+    if scenario.kind in ("link", "landscape") and any(channel.speeds) and not period:
+        return (
+            "'speed_m_per_s' has no effect on independent narrowband blocks. Set "
+            "training.block_period_ms, so that they follow each other in time."
+        )
+    if period and channel.model == "file":
+        return "a file's blocks come as they are stored. Remove training.block_period_ms."
+    if scenario.kind == "prediction" and "direction" in channel.model_fields_set:
+        return "users sound the uplink, and are served on the downlink. Remove 'direction'."
+    return None
 
 
 def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method) -> Iterator[str]:
@@ -90,6 +109,8 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
     placing: tuple[str, ...] = () if full_only else ("num_active", "placement", "antennas")
     placing += ("pilot_share",) * (scenario.kind == "ofdm")
     placing += ("use_error_covariance",) * (scenario.kind == "link" and not full_only)
+    if scenario.kind == "prediction":
+        placing = () if estimator.name in ("prony", "perfect") else ("num_active",)
     for key in sorted(given - {"name", "label", *placing, *options}):
         yield f"'{key}' does not apply to it. It takes: {', '.join(['label', *placing, *options])}."
     if antennas := estimator.antennas:
@@ -99,8 +120,13 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
             yield f"'antennas' must be distinct and from 0 to {num_tx - 1}, but are {antennas}."
     if method.learns_from == "past" and estimator.layout != "hopping":
         yield "it chooses its own antennas. Remove 'placement' and 'antennas'."
-    if scenario.kind != "link" and estimator.layout == "hopping":
+    if scenario.kind != "link" and estimator.placement in ("hopping", "covering"):
         yield "hopping needs a study of kind 'link'."
+    if estimator.name == "prony" and method is not USERS_OWN:
+        if scenario.prediction.periods_ahead.denominator > 1:
+            yield "it predicts only whole periods. Change prediction.horizon_ms, or remove it."
+        if scenario.prediction.num_soundings < 2:
+            yield "it needs two soundings or more. Raise prediction.num_soundings."
 
     most, training = max(estimator.budgets(num_tx)), scenario.training
     length = training.pilot_length_symbols or most
@@ -108,7 +134,7 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
         yield f"'num_active' is {most}, but tx_array has only {num_tx} antennas."
     elif length < most:
         yield f"{most} antennas need as many pilot symbols, but pilot_length_symbols is {length}."
-    elif scenario.kind != "ofdm" and length >= training.coherence_length_symbols:
+    elif scenario.kind in ("link", "landscape") and length >= training.coherence_length_symbols:
         yield f"its {length} pilots fill the block. Raise training.coherence_length_symbols."
     shared = method.learns_from in ("pool", "past")
     dense = shared or method.learns_from == "other draws"
