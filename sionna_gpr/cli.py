@@ -173,6 +173,15 @@ def estimate(
         str | None, typer.Option(help="The name of z in the file, as in H or run{2}.H.")
     ] = None,
     axes: Annotated[str | None, typer.Option(help="The axes of z, as in rx,tx,block.")] = None,
+    codebook: Annotated[
+        str | None,
+        typer.Option(
+            help="The file's matrix with a row for each beam. --active then counts beams."
+        ),
+    ] = None,
+    combiner: Annotated[
+        str | None, typer.Option(help="The file's matrix with a row for each receive chain.")
+    ] = None,
     force: Force = False,
 ) -> None:
     """Estimate channels from a file of pilot observations, and write h_hat and err_var.
@@ -196,6 +205,8 @@ def estimate(
         pool_blocks=pool_blocks or (_POOL_BLOCKS if pool else None),
         variable=variable,
         axes=axes,
+        codebook=codebook,
+        combiner=combiner,
     )
     read = estimate_file(source, _vacant(out, force), request)
     print(

@@ -53,6 +53,13 @@ def slow_pool():
     return Use(layer, (xp.asarray(z, xp.complex64), 0.01), ("posterior",))
 
 
+def through_beams(kind, active=ACTIVE, **options):
+    rng = np.random.default_rng(0)
+    layer = kind(RX, TX, active, codebook=noise(rng, 6, 4), combiner=noise(rng, 2, 3), **options)
+    z, no = pilots(active)
+    return Use(layer, (z[:, :2], no), ("posterior",) * hasattr(layer, "posterior"))
+
+
 def slot(grid):
     return receive(np.random.default_rng(0), grid, channels(grid, ONE, slots=2), 0.01)
 
@@ -97,6 +104,7 @@ ESTIMATORS = {
     "unknown pool": partial(
         narrowband, gpr.PooledGPRChannelEstimator, (3, 4), SCHEDULE, num_iterations=4, paths=False
     ),
+    "beams": partial(through_beams, gpr.GPRChannelEstimator),
     "slow pool": slow_pool,
     "GPRChannelTracker": tracker,
     "GPRChannelPredictor": predictor,

@@ -77,6 +77,20 @@ def test_estimate_counts_from_one_and_keeps_matlabs_axes(cli, rng):
 
 
 @heavy
+def test_estimate_takes_a_files_codebook_and_combiner(cli, rng):
+    h, beams, chains = clustered(rng, 7, (2, 3), (2, 2)), noise(rng, 9, 4), noise(rng, 5, 6)
+    z = chains.conj() @ (h @ beams[[8, 0, 3, 5]].T + noise(rng, 7, 6, 4, variance=1e-3))
+    savemat("in.mat", {"z": z.transpose(1, 2, 0), "F": beams, "W": chains, "no": 1e-3})
+    command = "estimate", "in.mat", "--out", "out.mat", *ARRAYS, "--active", "9,1,4,6"
+    with pytest.raises(RuntimeError, match="a row for each beam"):
+        cli(*command, "--codebook", "W")
+    with pytest.raises(RuntimeError, match="no variable 'G'"):
+        cli(*command, "--codebook", "G")
+    cli(*command, "--codebook", "f", "--combiner", "W")
+    assert error_db(loadmat("out.mat")["h_hat"].transpose(2, 0, 1), h) < -15
+
+
+@heavy
 def test_estimate_returns_sionnas_seven_axes_and_passes_nan(cli, rng):
     h = clustered(rng, 10, (2, 3), (2, 2)).reshape(2, 5, 6, 4).transpose(0, 2, 3, 1)
     h, no = h[:, None, :, None, :, None], np.array([1e-4, 1e-2])

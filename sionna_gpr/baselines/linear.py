@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
+from ..gp.beams import times
 from ..gp.solvers.factor import Eigensystem
 from ..gp.solvers.kronecker import KroneckerSolver
 from ..numerics import Tensor, phy, xp
@@ -16,7 +18,10 @@ from ..numerics.linalg import abs2, in_precision
 
 @phy.saved
 class LSEstimator(NarrowbandEstimator):
-    """Least squares: `z` where sounded; zero elsewhere, with the block's power as the error."""
+    """Least squares: `z` where sounded; zero elsewhere, with the block's power as the error.
+
+    Through beams, it is the solution of least norm.
+    """
 
     def __init__(
         self, rx_array: ArrayLike, tx_array: ArrayLike, active: Any, **kwargs: Any
@@ -25,18 +30,24 @@ class LSEstimator(NarrowbandEstimator):
         self._remember()
 
     def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
-        selection = np.eye(self._tx.num_ant)[self._active]
+        rx, tx = self._measurement()
+        rx_inverse, tx_inverse = (np.linalg.pinv(x, rcond=1e-3) for x in (rx, tx))
+        seen = np.outer(np.diag(rx_inverse @ rx).real, np.diag(tx_inverse @ tx).real)
+        gain = np.outer(*(np.sum(np.abs(x) ** 2, axis=1) for x in (rx_inverse, tx_inverse)))
         no = no[:, None, None]
         power = xp.relu(xp.mean(abs2(z), axis=[1, 2], keepdims=True) - no)
-        sounded = np.tile(selection.any(axis=0), (self._rx.num_ant, 1))
-        return xp.matmul(z, xp.asarray(selection, z.dtype)), xp.where(sounded, no, power)
+        h_hat = times(z, tx_inverse, transpose_b=True)
+        if self._front.combiner is not None:
+            h_hat = xp.matmul(xp.asarray(rx_inverse, z.dtype), h_hat)
+        unseen, gain = (xp.asarray(x, no.dtype) for x in (np.maximum(1 - seen, 0), gain))
+        return h_hat, no * gain + power * unseen
 
 
 class _FixedPrior(NarrowbandEstimator):
     """LMMSE under a Kronecker product of known covariances."""
 
-    def _set_prior(self, *factors: tuple[np.ndarray, np.ndarray]) -> None:
-        """Each factor is a covariance, and the indices of its observed entries."""
+    def _set_prior(self, *factors: tuple[np.ndarray, ...]) -> None:
+        """Each factor is a covariance, and the matrices whose Kronecker product observes it."""
         self._spectra = tuple(_Spectrum(*factor) for factor in factors)
 
     def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
@@ -59,11 +70,11 @@ class _FixedPrior(NarrowbandEstimator):
 
 
 class _Spectrum:
-    def __init__(self, covariance: np.ndarray, observed: np.ndarray) -> None:
-        covariance = covariance.astype(complex)
-        values, self.basis = np.linalg.eigh(covariance[np.ix_(observed, observed)])
-        self.values = np.maximum(values, 0)
-        self.projection = covariance[:, observed] @ self.basis
+    def __init__(self, covariance: np.ndarray, *measurement: np.ndarray) -> None:
+        matrix = reduce(np.kron, measurement)
+        cross = covariance @ matrix.conj().T
+        values, self.basis = np.linalg.eigh(matrix @ cross)
+        self.values, self.projection = np.maximum(values, 0), cross @ self.basis
         self.prior = covariance.diagonal().real
 
 
@@ -78,8 +89,8 @@ class IsotropicLMMSEEstimator(_FixedPrior):
         self, rx_array: ArrayLike, tx_array: ArrayLike, active: Any, **kwargs: Any
     ) -> None:
         super().__init__(rx_array, tx_array, active, **kwargs)
-        every = np.arange(self._rx.num_ant)
-        self._set_prior((_isotropic(self._rx), every), (_isotropic(self._tx), self._active))
+        rx, tx = self._measurement()
+        self._set_prior((_isotropic(self._rx), rx), (_isotropic(self._tx), tx))
         self._remember()
 
 
@@ -119,8 +130,7 @@ class KnownCovarianceEstimator(_FixedPrior):
             or np.abs(covariance - covariance.conj().T).max() > 1e-4 * largest
         ):
             raise ValueError("`covariance` must be finite, Hermitian and not zero: E[h h^H].")
-        rows = np.arange(self._rx.num_ant)[:, None] * self._tx.num_ant
-        self._set_prior((covariance, (rows + self._active).ravel()))
+        self._set_prior((covariance, *self._measurement()))
         self._covariance = covariance
         self._remember()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +10,17 @@ from scipy.stats import gamma
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike
+from ..gp.beams import times
 from ..gp.kernels.rays import Aperture
-from ..gp.processes.paths import ATOMS, PathProcess, Paths, superpose
+from ..gp.processes.paths import PathProcess, Paths, superpose
 from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2, as_complex, congruence, psd_inverse
+from ..numerics.linalg import abs2, as_complex, congruence, psd_inverse, scaled
 from .sparse import FewTermEstimator
 
 # Levenberg and Marquardt's damping, as a share of the curvature. The usual values.
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 10.0
 _LONGEST_STEP = 0.5  # in resolutions; nominal
+ATOMS = 5  # of a path: its wave, and the derivatives by its four coordinates
 _RIDGE = 1e-5  # of an atom's energy; it covers single-precision rounding
 _NOISE_FLOOR = 1e-7  # of the signal's power; a weaker residual is rounding error
 
@@ -27,6 +30,7 @@ class _Fit(NamedTuple):
 
     mu: Tensor  # [B, K, 4]
     channel: Tensor  # [B, num_rx_ant, num_tx_ant]
+    residual: Tensor  # of the pilots
     cost: Tensor  # [B]
     descent: Tensor  # [B, 4 K, 1]
     curvature: Tensor  # [B, 4 K, 4 K]
@@ -65,25 +69,28 @@ class NOMPEstimator(FewTermEstimator):
         rx, tx = self._rx.assumed.points("rx"), self._tx.assumed.points("tx")
         sides = Aperture.of(rx, "rx"), Aperture.of(tx, "tx")
         self._process, self._steps = PathProcess(*sides), settings["num_iterations"]
-        self._places = np.eye(self._tx.num_ant)[self._active]
-        self._sounded = self._places.sum(axis=0)
+        _, self._tx_matrix = self._measurement()
         # Grids begin at broadside, which settles ties between aliases.
         grids = (side.period(settings["oversampling"]) for side in sides)
         self._grids = tuple(x[np.argsort(np.hypot(*x.T), kind="stable")] for x in grids)
-        self._sizes = self._process.rx_mask.sum(axis=1) * (self._process.tx_mask @ self._sounded)
+        rx_use, tx_use = (np.sum(np.abs(x) ** 2, axis=0) for x in self._measurement())
+        self._sizes = (self._process.rx_mask @ rx_use) * (self._process.tx_mask @ tx_use)
         self._num_candidates = len(self._sizes) * len(self._grids[0]) * len(self._grids[1])
 
-        spreads = np.r_[
-            sides[0].positions.std(axis=0), sides[1].positions[self._active].std(axis=0)
-        ]
-        groups, spreads = int(np.count_nonzero(self._sizes)), spreads[spreads > 1e-9]
+        spreads = np.concatenate(
+            [
+                np.sqrt(np.cov(side.positions.T, aweights=use, bias=True).diagonal())
+                for side, use in zip(sides, (rx_use, tx_use), strict=True)
+            ]
+        )
+        groups, spreads = int(np.count_nonzero(self._sizes)), spreads[spreads > 1e-6]
         self._freedom = groups + len(spreads) / 2  # of a path, in complex numbers
-        most = max(int(self._sizes.sum() / self._freedom), 1)
+        most = max(int(math.prod(self._axes.values()) / self._freedom), 1)
         self._max_paths = min(settings["max_paths"], most)
         self._threshold = detection_threshold(spreads, groups, settings["false_alarm_rate"])
 
     def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
-        z, no = xp.matmul(z, xp.asarray(self._places, z.dtype)), no + _NOISE_FLOOR
+        no = no + _NOISE_FLOOR
         fixed_z, fixed_no = xp.stop_gradient(z), xp.stop_gradient(no)
 
         def add_path(k: Tensor, going: Tensor, mu: Tensor, live: Tensor, residual: Tensor) -> tuple:
@@ -92,7 +99,7 @@ class NOMPEstimator(FewTermEstimator):
             place = going[:, None] & xp.equal(xp.arange(self._max_paths), k)
             mu, live = xp.where(place[..., None], peak[:, None], mu), live | place
             fit = self._refined(mu, live, fixed_z, fixed_no)
-            return k + 1, going, xp.where_lanes(going, fit.mu, mu), live, fixed_z - fit.channel
+            return k + 1, going, xp.where_lanes(going, fit.mu, mu), live, fit.residual
 
         going = xp.ones_like(no, xp.boolean)
         mu = xp.zeros([xp.shape(z)[0], self._max_paths, 4], no.dtype)
@@ -103,16 +110,19 @@ class NOMPEstimator(FewTermEstimator):
         count = xp.sum(xp.astype(live, no.dtype), axis=1)
         return self._fit(xp.stop_gradient(mu), live, z, no).channel, self._freedom * count
 
+    def _seen(self, rx: Tensor, tx: Tensor) -> tuple[Tensor, Tensor]:
+        """Responses ``[..., num_ant]`` as the pilots see them."""
+        combiner = self._front.beams.combiner
+        return times(rx, combiner, transpose_b=True), times(tx, self._tx_matrix, transpose_b=True)
+
     def _strongest(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The grid's ``mu [B, 4]`` that would take the most energy from `residual`, and that."""
-        process, active = self._process, self._active
+        process = self._process
         arrivals, departures = (xp.asarray(x, self.rdtype) for x in self._grids)
-        masks = process.rx_mask, process.tx_mask / np.sqrt(np.maximum(self._sizes, 1))[:, None]
-        rx, tx = (xp.asarray(mask[:, None], self.cdtype) for mask in masks)
-        rx = xp.conj(process.rx.steering(arrivals)) * rx
-        tx = xp.take(process.tx.steering(departures) * tx, active, axis=2)
-        beams = xp.matmul(rx, xp.take(residual, active, axis=2)[:, None])
-        match = xp.matmul(beams, tx, adjoint_b=True)
+        rx, tx = (xp.asarray(x[:, None], self.cdtype) for x in (process.rx_mask, process.tx_mask))
+        waves = self._seen(process.rx.steering(arrivals) * rx, process.tx.steering(departures) * tx)
+        rx, tx = map(_unit, waves)
+        match = xp.matmul(xp.matmul(xp.conj(rx), residual[:, None]), tx, adjoint_b=True)
         count = departures.shape[0]
         energy = xp.sum(abs2(match), axis=1) * (1 - 1e-4 * xp.arange(count, self.rdtype) / count)
         energy = xp.reshape(energy, [-1, arrivals.shape[0] * count])
@@ -149,13 +159,20 @@ class NOMPEstimator(FewTermEstimator):
         waves, slopes = np.split(
             np.argsort(np.arange(count * ATOMS) % ATOMS > 0, kind="stable"), [count]
         )
+        whole = [xp.take(x, waves, axis=2) for x in (rx, tx)]
+        # Beams mix the polarisations, whose gains must then be solved for together.
+        apart = groups if self._front.beams.are_antennas else 1
+        rx, tx = self._seen(rx, tx)
+
+        def joined(x: Tensor) -> Tensor:
+            return xp.reshape(x, [-1, apart, groups // apart * x.shape[2], x.shape[3]])
+
         (a, b), (da, db) = (
-            [xp.take(x, rows, axis=2) for x in (rx, tx)] for rows in (waves, slopes)
+            [joined(xp.take(x, k, axis=2)) for x in (rx, tx)] for k in (waves, slopes)
         )
-        sounded = xp.asarray(self._sounded, z.dtype)
 
         def gram(rx: Tensor, tx: Tensor, other_rx: Tensor, other_tx: Tensor) -> Tensor:
-            of_tx = xp.matmul(xp.conj(tx) * sounded, other_tx, transpose_b=True)
+            of_tx = xp.matmul(xp.conj(tx), other_tx, transpose_b=True)
             return xp.matmul(xp.conj(rx), other_rx, transpose_b=True) * of_tx
 
         def match(rx: Tensor, tx: Tensor, data: Tensor) -> Tensor:
@@ -163,19 +180,32 @@ class NOMPEstimator(FewTermEstimator):
 
         # The ridge is a prior that no path is far stronger than the channel.
         ridge = (no + _RIDGE * self._sizes.max())[:, None, None, None]
-        inverse = psd_inverse(gram(a, b, a, b) + as_complex(ridge * xp.eye(count, ridge.dtype)))
+        inverse = psd_inverse(
+            gram(a, b, a, b) + as_complex(ridge * xp.eye(a.shape[2], ridge.dtype))
+        )
         gains = xp.matmul(inverse, match(a, b, z))
-        channel = superpose(a * gains, b)
-        residual = (z - channel) * sounded
+        channel = superpose(joined(whole[0]) * gains, joined(whole[1]))
+        residual = z - superpose(a * gains, b)
         cost = xp.sum(abs2(residual), [1, 2]) + xp.sum(ridge * abs2(gains), [1, 2, 3])
 
         da = da * (1j * xp.repeat(gains, ATOMS - 1, axis=2))
         cross = gram(a, b, da, db)
         curvature = gram(da, db, da, db) - congruence(xp.adjoint(cross), inverse)
-        descent, curvature = (
-            xp.sum(xp.real(x), axis=1) for x in (match(da, db, residual), curvature)
+        size, each = len(slopes), groups // apart  # all polarisations share a path's direction
+        descent = xp.sum(
+            xp.reshape(xp.real(match(da, db, residual)), [-1, groups, size, 1]), axis=1
         )
-        return _Fit(mu, channel, cost, descent, curvature)
+        curvature = xp.reshape(xp.real(curvature), [-1, groups, size, each, size])
+        curvature = xp.sum(curvature, axis=[1, 3])
+        return _Fit(mu, channel, residual, cost, descent, curvature)
+
+
+def _unit(waves: Tensor) -> Tensor:
+    """Each of unit norm, or shorter if the pilots hardly see it."""
+    norm = xp.sum(abs2(waves), axis=2, keepdims=True)
+    return scaled(
+        waves, xp.rsqrt(xp.maximum(norm, xp.mean(norm, axis=1, keepdims=True) / 4) + 1e-20)
+    )
 
 
 def detection_threshold(spreads: np.ndarray, groups: int, rate: float) -> float:

@@ -40,15 +40,15 @@ class RadialGPREstimator(RegressionEstimator):
         def of(geometry: Geometry, side: str) -> Kernel:
             return kind(tuple(geometry.points(side).coords))
 
-        rx, tx = self._rx.assumed, self._tx.assumed
-        process = array_process(rx, tx, self._active, (of(rx, "rx"), of(tx, "tx")))
+        rx, tx, beams = self._rx.assumed, self._tx.assumed, self._front.beams
+        process = array_process(rx, tx, self._active, (of(rx, "rx"), of(tx, "tx")), beams=beams)
         multistart = Multistart(
             whole_number("num_starts", num_starts),
             1,
             whole_number("num_iterations", num_iterations),
             whole_number("seed", seed, 0),
         )
-        self._regression = BlockRegression(process, multistart, self._active)
+        self._regression = BlockRegression(process, multistart, self._active, beams=beams)
         self._remember(
             kernel=kernel, num_starts=num_starts, num_iterations=num_iterations, seed=seed
         )

@@ -10,10 +10,12 @@ import numpy as np
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
+from ..gp.beams import times
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2, as_complex, psd_inverse, scaled
 from ..numerics.scaling import Scale
 
+_FAINTEST = 0.15  # of an atom's norm in the pilots, over the largest; nominal
 _CHUNK_ENTRIES = 1_000_000  # of the correlations with all atoms; it bounds memory, not accuracy
 
 
@@ -50,7 +52,10 @@ class FewTermEstimator(NarrowbandEstimator):
         # These methods have no posterior. This is Stein's estimate of the error where sounded,
         # as if the atoms had been fixed in advance, and never less than the noise they hold.
         fitted = no * count / math.prod(z.shape[1:])
-        residual = xp.mean(abs2(z - xp.take(h_hat, self._active, axis=2)), axis=[1, 2])
+        seen = times(
+            self._front.beams.receive(h_hat, axis=1), self._measurement()[1], transpose_b=True
+        )
+        residual = xp.mean(abs2(z - seen), axis=[1, 2])
         error = xp.maximum(residual - no + 2 * fitted, fitted)
         return h_hat, error[:, None, None] * xp.ones(h_hat.shape[1:], error.dtype)
 
@@ -61,19 +66,25 @@ class _SparseEstimator(FewTermEstimator):
     def _set_dictionary(self, oversampling: int) -> None:
         oversampling = whole_number("oversampling", oversampling, 1, 8)
         rx, tx = (angular_dictionary(side, oversampling) for side in (self._rx, self._tx))
-        tx = tx[:, np.abs(tx[self._active]).any(axis=0)]  # drop an unsounded polarisation
-        self._rx_atoms = rx / np.linalg.norm(rx, axis=0)
-        self._tx_atoms = tx / np.linalg.norm(tx[self._active], axis=0)
-        self._num_candidates = rx.shape[1] * tx.shape[1]
+        # Each side's atoms as the pilots see them, and on the antennas.
+        self._seen, self._whole = zip(*map(_normalised, (rx, tx), self._measurement()), strict=True)
+        self._num_candidates = self._seen[0].shape[1] * self._seen[1].shape[1]
 
     def _atoms(self) -> list[Tensor]:
-        """Receive atoms, transmit atoms where sounded, and whole transmit atoms."""
-        atoms = self._rx_atoms, self._tx_atoms[self._active], self._tx_atoms
-        return [xp.asarray(x, self.cdtype) for x in atoms]
+        """Receive and transmit atoms as they are seen, and then both whole."""
+        return [xp.asarray(x, self.cdtype) for x in (*self._seen, *self._whole)]
 
     def _correlate(self, residual: Tensor) -> Tensor:
-        rx, sounded, _ = self._atoms()
+        rx, sounded, *_ = self._atoms()
         return xp.matmul(xp.matmul(rx, residual, adjoint_a=True), xp.conj(sounded))
+
+
+def _normalised(atoms: np.ndarray, measurement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Less those that are hardly seen: of an unsounded polarisation, or outside all beams."""
+    norm = np.linalg.norm(measurement @ atoms, axis=0)
+    kept = norm > _FAINTEST * norm.max()
+    atoms = atoms[:, kept] / norm[kept]
+    return measurement @ atoms, atoms
 
 
 @phy.saved
@@ -92,12 +103,12 @@ class OMPEstimator(_SparseEstimator):
     ) -> None:
         super().__init__(rx_array, tx_array, active, **kwargs)
         self._set_dictionary(oversampling)
-        observations = self._rx.num_ant * len(self._active)
+        observations = math.prod(self._axes.values())
         self._num_paths = min(whole_number("num_paths", num_paths), observations)
         self._remember(num_paths=num_paths, oversampling=oversampling)
 
     def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
-        rx, sounded, tx = (xp.matrix_transpose(x) for x in self._atoms())
+        rx, sounded, whole_rx, tx = (xp.matrix_transpose(x) for x in self._atoms())
         size = rx.shape[0] * tx.shape[0]
         # A slight tilt towards broadside, so that rounding does not choose among aliases.
         tilt = 1 - 1e-4 * xp.tile(xp.arange(tx.shape[0], self.rdtype), rx.shape[:1]) / tx.shape[0]
@@ -112,8 +123,9 @@ class OMPEstimator(_SparseEstimator):
                 xp.matmul(left, left, adjoint_b=True) * xp.matmul(seen, seen, adjoint_b=True)
             )
             projected = xp.sum(xp.matmul(xp.conj(left), z) * xp.conj(seen), -1, keepdims=True)
-            left = left * xp.matmul(psd_inverse(gram + 1e-5 * xp.eye(count, z.dtype)), projected)
-            residual = z - xp.matmul(left, seen, transpose_a=True)
+            gains = xp.matmul(psd_inverse(gram + 1e-5 * xp.eye(count, z.dtype)), projected)
+            residual = z - xp.matmul(left * gains, seen, transpose_a=True)
+        left = xp.take(whole_rx, support // tx.shape[0]) * gains
         h_hat = xp.matmul(left, xp.take(tx, right), transpose_a=True)
         return h_hat, xp.asarray(self._num_paths, self.rdtype)
 
@@ -147,8 +159,8 @@ class AMPEstimator(_SparseEstimator):
         )
 
     def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
-        rx, sounded, tx = self._atoms()
-        norm = np.linalg.norm(self._rx_atoms, 2) * np.linalg.norm(self._tx_atoms[self._active], 2)
+        rx, sounded, whole_rx, tx = self._atoms()
+        norm = np.linalg.norm(self._seen[0], 2) * np.linalg.norm(self._seen[1], 2)
         damping, observations = min(1.0, 1.5 / norm**2), math.prod(z.shape[1:])
 
         def step(x: Tensor, residual: Tensor, _: Tensor) -> tuple[Tensor, ...]:
@@ -164,4 +176,4 @@ class AMPEstimator(_SparseEstimator):
 
         start = xp.zeros_like(self._correlate(z)), z, xp.zeros_like(abs2(z[:, 0, 0]))
         x, _, count = xp.loop(lambda *_: True, step, start, self._num_iterations)
-        return xp.matmul(xp.matmul(rx, x), tx, transpose_b=True), count
+        return xp.matmul(xp.matmul(whole_rx, x), tx, transpose_b=True), count

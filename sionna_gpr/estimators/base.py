@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sionna.phy import config
 
 from .._checks import one_of
-from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..arrays import ArrayLike, Geometry
 from ..numerics import Tensor, phy, xp
 from ..numerics.shapes import check_observations, per_block
+from ..pilots.front_end import FrontEnd, beam_indices
 from .inputs import Blocks
 
 _FEWEST_TO_LEARN_NOISE = 64  # observations; nominal, since a dozen paths fit fewer exactly
 EXTENDED_FORMAT = 3  # for an array that is a number of antennas, or a grid with empty elements
+BEAM_FORMAT = 5  # for a codebook or a combiner
 
 
 class EstimatorLayer(phy.Layer):
@@ -46,7 +50,9 @@ class EstimatorLayer(phy.Layer):
             self._format_version,
             self._as_in_format_1,
         )
-        if any(isinstance(arguments[name], int) for name in ("rx_array", "tx_array")):
+        if arguments.keys() & {"codebook", "combiner"}:
+            version = BEAM_FORMAT
+        elif any(isinstance(arguments[name], int) for name in ("rx_array", "tx_array")):
             version = EXTENDED_FORMAT
         elif implied and all(arguments[name] == value for name, value in implied.items()):
             arguments, version = {k: x for k, x in arguments.items() if k not in implied}, 1
@@ -98,7 +104,54 @@ def _warn_about_noise(cause: str) -> None:
     )
 
 
-class NarrowbandEstimator(EstimatorLayer):
+class ArrayLayer(EstimatorLayer):
+    """A layer for pilots between two arrays, which may go through a codebook and a combiner."""
+
+    _further_formats = (EXTENDED_FORMAT, BEAM_FORMAT)
+
+    def __init__(
+        self,
+        rx_array: ArrayLike,
+        tx_array: ArrayLike,
+        *,
+        codebook: Any = None,
+        combiner: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
+        self._front = FrontEnd.of(codebook, combiner, self._rx.num_ant, self._tx.num_ant)
+
+    @property
+    def codebook(self) -> np.ndarray | None:
+        """``[num_beams, num_tx_ant]``, if `active` numbers beams."""
+        return copy.copy(self._front.codebook)
+
+    @property
+    def combiner(self) -> np.ndarray | None:
+        """``[num_chains, num_rx_ant]``, if `z` is that of a hybrid receiver."""
+        return copy.copy(self._front.combiner)
+
+    @property
+    def _rx_axis(self) -> dict[str, int]:
+        combiner = self._front.combiner
+        return (
+            {"num_rx_ant": self._rx.num_ant} if combiner is None else {"num_chains": len(combiner)}
+        )
+
+    def _indices(self, active: Any, name: str = "active", rank: int = 1) -> np.ndarray:
+        return beam_indices(active, self._front.codebook, self._tx.num_ant, name, rank)
+
+    def _remember(self, **arguments: Any) -> None:
+        super()._remember(rx_array=self._rx, tx_array=self._tx, **arguments, **self._front.saved())
+
+    def _standard(self, z: Tensor, no: Tensor | None, num_active: int) -> Blocks:
+        blocks = Blocks.of(z, no, [*self._rx_axis.values(), num_active])
+        z, no = self._front.standard(blocks.z, blocks.no)
+        return replace(blocks, z=z, no=no)
+
+
+class NarrowbandEstimator(ArrayLayer):
     """Maps ``z [..., num_rx_ant, num_active]`` and `no` to `h_hat` and `err_var`."""
 
     _learns_noise = False
@@ -106,26 +159,36 @@ class NarrowbandEstimator(EstimatorLayer):
     def __init__(
         self, rx_array: ArrayLike, tx_array: ArrayLike, active: Any, **kwargs: Any
     ) -> None:
-        super().__init__(**kwargs)
-        self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
+        super().__init__(rx_array, tx_array, **kwargs)
         self._active = self._checked_antennas(active)
 
     def _checked_antennas(self, active: Any) -> np.ndarray:
-        return antenna_indices(active, self._tx.num_ant)
+        return self._indices(active)
 
     def _remember(self, **arguments: Any) -> None:
         name = "active" if self._active.ndim == 1 else "schedule"
-        arrays = {"rx_array": self._rx, "tx_array": self._tx, name: self._active}
-        super()._remember(**arrays, **arguments)
+        super()._remember(**{name: self._active}, **arguments)
 
     @property
     def active(self) -> np.ndarray:
-        """The antennas that send pilots, in the order of the last axis of `z`."""
+        """The antennas or beams that send pilots, in the order of the last axis of `z`."""
         return self._active.copy()
 
     @property
     def _axes(self) -> dict[str, int]:
-        return {"num_rx_ant": self._rx.num_ant, "num_active": self._active.shape[-1]}
+        return {**self._rx_axis, "num_active": self._active.shape[-1]}
+
+    def _measurement(self) -> tuple[np.ndarray, np.ndarray]:
+        """``Q`` and ``F[active]`` as matrices, even if they only pick antennas."""
+        beams = self._front.beams
+        book = np.eye(self._tx.num_ant) if beams.codebook is None else beams.codebook
+        combiner = np.eye(self._rx.num_ant) if beams.combiner is None else beams.combiner
+        return combiner + 0j, book[self._active] + 0j
+
+    def _in_users_units(self, log_likelihood: Tensor, named: dict[str, Tensor]) -> tuple:
+        """A posterior's read-outs, from those of the standard observations."""
+        jacobian = self._front.log_jacobian(*list(self._axes.values())[-2:])
+        return log_likelihood + jacobian, named | {"no": named["no"] * self._front.beam_power}
 
     def _blocks(self, z: Any, no: Any) -> Blocks:
         z = xp.asarray(z)
@@ -133,7 +196,7 @@ class NarrowbandEstimator(EstimatorLayer):
         z = xp.astype(z, self.cdtype)
         if no is not None or not self._learns_noise:
             no = per_block(no, z, 2, "z")
-        return Blocks.of(z, no, list(self._axes.values())[-2:])
+        return self._standard(z, no, self._active.shape[-1])
 
     def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         """`h_hat`, `err_var` and anything else, from checked input with one batch axis."""
@@ -160,4 +223,4 @@ class NarrowbandEstimator(EstimatorLayer):
 
     def compute_output_spec(self, z: Any, no: Any = None) -> tuple[Any, Any]:
         check_observations("z", z, self._axes)
-        return self._output_spec((*z.shape[:-1], self._tx.num_ant))
+        return self._output_spec((*z.shape[:-2], self._rx.num_ant, self._tx.num_ant))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,15 +16,7 @@ if TYPE_CHECKING:
 _DEGREES = 180 / np.pi
 
 
-class Clusters(NamedTuple):
-    """Learned clusters, the strongest first. Every field is ``[..., num_clusters]``.
-
-    Angles are in each array's own frame, from broadside: azimuth towards +y and elevation
-    towards +z. A planar array cannot tell front from back, so azimuth lies within 90 degrees.
-    Spreads are rms, and `power` is per channel coefficient, in the units of ``|z|^2``. Where a
-    block has fewer clusters than places, the last ones are all zero.
-    """
-
+class _Fields(NamedTuple):
     power: Tensor
     rx_azimuth_deg: Tensor
     rx_elevation_deg: Tensor
@@ -35,6 +27,36 @@ class Clusters(NamedTuple):
     tx_azimuth_spread_deg: Tensor
     tx_elevation_spread_deg: Tensor
 
+
+class Clusters(_Fields):
+    """Learned clusters, the strongest first. Every field is ``[..., num_clusters]``.
+
+    Angles are in each array's own frame, from broadside: azimuth towards +y and elevation
+    towards +z. A planar array cannot tell front from back, so azimuth lies within 90 degrees.
+    Spreads are rms, and `power` is per channel coefficient, in the units of ``|z|^2``. Where a
+    block has fewer clusters than places, the last ones are all zero.
+
+    `rx_distance_wavelengths` and `tx_distance_wavelengths` are those of a scatterer from a large
+    array, and infinite for a plane wave. They lie beside the tuple, so it still has nine fields.
+    """
+
+    _distances: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def rx_distance_wavelengths(self) -> Tensor:
+        return self._distances[0] if self._distances else self.power + np.inf
+
+    @property
+    def tx_distance_wavelengths(self) -> Tensor:
+        return self._distances[1] if self._distances else self.power + np.inf
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Clusters:
+        """With `function` applied to all fields and distances."""
+        mapped = Clusters(*map(function, self))
+        if self._distances:
+            mapped._distances = function(self._distances[0]), function(self._distances[1])
+        return mapped
+
     def to_dataframe(self) -> pd.DataFrame:
         """A row per cluster, indexed by the leading axes and then the cluster's rank."""
         import pandas as pd
@@ -42,6 +64,8 @@ class Clusters(NamedTuple):
         names = [*(f"axis_{k}" for k in range(self.power.ndim - 1)), "cluster"]
         index = pd.MultiIndex.from_product([range(n) for n in self.power.shape], names=names)
         columns = {name: xp.to_numpy(x).ravel() for name, x in self._asdict().items()}
+        for side, x in zip(("rx", "tx"), self._distances or (), strict=False):
+            columns[f"{side}_distance_wavelengths"] = xp.to_numpy(x).ravel()
         return pd.DataFrame(columns, index=index if len(names) > 1 else index.get_level_values(0))
 
 
@@ -65,9 +89,16 @@ def read_clusters(named: Mapping[str, Tensor]) -> Clusters:
     def padded(x: Tensor) -> Tensor:
         return xp.pad(x, [[0, 0], [0, size - x.shape[-1]]])
 
-    return Clusters(
-        *(xp.where(chosen, *map(padded, pair)) for pair in zip(of_paths, of_kernel, strict=True))
-    )
+    pairs = zip(of_paths, of_kernel, strict=True)
+    clusters = Clusters(*(xp.where(chosen, *map(padded, pair)) for pair in pairs))
+    keys = [f"path_{side}_inverse_distance" for side in ("rx", "tx")]
+    if named.keys() & keys:
+        power = named["path_power"]
+        order = xp.argsort(power, descending=True)
+        inverse = (xp.take_each(named.get(key, 0 * power) * xp.sign(power), order) for key in keys)
+        rx, tx = (1 / xp.abs(xp.where(chosen, padded(x), 0)) for x in inverse)
+        clusters._distances = rx, tx
+    return clusters
 
 
 def _kernel_clusters(named: Mapping[str, Tensor]) -> Clusters:

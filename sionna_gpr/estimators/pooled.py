@@ -9,7 +9,8 @@ import numpy as np
 
 from .._checks import flag, whole_number
 from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
-from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..arrays import ArrayLike, Geometry
+from ..gp.beams import Beams
 from ..gp.processes.paired import PairedProcess
 from ..narrowband.pooling import PoolDistribution, PoolRegression
 from ..narrowband.sounded_only import Regression
@@ -33,13 +34,22 @@ def check_size(rx: Geometry, tx: Geometry, num_active: int) -> None:
 
 
 def paired_model(
-    rx: Geometry, tx: Geometry, subsets: np.ndarray, num_clusters: int, paths: bool, seed: int
+    rx: Geometry,
+    tx: Geometry,
+    subsets: np.ndarray,
+    num_clusters: int,
+    paths: bool,
+    seed: int,
+    beams: Beams,
 ) -> tuple[PairedProcess, Regression]:
     """The shared kernel, and the single-block regression that stands in when it fails."""
     order = whole_number("num_clusters", num_clusters)
     every = np.arange(tx.num_ant if tx.known else subsets.shape[1])  # each block takes its subset
-    own, _ = block_regression(rx, tx, every, paths=flag("paths", paths), seed=seed, subsets=subsets)
-    return PairedProcess(rx.points("rx"), tx.points("tx"), order), own
+    every = every if beams.codebook is None else subsets[0]
+    own, _ = block_regression(
+        rx, tx, every, paths=flag("paths", paths), seed=seed, subsets=subsets, beams=beams
+    )
+    return PairedProcess(rx.points("rx"), tx.points("tx"), order, beams), own
 
 
 @phy.saved
@@ -59,6 +69,10 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
     num_clusters, num_iterations, seed : int
     paths : bool
         As in `GPRChannelEstimator`, for the blocks that are estimated one by one.
+    codebook : [..., num_tx_ant], optional
+        Transmit beams, numbered along its flattened leading axes. Pilots then go through those.
+    combiner : [num_chains, num_rx_ant], optional
+        Of a hybrid receiver. `z` then has a row for each chain, and `no` is still an antenna's.
     precision : "single" or "double", optional
 
     Input
@@ -86,18 +100,31 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         num_iterations: int = 32,
         paths: bool = True,
         seed: int = 0,
+        codebook: Any = None,
+        combiner: Any = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(rx_array, tx_array, schedule, precision=precision, **kwargs)
+        super().__init__(
+            rx_array,
+            tx_array,
+            schedule,
+            codebook=codebook,
+            combiner=combiner,
+            precision=precision,
+            **kwargs,
+        )
         check_size(self._rx, self._tx, self._active.shape[1])
-        process, own = paired_model(self._rx, self._tx, self._active, num_clusters, paths, seed)
+        process, own = paired_model(
+            self._rx, self._tx, self._active, num_clusters, paths, seed, self._front.beams
+        )
         iterations = whole_number("num_iterations", num_iterations)
         self._regression = PoolRegression(process, own, self._active, iterations)
         self._remember(
             num_clusters=num_clusters, num_iterations=iterations, paths=bool(paths), seed=seed
         )
-        warn_if_poor(self._tx, np.unique(self._active, axis=0))
+        if codebook is None:
+            warn_if_poor(self._tx, np.unique(self._active, axis=0))
 
     @property
     def schedule(self) -> np.ndarray:
@@ -105,7 +132,7 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         return self.active
 
     def _checked_antennas(self, active: Any) -> np.ndarray:
-        return antenna_indices(active, self._tx.num_ant, "schedule", rank=2)
+        return self._indices(active, "schedule", rank=2)
 
     @property
     def _axes(self) -> dict[str, int]:
@@ -130,11 +157,12 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         *summary, fit = self._run(self._estimate, blocks)
         finite = self._pools(blocks.finite)
         pools = replace(blocks, finite=xp.any(finite, axis=1), num_inner=blocks.num_inner + 1)
+        summary[2], named = self._in_users_units(summary[2], self._regression.hyperparameters(fit))
         return Posterior(
             blocks,
             summary,
             PoolDistribution(self._regression, fit, self._pools(blocks.z)),
-            self._regression.hyperparameters(fit),
+            named,
             pools,
             (self._rx, self._tx),
         )

@@ -62,7 +62,7 @@ class Posterior:
         if "rx_y_mu" not in self._named:
             raise ValueError("Only a spectral-mixture kernel has clusters; see `hyperparameters`.")
         best = {name: x[:, 0] for name, x in self._named.items()}
-        return Clusters(*(self._kernels.restore(x) for x in read_clusters(best)))
+        return read_clusters(best)._mapped(self._kernels.restore)
 
     @xp.entry_point
     def covariance(self) -> Tensor:

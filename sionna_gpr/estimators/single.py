@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import flag, one_of, whole_number
 from ..arrays import ArrayLike, Geometry
+from ..gp.beams import ANTENNAS, Beams
 from ..gp.kernels import Kernel
 from ..gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order
 from ..gp.kernels.rays import Aperture
@@ -36,14 +37,21 @@ _PUBLISHED = {"rx_order": 3, "tx_order": 3, "num_iterations": 40}
 
 
 def array_process(
-    rx: Geometry, tx: Geometry, active: np.ndarray, kernels: tuple[Kernel, Kernel], sharing: int = 1
+    rx: Geometry,
+    tx: Geometry,
+    active: np.ndarray,
+    kernels: tuple[Kernel, Kernel],
+    sharing: int = 1,
+    beams: Beams = ANTENNAS,
 ) -> SeparableProcess:
-    """The process of a channel matrix whose `active` columns are observed."""
+    """The process of a channel matrix that is observed through its `active` columns or `beams`."""
     rx_points, tx_points = rx.points("rx"), tx.points("tx")
-    factors = (
-        replace(Factor.on(kernels[0], rx_points, rx_points), sharing=sharing),
-        Factor.on(kernels[1], tx_points[active], tx_points),
-    )
+    receive = replace(Factor.on(kernels[0], rx_points, rx_points), sharing=sharing)
+    if beams.codebook is None:
+        send = Factor.on(kernels[1], tx_points[active], tx_points)
+    else:
+        send = Factor.on(kernels[1], tx_points, tx_points).through(beams.codebook[active])
+    factors = receive if beams.combiner is None else receive.through(beams.combiner), send
     return SeparableProcess(factors, LOG_ALPHA, KNOWN_NOISE)
 
 
@@ -60,6 +68,7 @@ def block_regression(
     num_iterations: int | None = None,
     seed: int = 0,
     subsets: np.ndarray | None = None,
+    beams: Beams = ANTENNAS,
 ) -> tuple[Regression, dict[str, Any]]:
     """The regression of one block, and its settings with every default filled in.
 
@@ -67,11 +76,13 @@ def block_regression(
     are none. One block is too little to learn their covariance: that was no more accurate, and
     understated its error by half. If blocks sound only some of `active`, `subsets` lists them.
     """
-    aliased = any_aliases(tx, active[None] if subsets is None else subsets)
-    whole, sounded = tx, active
-    if not tx.known:
+    aliased = not beams.are_antennas or any_aliases(
+        tx, active[None] if subsets is None else subsets
+    )
+    whole, sounded = tx if beams.codebook is None else tx.assumed, active
+    if not whole.known:
         tx, active = Geometry.of((1, len(active))), np.arange(len(active))
-    rx = rx.assumed
+    near, rx, tx = (rx.known, tx.known and whole.known), rx.assumed, tx.assumed
     published = one_of("learning", learning, "robust", "published") == "published"
     paths = not published if paths is None else flag("paths", paths)
     if paths and published:
@@ -96,14 +107,17 @@ def block_regression(
     size = rx.num_ant * (active if subsets is None else subsets).shape[-1]
     shortens = paths and not aliased and size >= FEWEST_FOR_SHORTCUTS
     regression: Any = BlockRegression(
-        array_process(rx, tx, active, kernels, sharing),
+        array_process(rx, tx, active, kernels, sharing, beams),
         Multistart(num_starts, survivors, settings["num_iterations"], seed, shortens),
         active,
         None if published else _TEMPERATURE,
+        beams,
     )
     chosen = {"learning": learning, "paths": paths, "num_starts": num_starts, "seed": seed}
     if paths:
-        process = PathProcess(Aperture.of(rx_points, "rx"), Aperture.of(tx_points, "tx"))
+        process = PathProcess(
+            Aperture.of(rx_points, "rx", near[0]), Aperture.of(tx_points, "tx", near[1])
+        )
         regression = EnsembleRegression(regression, process)
     if not whole.known:
         regression = SoundedOnly(regression, sounded, whole.num_ant)
@@ -122,18 +136,21 @@ class RegressionEstimator(NarrowbandEstimator):
         return fit._replace(mean=mean, variance=variance)
 
     def _doubtful_noise(self, fit: Any) -> Tensor:
-        return fit.level() > _MOSTLY_NOISE
+        return fit.noise_variance() > _MOSTLY_NOISE
 
     @xp.entry_point
     def posterior(self, z: Any, no: Any = None) -> Posterior:
         """The whole posterior, from the same input as the layer's call."""
         blocks, regression = self._blocks(z, no), self._regression
         fit = self._run(self._estimate, blocks)
+        log_likelihood, named = self._in_users_units(
+            fit.log_likelihood[:, 0], regression.hyperparameters(fit)
+        )
         return Posterior(
             blocks,
-            (fit.mean, fit.variance, fit.log_likelihood[:, 0]),
+            (fit.mean, fit.variance, log_likelihood),
             Rescaled(regression.posterior(fit, blocks.z), fit.mean, fit.power),
-            regression.hyperparameters(fit),
+            named,
             blocks,
             (self._rx, self._tx),
         )
@@ -162,6 +179,10 @@ class GPRChannelEstimator(RegressionEstimator):
         Searches per block, and steps of each. With `paths`, low SNR may take half the steps.
     seed : int
         Fixes the starts. Sionna's random stream is never used.
+    codebook : [..., num_tx_ant], optional
+        Transmit beams, numbered along its flattened leading axes. Pilots then go through those.
+    combiner : [num_chains, num_rx_ant], optional
+        Of a hybrid receiver. `z` then has a row for each chain, and `no` is still an antenna's.
     precision : "single" or "double", optional
         By default ``sionna.phy.config.precision``.
 
@@ -196,10 +217,20 @@ class GPRChannelEstimator(RegressionEstimator):
         num_starts: int = 6,
         num_iterations: int | None = None,
         seed: int = 0,
+        codebook: Any = None,
+        combiner: Any = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(rx_array, tx_array, active, precision=precision, **kwargs)
+        super().__init__(
+            rx_array,
+            tx_array,
+            active,
+            codebook=codebook,
+            combiner=combiner,
+            precision=precision,
+            **kwargs,
+        )
         self._regression, settings = block_regression(
             self._rx,
             self._tx,
@@ -211,9 +242,11 @@ class GPRChannelEstimator(RegressionEstimator):
             num_starts=num_starts,
             num_iterations=num_iterations,
             seed=seed,
+            beams=self._front.beams,
         )
         self._remember(**settings)
-        warn_if_poor(self._tx, self._active[None])
+        if codebook is None:
+            warn_if_poor(self._tx, self._active[None])
 
     @classmethod
     def published(

@@ -6,15 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 
 from .._checks import positive_number, whole_number
 from .._limits import FORGETTING_BELOW
-from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..arrays import ArrayLike
 from ..narrowband.tracking import Memory, Tracking
 from ..numerics import Tensor, phy, xp
 from ..numerics.scaling import Scale
 from ..numerics.shapes import check_observations, fits, per_block
-from ..pilots.placement import hopping_cycle
-from .base import EstimatorLayer
+from ..pilots.placement import subset_cycle
+from .base import ArrayLayer
 from .clusters import Clusters, read_clusters, require_places
-from .inputs import Blocks
 from .outputs import equalizable
 from .pooled import check_size, paired_model
 
@@ -29,7 +28,7 @@ class TrackerState(NamedTuple):
 
 
 @phy.saved
-class GPRChannelTracker(EstimatorLayer):
+class GPRChannelTracker(ArrayLayer):
     """Estimates a link block by block, with a kernel learned from its past pilots.
 
     The model is that of `PooledGPRChannelEstimator`. Until the kernel fits, at the start or
@@ -48,6 +47,10 @@ class GPRChannelTracker(EstimatorLayer):
     num_clusters, seed : int
     paths : bool
         As in `GPRChannelEstimator`, for the blocks that are estimated from their own pilots.
+    codebook : [..., num_tx_ant], optional
+        Transmit beams, numbered along its flattened leading axes. Pilots then go through those.
+    combiner : [num_chains, num_rx_ant], optional
+        Of a hybrid receiver. `z` then has a row for each chain, and `no` is still an antenna's.
     precision : "single" or "double", optional
 
     Input
@@ -78,20 +81,23 @@ class GPRChannelTracker(EstimatorLayer):
         num_clusters: int = 20,
         paths: bool = True,
         seed: int = 0,
+        codebook: Any = None,
+        combiner: Any = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(precision=precision, **kwargs)
-        self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
+        super().__init__(
+            rx_array, tx_array, codebook=codebook, combiner=combiner, precision=precision, **kwargs
+        )
         self.num_active = whole_number("num_active", num_active, 1, self._tx.num_ant)
         forgetting = positive_number("forgetting", forgetting, below=FORGETTING_BELOW)
         check_size(self._rx, self._tx, self.num_active)
-        cycle = hopping_cycle(self._tx, self.num_active)
-        process, own = paired_model(self._rx, self._tx, cycle, num_clusters, paths, seed)
+        cycle = subset_cycle(self._tx, self.num_active, self._front.codebook)
+        process, own = paired_model(
+            self._rx, self._tx, cycle, num_clusters, paths, seed, self._front.beams
+        )
         self._tracking = Tracking(process, own, cycle, forgetting, bool(adaptive))
         self._remember(
-            rx_array=self._rx,
-            tx_array=self._tx,
             num_active=self.num_active,
             forgetting=forgetting,
             adaptive=bool(adaptive),
@@ -137,11 +143,11 @@ class GPRChannelTracker(EstimatorLayer):
         return super().__call__(z, no, state=state, **kwargs)
 
     def call(self, z: Tensor, no: Any, state: TrackerState) -> tuple[Any, Any, TrackerState]:
-        axes = {"num_rx_ant": self._rx.num_ant, "num_active": self.num_active}
+        axes = {**self._rx_axis, "num_active": self.num_active}
         check_observations("z", z, axes)
         z, active = xp.astype(z, self.cdtype), xp.asarray(state.active)
         self._check_state(z, active, state.memory)
-        blocks = Blocks.of(z, per_block(no, z, 2, "z"), list(axes.values()))
+        blocks = self._standard(z, per_block(no, z, 2, "z"), self.num_active)
         inputs = blocks.z, blocks.no, xp.astype(active, xp.int32), *state.memory
         h_hat, err_var, active, *memory = self._compiled(self._step, *inputs)
         active, *memory = (
@@ -162,7 +168,7 @@ class GPRChannelTracker(EstimatorLayer):
                 f"but has {list(active.shape)}."
             )
         if (known := xp.static_value(active)) is not None:
-            antenna_indices(known, self._tx.num_ant, "state.active", rank=2)
+            self._indices(known, "state.active", rank=2)
 
     def _step(self, *inputs: Tensor) -> list[Tensor]:
         structure = self._tracking.start(self.cdtype)

@@ -30,6 +30,8 @@ class Request:
     pool_blocks: int | None
     variable: str | None
     axes: str | None
+    codebook: str | None = None  # the names of these two variables
+    combiner: str | None = None
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,17 @@ class Observations:
     matrices: Matrices
     active: np.ndarray  # from 1: [num_active], or a row for each block
     no: np.ndarray | None  # [blocks]
+    front: dict[str, np.ndarray]  # the codebook and the combiner, if there are any
 
     @classmethod
     def read(cls, path: Path, request: Request) -> Observations:
         with ArrayFile.open(path) as file:
-            stated = _antennas(file, request)
-            active = np.arange(1, request.tx.num_ant + 1) if stated is None else stated
-            size = request.rx.num_ant, active.shape[-1]
+            front = _front_end(file, request)
+            count = len(front["codebook"]) if "codebook" in front else request.tx.num_ant
+            stated = _antennas(file, request, count)
+            active = np.arange(1, count + 1) if stated is None else stated
+            chains = len(front["combiner"]) if "combiner" in front else request.rx.num_ant
+            size = chains, active.shape[-1]
             try:
                 found = read_matrices(file, size, request.variable, request.axes)
             except NoMatricesError as error:
@@ -61,7 +67,7 @@ class Observations:
                     f"{len(found.blocks)} blocks."
                 )
             finite = survey(found.blocks, found.what, "Their estimates are NaN.")
-            return cls(found, active, _noise(file, request, found, finite))
+            return cls(found, active, _noise(file, request, found, finite), front)
 
 
 def _side_data(file: ArrayFile, name: str, variable: str | None) -> np.ndarray | None:
@@ -86,8 +92,23 @@ def _side_data(file: ArrayFile, name: str, variable: str | None) -> np.ndarray |
     return None
 
 
-def _antennas(file: ArrayFile, request: Request) -> np.ndarray | None:
-    count = request.tx.num_ant
+def _front_end(file: ArrayFile, request: Request) -> dict[str, np.ndarray]:
+    front = {}
+    for key, row, array in (("codebook", "beam", request.tx), ("combiner", "chain", request.rx)):
+        if (name := getattr(request, key)) is None:
+            continue
+        if (matrix := _side_data(file, name, request.variable)) is None:
+            raise StudyError(f"{file.path} has no variable '{name}'. --{key} names one in it.")
+        front[key] = matrix = np.atleast_2d(matrix)
+        if matrix.ndim > 2 or matrix.shape[1] != array.num_ant:
+            raise StudyError(
+                f"'{name}' must have a row for each {row} and {array.num_ant} columns, but is "
+                f"{list(matrix.shape)}. If each {row} is a column, save {name}.' instead."
+            )
+    return front
+
+
+def _antennas(file: ArrayFile, request: Request, count: int) -> np.ndarray | None:
     if request.active is not None:
         active = antenna_list(request.active, count)
     elif (saved := _side_data(file, "active", request.variable)) is None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ def estimate_file(source: Path, target: Path, request: Request) -> Matrices:
         raise StudyError("The paper's settings do not pool. Leave out --published or --pool.")
     check_writable(target)
     seen = Observations.read(source, request)
-    shape = *seen.matrices.blocks.shape[:2], request.tx.num_ant
+    shape = len(seen.matrices.blocks), request.rx.num_ant, request.tx.num_ant
     if target.suffix.lower() == ".mat" and np.prod(shape) >= 2**27:
         raise StudyError(
             "The estimate would pass the 2 GiB that a .mat variable holds. Write a .npz file."
@@ -61,18 +62,18 @@ def _batches(seen: Observations, request: Request) -> Iterator[tuple[slice, Any]
     """Consecutive blocks, and their estimator. The last pool reaches back, so that it is full."""
     count, size = len(seen.matrices.blocks), request.pool_blocks
     if size is None:
-        estimator = _estimator(request, seen.active)
+        estimator = _estimator(request, seen.active, seen.front)
         yield from ((slice(k, k + _BATCH_SIZE), estimator) for k in range(0, count, _BATCH_SIZE))
         return
     schedule, built = np.broadcast_to(seen.active, (count, seen.active.shape[-1])), None
     for first in range(0, count, size):
         blocks = slice(max(min(first, count - size), 0), first + size)
         if not np.array_equal(built, schedule[blocks]):  # type: ignore[arg-type]
-            estimator = _estimator(request, built := schedule[blocks])
+            estimator = _estimator(request, built := schedule[blocks], seen.front)
         yield blocks, estimator
 
 
-def _estimator(request: Request, active: np.ndarray) -> Any:
+def _estimator(request: Request, active: np.ndarray, front: dict[str, Any]) -> Any:
     from ..estimators.pooled import PooledGPRChannelEstimator
     from ..estimators.single import GPRChannelEstimator
     from ..pilots.placement import PlacementWarning
@@ -81,11 +82,15 @@ def _estimator(request: Request, active: np.ndarray) -> Any:
     learning = "published" if request.published else "robust"
     with warnings.catch_warnings(record=True) as caught:  # the layer's own counts from 0
         warnings.simplefilter("always", PlacementWarning)
-        estimator = (
-            PooledGPRChannelEstimator(*arguments, precision="double")
-            if request.pool_blocks
-            else GPRChannelEstimator(*arguments, learning=learning, precision="double")
-        )
+        kind: Any = PooledGPRChannelEstimator
+        if not request.pool_blocks:
+            kind = partial(GPRChannelEstimator, learning=learning)
+        try:
+            estimator = kind(*arguments, precision="double", **front)
+        except ValueError as error:
+            if not front:
+                raise
+            raise StudyError(f"{error} Rows count from 0 here.") from None
     problem = (
         "say nothing of the others, which are estimated as next to 0. Give --tx as ROWSxCOLS."
         if isinstance(request.tx.for_layers, int)

@@ -13,9 +13,11 @@ from sionna.phy.utils import ebnodb2no
 
 from .._checks import flag, one_of, whole_number
 from ..estimators.outputs import equalizable
+from ..gp.beams import ANTENNAS, Beams
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2, as_complex
 from ..numerics.shapes import fits, per_block
+from ..pilots.front_end import FrontEnd
 from ..pilots.training import SubsetSounding
 from . import metrics
 from .seeding import seeded
@@ -74,7 +76,8 @@ class MIMOLink(phy.Block):
         A callable maps a batch size to ``[batch_size, num_rx_ant, num_tx_ant]``, of unit mean
         power. A model, such as ``TDL`` or ``CDL``, is taken as a `NarrowbandChannel`.
     estimator : layer, or "perfect"
-        Anything called as ``estimator(z, no)`` with an attribute `active`, or a tracker.
+        Anything called as ``estimator(z, no)`` with an attribute `active`, or a tracker. If it
+        has a `codebook` or a `combiner`, its pilots go through those. The data use all antennas.
     coherence_length, pilot_length, pilot_power
         Channel uses of a block and of its training, and the power of each active antenna.
     snr_definition : "pilot" or "observation"
@@ -91,6 +94,8 @@ class MIMOLink(phy.Block):
         Whether the LMMSE filter adds the estimate's error covariance to that of the noise. It is
         the posterior's, or for an estimator without one, the diagonal that `err_var` gives.
     """
+
+    _beams = ANTENNAS
 
     def __init__(
         self,
@@ -133,9 +138,11 @@ class MIMOLink(phy.Block):
                     f"The estimator wants pilots from {num_active} transmit antennas, but the "
                     f"channel has {num_tx_ant}. Build both for the same arrays."
                 )
+            front = {x: getattr(estimator, x, None) for x in ("codebook", "combiner")}
+            self._beams = Beams(FrontEnd.of(front["codebook"], None, 1, num_tx_ant).codebook)
             self._sounding = SubsetSounding(
                 (1, num_tx_ant), num_active, pilot_length=pilot_length, pilot_power=pilot_power,
-                precision=self.precision,
+                precision=self.precision, **front,
             )  # fmt: skip
             pilots = self._sounding.transmitter
             length = whole_number("coherence_length", coherence_length, pilots.pilot_length)
@@ -224,7 +231,9 @@ class MIMOLink(phy.Block):
 
     def _measure(self, h: Tensor, estimate: _Estimate, snr: Tensor) -> Measurement:
         h_hat, err_var = (xp.ensure_shape(x, h.shape) for x in estimate[:2])
-        sounded = xp.sum(xp.one_hot(estimate.active, h.shape[-1], self.rdtype), -2)
+        used = abs2(self._beams.weights(estimate.active, h.shape[-1])) > 0
+        alone = xp.sum(xp.astype(used, xp.int32), axis=-1, keepdims=True) < 2
+        sounded = xp.astype(xp.any(used & alone, axis=-2), self.rdtype)  # no beam counts as that
         columns = [xp.sum(x, axis=-2) for x in (abs2(h_hat - h), err_var)]
         values = [
             metrics.nmse(h, h_hat),

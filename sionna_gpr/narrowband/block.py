@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..gp.beams import ANTENNAS, Beams
 from ..gp.kernels.priors import LEARNED_NOISE
 from ..gp.processes.multistart import Multistart
 from ..gp.processes.separable import SeparableProcess
@@ -39,12 +40,13 @@ class BlockFit(NamedTuple):
     theta: Tensor  # [B, K, num_variables], at unit power
     noise: Tensor  # [B, K], at unit power, and before theta's factor
     power: Tensor  # [B]
+    freedom: Tensor  # [B], the degrees of freedom that the posterior takes from the pilots
 
-    def benchmark(self) -> Tensor:
-        """The log likelihood that a rival kernel is held to."""
+    def expected_log_likelihood(self) -> Tensor:
+        """Over the hypotheses."""
         return xp.sum(self.weight * self.log_likelihood, axis=-1)
 
-    def level(self) -> Tensor:
+    def noise_variance(self) -> Tensor:
         """The noise that the hypotheses assume, at unit power, ``[B]``."""
         return xp.sum(self.weight * self.noise * xp.exp(self.theta[..., 1]), axis=-1)
 
@@ -55,8 +57,9 @@ class BlockRegression:
 
     process: SeparableProcess
     multistart: Multistart
-    active: np.ndarray | Tensor  # the transmit antennas that `process` observes
+    active: np.ndarray | Tensor  # the transmit antennas or beams that `process` observes
     temperature: float | None = None  # of the hypotheses' weights; None keeps only the best
+    beams: Beams = ANTENNAS
 
     @property
     def num_variables(self) -> int:
@@ -64,12 +67,14 @@ class BlockRegression:
 
     def subset(self, active: Tensor) -> BlockRegression:
         rx, tx = self.process.factors
-        process = replace(self.process, factors=(rx, tx.subset(active)))
+        book = self.beams.codebook
+        tx = tx.subset(active) if book is None else tx.through(xp.take(book, active))
+        process = replace(self.process, factors=(rx, tx))
         return replace(self, process=process, active=active)
 
     def dtypes(self, complex_dtype: DType) -> BlockFit:
         real = xp.real_dtype(complex_dtype)
-        return BlockFit(complex_dtype, real, real, real, real, real, xp.float64)
+        return BlockFit(complex_dtype, real, real, real, real, real, xp.float64, real)
 
     def fit(self, z: Tensor, noise: Tensor | None) -> BlockFit:
         entries = sum(len(factor.targets) ** 2 for factor in self.process.factors)
@@ -115,13 +120,16 @@ class BlockRegression:
             ranked(by_block(prediction.mean[..., 0])), ranked(by_block(prediction.variance))
         )
         return BlockFit(
-            scale.restore(mean),
-            scale.restore(variance),
-            scale.restore_log_likelihood(ranked(log_likelihood), math.prod(z.shape[1:])),
-            weight,
-            ranked(by_block(xp.matrix_transpose(theta))),
-            ranked(by_block(noise)),
-            scale.power,
+            mean=scale.restore(mean),
+            variance=scale.restore(variance),
+            log_likelihood=scale.restore_log_likelihood(
+                ranked(log_likelihood), math.prod(z.shape[1:])
+            ),
+            weight=weight,
+            theta=ranked(by_block(xp.matrix_transpose(theta))),
+            noise=ranked(by_block(noise)),
+            power=scale.power,
+            freedom=xp.sum(weight * ranked(by_block(prediction.freedom)), axis=1),
         )
 
     def posterior(self, fit: BlockFit, z: Tensor) -> Mixture:
@@ -131,7 +139,7 @@ class BlockRegression:
 
         def hypothesis(k: int) -> SeparablePosterior:
             own = xp.matrix_transpose(theta[:, k])
-            return SeparablePosterior(self.process, own, z, noise[:, k], self.active)
+            return SeparablePosterior(self.process, own, z, noise[:, k], self.active, self.beams)
 
         hypotheses = [partial(hypothesis, k) for k in range(fit.weight.shape[1])]
         return Mixture(hypotheses, _averaging(fit.weight), mean)

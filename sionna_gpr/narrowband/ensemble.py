@@ -14,18 +14,19 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..gp.beams import View, times
 from ..gp.processes.path_posterior import PathPosterior
 from ..gp.processes.paths import PathProcess, Paths
 from ..gp.processes.pursuit import Soundings, white_variance
 from ..gp.processes.white import WhitePosterior
 from ..numerics import DType, Tensor, xp
 from ..numerics.batching import repeat
-from ..numerics.linalg import abs2, as_complex, in_precision
+from ..numerics.linalg import abs2, in_precision
 from ..numerics.scaling import Scale, mean_per_problem
 from .block import BlockFit, BlockRegression
-from .evidence import Judge, probabilities
+from .evidence import Evidence
 from .mixture import Hypothesis, Mixture, Weights
-from .path_search import PathSearch, Rival
+from .path_search import Finding, KernelResult, PathSearch
 
 _CHUNK_ENTRIES = 16384  # of the channel matrices that are worked on together; tuned for time
 _STRETCH = 1.3  # of the hypotheses' spread; tuned on the design links, for an error ratio of 1
@@ -48,11 +49,28 @@ class EnsembleFit(NamedTuple):
     def power(self) -> Tensor:
         return self.separable.power
 
-    def benchmark(self) -> Tensor:
-        return self.separable.benchmark()
+    def expected_log_likelihood(self) -> Tensor:
+        return self.separable.expected_log_likelihood()
 
-    def level(self) -> Tensor:
+    def noise_variance(self) -> Tensor:
         return self.noise
+
+
+class Candidates(NamedTuple):
+    """The ``K`` hypotheses of ``B`` blocks, before they are averaged."""
+
+    means: Tensor  # [B, K, num_rx_ant, num_tx_ant]
+    variances: Tensor
+    log_likelihoods: Tensor  # [B, K]
+    jacobian: Tensor  # [B], which makes those the pilots'
+    freedom: Tensor  # [B], of the separable kernel's posterior
+    white: Tensor  # [B]
+    noise: Tensor  # [B]
+    found: Finding  # [B, S, ...]
+
+    def probabilities(self, evidence: Evidence) -> Tensor:
+        counts, variances = self.found.paths.number(), xp.mean(self.variances, axis=[2, 3])
+        return evidence.probabilities(self.log_likelihoods, self.freedom, counts, variances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,74 +106,91 @@ class EnsembleRegression:
         fields = xp.map_chunks(of_chunk, inputs, self.dtypes(z.dtype)[:-1], chunk)
         return EnsembleFit._make([*fields, separable])
 
-    def _in_place(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """`z` as whole matrices with zeros where silent, and which columns are sounded."""
-        num_tx_ant = self.process.tx_mask.shape[1]
-        places = xp.one_hot(self.separable.active, num_tx_ant, xp.real_dtype(z.dtype))
-        sounded = xp.tile(xp.sum(places, axis=0, keepdims=True), [xp.shape(z)[0], 1])
-        return xp.matmul(z, as_complex(places)), sounded
+    def _in_view(self, z: Tensor) -> tuple[PathProcess, Tensor, Tensor]:
+        """The process in the pilots' `View`, `z` as whole matrices there, and what is sounded."""
+        beams, active, size = (
+            self.separable.beams,
+            self.separable.active,
+            len(self.process.tx.positions),
+        )
+        view, whole, sounded = View.of(beams, active, z, size)
+        return self.process.through(view), whole, sounded
 
-    def _fit(self, z: Tensor, separable: BlockFit, noise: Tensor | None = None) -> EnsembleFit:
-        scale, size = Scale(separable.power), math.prod(z.shape[1:])
-        judge, learns_noise = Judge(size), noise is None
-        z, guess, guess_variance = map(scale.shrink, (z, separable.mean, separable.variance))
-        noise = separable.level() if noise is None else scale.shrink(noise)
-        power, (whole, sounded) = mean_per_problem(abs2(z)), self._in_place(z)
-        own_likelihood = scale.shrink_log_likelihood(separable.log_likelihood[:, 0], size)
-        freedom = xp.sum(guess_variance * sounded[:, None], axis=[1, 2]) / (noise + 1e-7)
-        own_score = judge.separable(own_likelihood, xp.minimum(freedom, size))
+    def candidates(self, z: Tensor, separable: BlockFit, noise: Tensor | None = None) -> Candidates:
+        """Every hypothesis's posterior, at unit power."""
+        scale, size, learns_noise = Scale(separable.power), math.prod(z.shape[1:]), noise is None
+        z, kernel_mean, kernel_variance = map(scale.shrink, (z, separable.mean, separable.variance))
+        noise = separable.noise_variance() if noise is None else scale.shrink(noise)
+        process, whole, sounded = self._in_view(z)
+        view = process.view
+        # Paths and white scattering have likelihoods of the whole matrices, and so must the kernel.
+        jacobian = view.log_jacobian(z, whole, sounded, noise)
+        of_kernel = scale.shrink_log_likelihood(separable.log_likelihood[:, 0], size) - jacobian
+        freedom = separable.freedom
+        if view.of_antennas:  # this also counts the disagreement of the kernel's starts
+            freedom = xp.sum(kernel_variance * sounded[:, None], axis=[1, 2]) / (noise + 1e-7)
+        freedom = xp.minimum(freedom, size)
 
+        # The first search takes the kernel's prediction of the silent columns as further pilots.
         searches = 1 if z.shape[-1] == whole.shape[-1] else 2
-        guided = xp.mean(guess_variance, axis=1)
-        filled = xp.where(sounded[:, None] > 0, whole, xp.stop_gradient(guess))
-        guesses = xp.concat([guided, guided + np.inf][:searches], axis=0)
-        data = Soundings._make([*repeat(searches, filled, noise, sounded), guesses])
-        rival = Rival(*repeat(searches, own_score, mean_per_problem(guess_variance)))
-        found = PathSearch(self.process, size).find(data, rival, learns_noise)
+        pseudo = times(xp.mean(kernel_variance, axis=1), None if view.tx is None else abs2(view.tx))
+        filled = xp.where(sounded[:, None] > 0, whole, view.seen(xp.stop_gradient(kernel_mean)))
+        pseudo_variance = xp.concat([pseudo, pseudo + np.inf][:searches], axis=0)
+        data = Soundings._make([*repeat(searches, filled, noise, sounded), pseudo_variance])
+        score = Evidence(size).separable(of_kernel, freedom)
+        kernel = KernelResult(*repeat(searches, score, mean_per_problem(kernel_variance)))
+        found = PathSearch(process, size).find(data, kernel, learns_noise)
         found = xp.map_nest(partial(_by_block, searches), found)
 
         noise = xp.min(found.paths.noise, axis=1) if learns_noise else noise
-        white_power = xp.stop_gradient(white_variance(power, noise, size))
-        white = WhitePosterior(white_power, whole, noise, sounded)
+        white_power = xp.stop_gradient(white_variance(mean_per_problem(abs2(z)), noise, size))
+        white = WhitePosterior(white_power, whole, noise, sounded, view)
 
-        def joined(own: Tensor, of_white: Tensor, of_paths: Tensor) -> Tensor:
-            return xp.concat([own[:, None], of_white[:, None], of_paths], axis=1)
+        def joined(of_kernel: Tensor, of_white: Tensor, of_paths: Tensor) -> Tensor:
+            return xp.concat([of_kernel[:, None], of_white[:, None], of_paths], axis=1)
 
-        variances = joined(guess_variance, white.variance(), found.variance)
-        counts = found.paths.number()
-        path_score = judge.paths(found.log_likelihood, counts) - np.log(searches)
-        scores = joined(own_score, judge.white(white.log_likelihood), path_score)
-        probability = probabilities(scores, variances, counts)
-        mean, variance = Weights(probability, _STRETCH).moments(
-            joined(guess, white.mean, found.mean), variances
+        return Candidates(
+            means=joined(kernel_mean, white.mean, found.mean),
+            variances=joined(kernel_variance, white.variance(), found.variance),
+            log_likelihoods=joined(of_kernel, white.log_likelihood, found.log_likelihood),
+            jacobian=jacobian,
+            freedom=freedom,
+            white=white_power,
+            noise=noise,
+            found=found,
         )
-        likelihoods = joined(own_likelihood, white.log_likelihood, found.log_likelihood)
-        likeliest = xp.take_each(likelihoods, xp.argmax(probability, axis=1)[:, None])
+
+    def _fit(self, z: Tensor, separable: BlockFit, noise: Tensor | None = None) -> EnsembleFit:
+        scale, size = Scale(separable.power), math.prod(z.shape[1:])
+        each = self.candidates(z, separable, noise)
+        probability = each.probabilities(Evidence(size))
+        mean, variance = Weights(probability, _STRETCH).moments(each.means, each.variances)
+        likeliest = xp.take_each(each.log_likelihoods, xp.argmax(probability, axis=1)[:, None])
         return EnsembleFit(
-            scale.restore(mean),
-            scale.restore(variance),
-            scale.restore_log_likelihood(likeliest, size),
-            probability,
-            white_power,
-            noise,
-            found.paths,
-            found.energy,
-            separable,
+            mean=scale.restore(mean),
+            variance=scale.restore(variance),
+            log_likelihood=scale.restore_log_likelihood(likeliest + each.jacobian[:, None], size),
+            probability=probability,
+            white=each.white,
+            noise=each.noise,
+            paths=each.found.paths,
+            energy=each.found.energy,
+            separable=separable,
         )
 
     def posterior(self, fit: EnsembleFit, z: Tensor) -> Mixture:
         """The whole posterior of `fit`, at unit power."""
         unit, mean = (Scale(fit.power).shrink(in_precision(x, xp.float64)) for x in (z, fit.mean))
-        whole, sounded = self._in_place(unit)
+        process, whole, sounded = self._in_view(unit)
         white, noise = (xp.astype(x, xp.float64) for x in (fit.white, fit.noise))
 
         def of_paths(k: int) -> Hypothesis:
             paths = Paths(*(xp.astype(x[:, k], xp.float64) for x in fit.paths))
-            return PathPosterior(self.process, paths, whole, sounded)
+            return PathPosterior(process, paths, whole, sounded)
 
         hypotheses: list[Any] = [
             partial(self.separable.posterior, fit.separable, z),
-            partial(WhitePosterior, white, whole, noise, sounded),
+            partial(WhitePosterior, white, whole, noise, sounded, process.view),
             *(partial(of_paths, k) for k in range(fit.paths.power.shape[1])),
         ]
         return Mixture(hypotheses, Weights(fit.probability, _STRETCH), mean)

@@ -1,49 +1,72 @@
-"""Weigh the separable kernel, paths and white scattering against each other, in one block.
+"""Average the separable kernel, paths and white scattering of one block, by tempered evidence.
 
-Each likelihood is at hyperparameters fitted to that block, so it is charged for what fitting gains
-on data without structure. All constants were tuned together on the design links, for the least
-error while staying ahead of LS and of zeros.
+With ``n`` observations, a hypothesis of log likelihood ``L`` and mean variance ``v`` has the weight
+
+    w ~ exp((L - penalty) / T) / v^c,      T = t n^e (1 + (K / K0)^4)
+
+``L`` is at hyperparameters fitted to that very block, so the penalty is what such a fit gains on
+data without structure. It is 0 for white scattering, ``s0 + s1 sqrt(freedom)`` for the separable
+kernel, and ``p0 + K (p1 + p2 log n)`` for ``K`` paths, as in the Bayesian information criterion.
+Every model is wrong, and more so as observations grow; hence the temperature ``T``. Many paths can
+fit well and yet be aliases, so it also grows with the most paths that any search found.
+
+`sionna-gpr benchmark weights` fits these constants again.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..numerics import Tensor, xp
 
-# In nats: a constant, and so much for the root of the posterior's degrees of freedom.
-_SEPARABLE_PRICE = (-3.5, 6.4)
-# A constant, and for each path a constant and so much for each nat of the observations' number.
-_PATH_PRICE = (1.6, 3.4, 1.5)
-# Every model is wrong, and more so as observations grow. The temperature is 12 for 128 of them.
-_TEMPERATURE_SCALE, _TEMPERATURE_EXPONENT = 0.77, 0.56
-# Crowded paths can fit well and yet be aliases, so the temperature doubles at this many.
-_CROWD = 12.5
-_CONFIDENCE = 0.5  # a weight also falls with the hypothesis's own error, to this power
+
+class Weighing(NamedTuple):
+    """The constants of that equation, fitted together on the design links."""
+
+    s0: float = -3.5
+    s1: float = 6.4
+    p0: float = 1.6
+    p1: float = 3.4
+    p2: float = 1.5
+    t: float = 0.77
+    e: float = 0.56
+    k0: float = 12.5
+    c: float = 0.5
 
 
-@dataclass(frozen=True)
-class Judge:
-    """Scores are log weights, up to a constant of the block."""
+class Evidence(NamedTuple):
+    """Its methods give ``(L - penalty) / (t n^e)``: log weights, up to a constant of the block."""
 
     num_observations: int
+    constants: Weighing = Weighing()
 
     def separable(self, log_likelihood: Tensor, freedom: Tensor) -> Tensor:
-        constant, slope = _SEPARABLE_PRICE
-        return self.white(log_likelihood - constant - slope * xp.sqrt(freedom))
+        k = self.constants
+        return self.white(log_likelihood - k.s0 - k.s1 * xp.sqrt(freedom))
 
     def paths(self, log_likelihood: Tensor, count: Tensor) -> Tensor:
-        constant, each, slope = _PATH_PRICE
-        each += slope * math.log(self.num_observations)
-        return self.white(log_likelihood - constant - each * count)
+        k = self.constants
+        each = k.p1 + k.p2 * math.log(self.num_observations)
+        return self.white(log_likelihood - k.p0 - each * count)
 
     def white(self, log_likelihood: Tensor) -> Tensor:
-        return log_likelihood / (_TEMPERATURE_SCALE * self.num_observations**_TEMPERATURE_EXPONENT)
+        return log_likelihood / (self.constants.t * self.num_observations**self.constants.e)
 
+    def probabilities(
+        self, log_likelihoods: Tensor, freedom: Tensor, counts: Tensor, variances: Tensor
+    ) -> Tensor:
+        """Of ``[B, K]`` hypotheses: the separable one, the white one, then each search's paths.
 
-def probabilities(scores: Tensor, variances: Tensor, counts: Tensor) -> Tensor:
-    """From ``scores [B, K]``, ``variances [B, K, ...]`` and each search's number of paths."""
-    scores = scores / (1 + (xp.max(counts, axis=1, keepdims=True) / _CROWD) ** 4)
-    error = xp.mean(variances, axis=[2, 3]) + 1e-7
-    return xp.stop_gradient(xp.softmax(scores - _CONFIDENCE * xp.log(error)))
+        `freedom` is the first one's, ``counts [B, searches]`` are the paths, and `variances` each
+        hypothesis's mean one. The searches share one prior probability.
+        """
+        separable, white, paths = xp.split(log_likelihoods, [1, 1, -1], axis=1)
+        scores = [
+            self.separable(separable, freedom[:, None]),
+            self.white(white),
+            self.paths(paths, counts) - math.log(counts.shape[1]),
+        ]
+        most, k = xp.max(counts, axis=1, keepdims=True), self.constants
+        tempered = xp.concat(scores, axis=1) / (1 + (most / k.k0) ** 4)
+        return xp.stop_gradient(xp.softmax(tempered - k.c * xp.log(variances + 1e-7)))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..gp.beams import Beams
 from ..gp.processes.paired import BlockGroups, PairedPrediction, PairedProcess
 from ..gp.processes.pursuit import white_variance
 from ..numerics import Tensor, xp
@@ -25,10 +26,13 @@ def overlooked_power(process: PairedProcess, theta: Tensor, groups: BlockGroups)
     their number. As white scattering, that leaves the error ``p no / (p + no)``.
     """
     groups = BlockGroups(*map(xp.stop_gradient, groups))
-    sounded = xp.one_hot(groups.active, process.shape[1], theta.dtype)
+    # A pilot counts for each antenna by its share in the beam, at either end.
+    sounded = xp.astype(abs2(process.beams.weights(groups.active, process.shape[1])), theta.dtype)
+    combiner = process.beams.combiner
+    heard = Beams(None, None if combiner is None else np.abs(combiner.T) ** 2)
     weight = groups.weight[..., None, None] * xp.ones_like(xp.real(groups.z))
     totals = [  # over the blocks, [lanes, num_rx_ant, num_tx_ant]
-        xp.sum(xp.matmul(xp.sum(weight * x, axis=2), sounded), axis=1)
+        heard.receive(xp.sum(xp.matmul(xp.sum(weight * x, axis=2), sounded), axis=1), axis=1)
         for x in (1, abs2(groups.z), groups.noise[..., None, None])
     ]
 
@@ -42,7 +46,7 @@ def overlooked_power(process: PairedProcess, theta: Tensor, groups: BlockGroups)
 
     rx = least_error(process.groups[0], [xp.sum(x, axis=2) for x in totals])
     tx = least_error(process.groups[1], [xp.sum(x, axis=1) for x in totals])
-    prior = process.prior_variance(theta)
+    prior = process.prior_variance(theta) * process.beam_gain(theta, groups)[:, None, None]
     rx, tx = rx - xp.mean(prior, axis=2), tx - xp.mean(prior, axis=1)
     return xp.relu(xp.maximum(rx[:, :, None], tx[:, None]))
 

@@ -1,9 +1,10 @@
-"""Choose the antennas whose pilots remove the most variance."""
+"""Choose the antennas or beams whose pilots remove the most variance."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ..gp.beams import Beams
 from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, as_complex, psd_inverse
 
@@ -11,39 +12,60 @@ from ..numerics.linalg import abs2, as_complex, psd_inverse
 _NEW_SUBSET_PENALTY = 1.02
 
 
-def most_informative(
-    covariance: Tensor, shape: tuple[int, int], noise: Tensor, known: Tensor
-) -> Tensor:
-    """One of the ``known [G, num_active]`` subsets or a new one, for a ``covariance [N, N]``."""
-    fresh = _greedy(covariance, shape, noise, known.shape[1])
-    options = xp.concat([known, fresh[None]], axis=0)
-    entries = options[..., None] + shape[1] * xp.arange(shape[0])
-    entries = xp.reshape(entries, [options.shape[0], -1])
-    cross = xp.take(covariance, entries)
-    gram = xp.take_each(cross, entries, axis=2)
-    gram = gram + as_complex(noise * xp.eye(gram.shape[-1], noise.dtype))
-    removed = xp.sum(abs2(xp.matmul(xp.inverse_root(gram), cross)), axis=[1, 2])
-    error = xp.sum(xp.real(xp.diagonal(covariance))) - removed
-    penalty = np.r_[np.ones(known.shape[0]), _NEW_SUBSET_PENALTY]
-    return xp.take(options, xp.argmin(error * xp.asarray(penalty, error.dtype), axis=0))
+class Chooser:
+    """For a channel of `shape` whose error has the ``covariance [N, N]``, and pilots in `noise`."""
+
+    def __init__(
+        self, covariance: Tensor, shape: tuple[int, int], noise: Tensor, beams: Beams
+    ) -> None:
+        self._covariance, self._shape, self._noise, self._beams = covariance, shape, noise, beams
+        self._size = shape[1] if beams.codebook is None else len(beams.codebook)
+
+    def _measured(self, covariance: Tensor, subsets: Tensor) -> tuple[Tensor, Tensor]:
+        """For ``subsets [n, count]``: ``M K``, and the pilots' ``M K M^H + noise I``."""
+        beams, size = self._beams, covariance.shape[0]
+        by_tx = xp.permute_dims(xp.reshape(covariance, [*self._shape, size]), [1, 0, 2])
+        cross = beams.receive(beams.send_all(by_tx, subsets), axis=2)
+        pilots = cross.shape[1] * cross.shape[2]
+        gram = xp.matrix_transpose(xp.reshape(cross, [-1, pilots, *self._shape]))
+        gram = beams.receive(beams.send(gram, subsets, 2, conjugate=True), 3, conjugate=True)
+        ridge = as_complex(self._noise * xp.eye(pilots, self._noise.dtype))
+        return xp.reshape(cross, [-1, pilots, size]), xp.reshape(gram, [-1, pilots, pilots]) + ridge
+
+    def greedy(self, count: int, forced: Tensor | None = None) -> Tensor:
+        """Add one at a time, each the one that removes the most. `forced` is the first."""
+        every = xp.arange(self._size)
+
+        def add(covariance: Tensor, taken: Tensor) -> tuple[Tensor, Tensor]:
+            cross, gram = self._measured(covariance, every[:, None])
+            gain = psd_inverse(gram) @ cross
+            removed = xp.sum(xp.real(gain * xp.conj(cross)), axis=[1, 2])
+            best = xp.argmax(xp.where(taken, -xp.ones_like(removed), removed), axis=0)
+            best = best if forced is None else xp.where(xp.any(taken), best, forced)
+            explained = xp.matmul(xp.take(cross, best), xp.take(gain, best), adjoint_a=True)
+            return covariance - explained, taken | xp.equal(every, best)
+
+        start = self._covariance, xp.zeros([self._size], xp.boolean)
+        _, taken = xp.loop(lambda *_: True, add, start, count)
+        return xp.sort(xp.top_k(xp.astype(taken, xp.float32), count)[1])
+
+    def best(self, known: Tensor) -> Tensor:
+        """One of the ``known [G, num_active]`` subsets, or a new one."""
+        options = xp.concat([known, self.greedy(known.shape[1])[None]], axis=0)
+        cross, gram = self._measured(self._covariance, options)
+        removed = xp.sum(abs2(xp.inverse_root(gram) @ cross), axis=[1, 2])
+        error = xp.sum(xp.real(xp.diagonal(self._covariance))) - removed
+        penalty = np.r_[np.ones(known.shape[0]), _NEW_SUBSET_PENALTY]
+        return xp.take(options, xp.argmin(error * xp.asarray(penalty), axis=0))
 
 
-def _greedy(covariance: Tensor, shape: tuple[int, int], noise: Tensor, count: int) -> Tensor:
-    """Add transmit antennas one by one, each the one that removes the most variance."""
-    num_rx, num_tx = shape
-    ridge = as_complex(noise * xp.eye(num_rx, noise.dtype))
-
-    def add(covariance: Tensor, taken: Tensor) -> tuple[Tensor, Tensor]:
-        columns = xp.permute_dims(xp.reshape(covariance, [-1, num_rx, num_tx]), [2, 0, 1])
-        own = xp.permute_dims(xp.reshape(columns, [num_tx, num_rx, num_tx, num_rx]), [1, 3, 0, 2])
-        gain = xp.matmul(columns, psd_inverse(xp.permute_dims(xp.diagonal(own), [2, 0, 1]) + ridge))
-        removed = xp.sum(xp.real(gain * xp.conj(columns)), axis=[1, 2])
-        best = xp.argmax(xp.where(taken, -xp.ones_like(removed), removed), axis=0)
-        covariance = covariance - xp.matmul(
-            xp.take(gain, best), xp.take(columns, best), adjoint_b=True
-        )
-        return covariance, taken | xp.equal(xp.arange(num_tx), best)
-
-    start = covariance, xp.zeros([num_tx], xp.boolean)
-    _, taken = xp.loop(lambda *_: True, add, start, count)
-    return xp.sort(xp.top_k(xp.astype(taken, xp.float32), count)[1])
+def least_explored(codebook: np.ndarray, active: Tensor, weight: Tensor) -> Tensor:
+    """The beam that those ``active [G, num_active]``, each `weight` times, have covered least."""
+    used = (
+        xp.take(codebook, active)
+        * as_complex(xp.sqrt(xp.astype(weight, xp.float64)))[:, None, None]
+    )
+    used = xp.reshape(used, [-1, codebook.shape[1]])
+    cover = xp.matmul(used, used, adjoint_a=True) + xp.eye(codebook.shape[1], used.dtype) / 10
+    unseen = xp.matmul(xp.asarray(codebook), xp.inverse_root(cover[None])[0], adjoint_b=True)
+    return xp.argmax(xp.sum(abs2(unseen), axis=1), axis=0)

@@ -2,7 +2,7 @@
 
 A matrix ``[m, n]`` of rank ``r`` plus noise leaves ``(m - r)(n - r)`` degrees of freedom of noise
 alone, whose eigenvalues end at the Marchenko-Pastur edge. Whatever is spatially white counts as
-noise, so each way of laying the blocks out as matrices gives an upper bound, and the least is best.
+noise, so each unfolding of the blocks into matrices gives an upper bound, and the least is best.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from ..numerics.linalg import in_precision, psd_eigh, scaled
 
 # Nominal. A floor with fewer degrees of freedom is uncertain by more than 1 dB, and is not used.
 _LEAST_FREEDOM = 16.0
-_CLIFF = 2.0  # times the edge of the eigenvalues below; nominal
+_EIGENGAP = 2.0  # times the edge of the eigenvalues below; nominal
 
 
 def noise_floor(z: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,9 +61,9 @@ def _floor(matrices: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
     rest = xp.flip(xp.cumulative_sum(xp.flip(values, axis=1), axis=1), axis=1)
     edge = xp.divide_no_nan(rest, m * n) * xp.square(xp.sqrt(m) + xp.sqrt(n))
     rank = xp.argmax(xp.astype(values <= edge, xp.int32), axis=1)
-    # In a small matrix the signal's own eigenvalues can pass for a floor, so also look for a cliff.
-    cliff = (values[:, :-1] > _CLIFF * edge[:, 1:]) & (m * n >= _LEAST_FREEDOM / 2)[:, 1:]
-    below = xp.pad(xp.astype(cliff, xp.int32), [[0, 0], [1, 0]]) * xp.arange(values.shape[1])
+    # In a small matrix the signal's own eigenvalues can pass for a floor, so also look for a gap.
+    gap = (values[:, :-1] > _EIGENGAP * edge[:, 1:]) & (m * n >= _LEAST_FREEDOM / 2)[:, 1:]
+    below = xp.pad(xp.astype(gap, xp.int32), [[0, 0], [1, 0]]) * xp.arange(values.shape[1])
     rank = xp.maximum(rank, xp.max(below, axis=1))
     energy, freedom, flat = (xp.take_each(x, rank) for x in (rest, m * n, xp.minimum(m, n)))
     clear = xp.astype((rank > 0) & (flat > 1), freedom.dtype) * freedom

@@ -12,7 +12,7 @@ from ..gp.processes.paths import PathProcess, Paths
 from ..gp.processes.pursuit import Pursuit, Soundings, white_variance
 from ..numerics import Tensor, xp
 from ..numerics.batching import where_needed
-from .evidence import Judge
+from .evidence import Evidence
 
 # Time grows with the cube of the paths, so a search has places for only a few at first, and gets
 # more if it needs them. All were tuned on the design channels, against time.
@@ -25,12 +25,12 @@ _EXPLAINED, _SHORTEST_LEAD = 0.25, 0.5
 FEWEST_FOR_SHORTCUTS = 64
 # A search gives up if its score is this far behind the separable kernel's, unless that kernel's
 # error is so many times the noise. Then the paths that are still missing may turn the score.
-_LONGEST_LAG, _POOR_RIVAL = 4.0, 1.5
+_LONGEST_LAG, _POOR_KERNEL = 4.0, 1.5
 # Nominal: a path takes about three observations, and some must be left to judge it by.
 _OBSERVATIONS_PER_PATH = 4
 
 
-class Rival(NamedTuple):
+class KernelResult(NamedTuple):
     """How well the separable kernel does in each lane."""
 
     score: Tensor
@@ -47,10 +47,12 @@ class Finding(NamedTuple):
     log_likelihood: Tensor
 
     @classmethod
-    def blank(cls, search: Pursuit, size: int) -> Finding:
+    def blank(cls, search: Pursuit, size: int, num_rx_ant: int) -> Finding:
         """One of the right shapes, with places for `size` paths."""
-        paths, residual = search.paths.padded(size), search.residual
-        return cls(paths, paths.power, residual, xp.real(residual), paths.white)
+        paths, h = search.paths.padded(size), xp.tile(search.residual[:, :1], [1, num_rx_ant, 1])
+        return cls(
+            paths=paths, energy=paths.power, mean=h, variance=xp.real(h), log_likelihood=paths.white
+        )
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class PathSearch:
         few = min(_FEW, most)
         return few, _MANY if most > _MANY else few
 
-    def find(self, data: Soundings, rival: Rival, learns_noise: bool) -> Finding:
+    def find(self, data: Soundings, kernel: KernelResult, learns_noise: bool) -> Finding:
         """Gradients reach the data.
 
         If it `learns_noise`, the data's is only an upper bound.
@@ -82,7 +84,7 @@ class PathSearch:
 
         def with_many(lanes: tuple[Pursuit, Soundings]) -> Finding:
             (search, data), steps = lanes, many - few + _SPARE_STEPS
-            unguided = data._replace(guess_variance=data.guess_variance + np.inf)
+            unguided = data._replace(pseudo_variance=data.pseudo_variance + np.inf)
             return posterior(
                 (search.widened(many).run(process, unguided, range(steps), steps), data)
             )
@@ -92,29 +94,32 @@ class PathSearch:
         paths = search.paths
         ended = (paths.number() < first) & (paths.white < _EXPLAINED * paths.noise)
         ended = ended & (self.num_observations >= FEWEST_FOR_SHORTCUTS)
-        found = where_needed(ended, posterior, (search, data), Finding.blank(search, many))
-        ended = ended & (self._score(found) < rival.score + _SHORTEST_LEAD)
+        blank = Finding.blank(search, many, len(process.rx.positions))
+        found = where_needed(ended, posterior, (search, data), blank)
+        ended = ended & (self._score(found) < kernel.score + _SHORTEST_LEAD)
         search, found = where_needed(~ended, with_few, (search, data), (search.widened(few), found))
         if many == few:
             return found
 
         count = found.paths.number()
         unfinished = xp.equal(count, few) | (count > 1) & (2 * found.paths.white > data.noise)
-        hopeful = (self._score(found) > rival.score - _LONGEST_LAG) | (
-            rival.error > _POOR_RIVAL * data.noise
+        hopeful = (self._score(found) > kernel.score - _LONGEST_LAG) | (
+            kernel.error > _POOR_KERNEL * data.noise
         )
         return where_needed(unfinished & hopeful, with_many, (search, data), found)
 
     def _score(self, found: Finding) -> Tensor:
-        return Judge(self.num_observations).paths(found.log_likelihood, found.paths.number())
+        return Evidence(self.num_observations).paths(found.log_likelihood, found.paths.number())
 
     def _posterior(self, search: Pursuit, data: Soundings, learns_noise: bool) -> Finding:
-        level, size = search.level(data.sounded), self._sizes[1]
+        level, size = search.level(self.process, data), self._sizes[1]
         noise = xp.minimum(data.noise, level) if learns_noise else data.noise
         white = xp.stop_gradient(white_variance(level, noise, search.freedom))
-        paths = search.paths._replace(white=white, noise=noise)
+        plane = xp.equal(search.paths.mu, 0) & xp.asarray(self.process.is_curvature)
+        spread = xp.where(plane, 0, search.paths.spread)
+        paths = search.paths._replace(white=white, noise=noise, spread=spread)
         posterior = PathPosterior(self.process, paths, data.z, data.sounded)
-        energy = posterior.solution.energy()
+        energy = posterior.solution.energy(self.process.atoms_per_path)
         return Finding(
             paths=paths.padded(size),
             energy=xp.pad(energy, [[0, 0], [0, size - energy.shape[1]]]),

@@ -57,7 +57,7 @@ class PoolRegression:
         self, process: PairedProcess, own: Regression, schedule: np.ndarray, iterations: int
     ) -> None:
         self.process, self.own, self.schedule, self._iterations = process, own, schedule, iterations
-        self.in_time = PoolInTime(schedule, process.shape)
+        self.in_time = PoolInTime(schedule, process.shape, process.beams)
         self._subsets, group = np.unique(schedule, axis=0, return_inverse=True)
         members = [np.flatnonzero(group.ravel() == g) for g in range(len(self._subsets))]
         depth = max(map(len, members))
@@ -109,7 +109,7 @@ class PoolRegression:
         portion = weight / xp.maximum(xp.sum(weight, axis=1, keepdims=True), 1)
         usual = Comparison(*(xp.sum(portion * x, axis=1, keepdims=True) for x in comparison))
         from_neighbours = xp.astype(smoothed, weight.dtype)[:, None]  # for a lost block
-        share = xp.where(weight > 0, usual.weight(comparison.shortfall), from_neighbours)
+        share = xp.where(weight > 0, usual.weight(comparison.likelihood_ratio), from_neighbours)
         mean, variance = map(scale.restore, blend(share, shared, own))
         size = math.prod(z.shape[2:])
         return PoolFit(
@@ -153,7 +153,8 @@ class PoolRegression:
         means = xp.stack(
             xp.split(self.process.predict(self._learned(folds), folds).mean, NUM_FOLDS)
         )
-        sounded = np.eye(self.process.shape[1], dtype=bool)[self._subsets].any(axis=1)
+        sounded = (self._subsets[..., None] == np.arange(self.process.shape[1])).any(axis=1)
+        sounded = sounded & self.process.beams.are_antennas
         return error + jackknife_variance(
             means, sounded[:, None, None], groups.noise[..., None, None]
         )

@@ -18,14 +18,15 @@ from .blending import Comparison, OwnEstimate, blend
 from .change import ChangeDetector
 from .fading.past import Past
 from .kernel_error import overlooked_power, still_left
-from .next_antennas import most_informative
+from .next_antennas import Chooser, least_explored
 from .sounded_only import Regression
 
 # All are nominal; `sionna-gpr benchmark tracker` shows how close they come to the bound.
 _RATE, _STEPS = 0.4, 2  # of the search, after each block
 _COMPARISON_FORGETTING = 0.85  # the two estimates are compared over about seven blocks
 _CHANGE_DELAY = 2.5  # the detector takes three blocks, so those younger than this are kept
-_EXPLORE_EVERY = 4  # an adaptive tracker still hops in one block of this many
+_EXPLORE_EVERY = 4  # an adaptive tracker explores in one block of this many
+_MORE_SUBSETS = 4, 12  # that it remembers beyond the cycle's, of antennas and of beams
 
 
 class Memory(NamedTuple):
@@ -52,17 +53,19 @@ class Tracking:
     def start(self, dtype: DType) -> Memory:
         """Room for the blocks of twice the time constant, and for subsets beyond the cycle's."""
         real, (subsets, num_active) = xp.real_dtype(dtype), self.cycle.shape
-        count = subsets + (4 if self.adaptive else 1)
+        count = subsets + (
+            _MORE_SUBSETS[self.process.beams.codebook is not None] if self.adaptive else 1
+        )
         shape = [count, int(np.ceil(2 / (1 - self.forgetting) / subsets))]
         groups = BlockGroups(
             xp.asarray(np.resize(self.cycle, [count, num_active]), xp.int32),
-            xp.zeros([*shape, self.process.shape[0], num_active], dtype),
+            xp.zeros([*shape, self.process.num_chains, num_active], dtype),
             xp.zeros(shape, real),
             xp.zeros(shape, real),
         )
         zero = xp.zeros([], real)
         recent, detector = Comparison(zero, zero, zero + 1), ChangeDetector(zero, zero, zero, zero)
-        past = Past.empty(self.process.shape, num_active, dtype)
+        past = Past.empty(self.process.shape, (self.process.num_chains, num_active), dtype)
         return Memory(groups, self.process.start(real), recent, detector, xp.asarray(0), past)
 
     def own_estimates(self, active: Tensor, z: Tensor, noise: Tensor) -> OwnEstimate:
@@ -105,7 +108,9 @@ class Tracking:
         latest["estimates"] = scale.restore(alone.mean)
         latest["errors"] = scale.restore(xp.sum(alone.variance, axis=[1, 2]))
         space = self.process.prior(xp.astype(theta, xp.float64))
-        shared, past = memory.past.with_block(**latest).filtered(alone, space, scale)
+        shared, past = memory.past.with_block(**latest).filtered(
+            alone, space, scale, self.process.beams
+        )
         overlooked = overlooked_power(self.process, theta, stored)
         shared = shared._replace(variance=shared.variance + still_left(overlooked, shared, alone))
         own = OwnEstimate(
@@ -115,17 +120,17 @@ class Tracking:
         )
         now = Comparison(*(x[0] for x in Comparison.of(shared, own, self.own.num_variables)))
         # The cap lets a spell of bad fits be forgotten within a few blocks.
-        capped = now._replace(shortfall=xp.clip(now.shortfall, -1, 2))
+        capped = now._replace(likelihood_ratio=xp.clip(now.likelihood_ratio, -1, 2))
         update = (1 - _COMPARISON_FORGETTING) * xp.astype(received, noise.dtype)
         recent = Comparison(
             *(x + update * (y - x) for x, y in zip(memory.recent, capped, strict=True))
         )
-        share = recent.weight(xp.maximum(recent.shortfall, now.shortfall))
+        share = recent.weight(xp.maximum(recent.likelihood_ratio, now.likelihood_ratio))
         share = xp.where(received & (memory.count > 0), share, xp.astype(past.helps, share.dtype))
         mean, variance = (scale.restore(x)[0] for x in blend(share[None], shared, own))
 
-        shortfall = Comparison.of(alone, own, self.own.num_variables).shortfall[0]
-        detector, changed = memory.detector.after(shortfall, received)
+        likelihood_ratio = Comparison.of(alone, own, self.own.num_variables).likelihood_ratio[0]
+        detector, changed = memory.detector.after(likelihood_ratio, received)
         stale = changed & (groups.weight < self.forgetting**_CHANGE_DELAY)
         groups = groups._replace(
             weight=xp.where(stale, xp.zeros_like(groups.weight), groups.weight)
@@ -164,19 +169,34 @@ class Tracking:
         cycle = xp.asarray(self.cycle, xp.int32)
         if not self.adaptive or len(self.cycle) == 1:
             return xp.take(cycle, memory.count % len(self.cycle))
-        # The best subset for a kernel never tests it, so some blocks must go on hopping: all of
-        # them while the kernel is in doubt.
-        rounds = memory.count // _EXPLORE_EVERY
-        explore = xp.equal(memory.count % _EXPLORE_EVERY, 0)
-        hop = xp.take(cycle, xp.where(share > 0.5, rounds, memory.count) % len(self.cycle))
+        beams, groups = self.process.beams, memory.groups
+        codebook = beams.codebook
+        explore, trusted = xp.equal(memory.count % _EXPLORE_EVERY, 0), share > 0.5
 
-        def chosen() -> Tensor:
+        def chooser() -> Chooser:
             space = self.process.prior(xp.astype(memory.search.theta, xp.float64))
-            unknown = memory.past.next_covariance(space, scale)
+            unknown = memory.past.next_covariance(space, scale, beams)
             level = xp.astype(xp.stop_gradient(noise), xp.float64) + 1e-3
-            return most_informative(unknown, self.process.shape, level, memory.groups.active)
+            return Chooser(unknown, self.process.shape, level, beams)
 
-        return xp.cond(explore | (share <= 0.5), lambda: hop, chosen)
+        # The best subset for a kernel never tests it, so some pilots must explore, and all of them
+        # while the kernel is in doubt. Any antennas see every cluster, so a whole block may hop.
+        if codebook is None:
+            turn = xp.where(trusted, memory.count // _EXPLORE_EVERY, memory.count)
+            hop = xp.take(cycle, turn % len(self.cycle))
+            return xp.cond(explore | ~trusted, lambda: hop, lambda: chooser().best(groups.active))
+
+        # Beams that hop would miss the known clusters, so once all were scanned, only one explores.
+        def aimed() -> Tensor:
+            choice, count = chooser(), self.cycle.shape[1]
+            stale = least_explored(codebook, groups.active, xp.sum(groups.weight, axis=1))
+            return xp.cond(
+                explore, lambda: choice.greedy(count, stale), lambda: choice.best(groups.active)
+            )
+
+        scanned = xp.sum(xp.sign(groups.weight)) >= len(self.cycle)
+        hop = xp.take(cycle, memory.count % len(self.cycle))
+        return xp.cond(trusted & scanned, aimed, lambda: hop)
 
 
 def _as_lane(groups: BlockGroups) -> BlockGroups:

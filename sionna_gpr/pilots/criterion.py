@@ -27,13 +27,22 @@ class Criterion:
     directions by how likely they are a priori and how alike they look on the subset.
     """
 
+    NOISE = _NOISE
+
+    @staticmethod
+    def cluster(geometry: Geometry) -> np.ndarray:
+        """The covariance of the reference cluster, at broadside."""
+        positions, polarization = geometry.positions, np.array(geometry.polarization)
+        distance2 = ((positions[:, None] - positions) ** 2).sum(axis=-1)
+        return np.exp(-2 * np.pi**2 * _SPREAD_V * distance2) * (
+            polarization[:, None] == polarization
+        )
+
     def __init__(self, geometry: Geometry) -> None:
         self.size = geometry.num_ant
         self._pol = np.array(geometry.polarization)
         positions = geometry.positions
-        distance2 = ((positions[:, None] - positions) ** 2).sum(axis=-1)
-        same_pol = self._pol[:, None] == self._pol
-        self._gram = np.exp(-2 * np.pi**2 * _SPREAD_V * distance2) * same_pol
+        self._gram = self.cluster(geometry)
 
         # Differences of two directions. Multiples of 1/12 hit the aliases of small sub-lattices.
         steps = [12 * math.ceil(length / 6) for length in np.ptp(positions, axis=0)]

@@ -5,13 +5,16 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from .._checks import flag, one_of, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..gp.kernels.points import Pairs
+from .beam_design import BeamDesign, antennas_among
 from .criterion import Criterion
+from .front_end import checked_matrix
 from .search import best_subset
 
 # Nominal. A pool factorises one matrix for each distinct subset, so their number is capped.
@@ -24,7 +27,7 @@ class PlacementWarning(UserWarning):
 
 
 def select_antennas(
-    tx_array: ArrayLike, num_active: int, *, method: str = "designed"
+    tx_array: ArrayLike, num_active: int, *, method: str = "designed", codebook: Any = None
 ) -> np.ndarray:
     """Choose the transmit antennas that send pilots.
 
@@ -36,6 +39,9 @@ def select_antennas(
     method : "designed" or "equispaced"
         "designed" minimises the expected error of predicting a cluster from an unknown
         direction, aliasing included. "equispaced" is the paper's rule.
+    codebook : [..., num_tx_ant], optional
+        Choose among its beams. If it holds every antenna alone, those are chosen, since they see
+        all directions.
 
     Output
     ------
@@ -44,15 +50,24 @@ def select_antennas(
     """
     geometry = Geometry.of(tx_array, "tx_array")
     count = whole_number("num_active", num_active, 1, geometry.num_ant)
+    book = checked_matrix(codebook, "codebook", "beam", geometry.num_ant)
     if one_of("method", method, "designed", "equispaced") == "equispaced":
         # Halves round up, as in MATLAB. Steps of at least 1 can never pick an antenna twice.
-        last, gaps = geometry.num_ant - 1, max(count - 1, 1)
+        size = geometry.num_ant if book is None else len(book)
+        last, gaps = size - 1, max(whole_number("num_active", count, 1, size) - 1, 1)
         return (2 * np.arange(count) * last + gaps) // (2 * gaps)
-    return _designed(geometry, count).copy()
+    if book is None:
+        return _designed(geometry, count).copy()
+    return subset_cycle(geometry, count, book)[0]
 
 
 def hopping_schedule(
-    tx_array: ArrayLike, num_active: int, num_blocks: int, *, all_antennas: bool = False
+    tx_array: ArrayLike,
+    num_active: int,
+    num_blocks: int,
+    *,
+    all_antennas: bool = False,
+    codebook: Any = None,
 ) -> np.ndarray:
     """Choose the antennas of each block, so that together they see as many lags as they can.
 
@@ -64,6 +79,8 @@ def hopping_schedule(
     all_antennas : bool
         Sound every antenna in each round of ``ceil(num_tx_ant / num_active)`` blocks. A slow link
         needs that, and so does a predictor. Otherwise some antennas may never sound.
+    codebook : [..., num_tx_ant], optional
+        Choose among its beams, as in `select_antennas`. `all_antennas` then means all beams.
 
     Output
     ------
@@ -72,8 +89,21 @@ def hopping_schedule(
     """
     geometry = Geometry.of(tx_array, "tx_array")
     count = whole_number("num_active", num_active, 1, geometry.num_ant)
-    cycle = hopping_cycle(geometry, count, flag("all_antennas", all_antennas))
+    book = checked_matrix(codebook, "codebook", "beam", geometry.num_ant)
+    cycle = subset_cycle(geometry, count, book, flag("all_antennas", all_antennas))
     return cycle[np.arange(whole_number("num_blocks", num_blocks)) % len(cycle)]
+
+
+def subset_cycle(
+    geometry: Geometry, count: int, codebook: np.ndarray | None, every: bool = False
+) -> np.ndarray:
+    """`hopping_cycle`, of antennas or of a `codebook`'s beams."""
+    if codebook is None:
+        return hopping_cycle(geometry, count, every)
+    if (antennas := antennas_among(codebook)) is not None:
+        return np.sort(antennas[hopping_cycle(geometry, count, every)], axis=1)
+    whole_number("num_active", count, 1, len(codebook))
+    return BeamDesign(geometry, codebook).cycle(count, every_beam=every)
 
 
 _criterion = lru_cache(maxsize=4)(Criterion)

@@ -8,9 +8,11 @@ import numpy as np
 from sionna.phy.channel import AWGN, ApplyFlatFadingChannel
 
 from .._checks import positive_number, whole_number
-from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..arrays import ArrayLike, Geometry
+from ..gp.beams import Beams
 from ..numerics import Tensor, phy, xp
 from ..numerics.shapes import check_broadcast, per_block
+from .front_end import FrontEnd, beam_indices, checked_matrix
 
 
 class PilotTransmitter(phy.Block):
@@ -23,7 +25,9 @@ class PilotTransmitter(phy.Block):
     pilot_length : int, optional
         Channel uses of the training; at least, and by default, `num_active`.
     pilot_power : float
-        Power of each active antenna.
+        Power of each active antenna, or of each beam of unit norm.
+    codebook : [..., num_tx_ant], optional
+        Beams, numbered along its flattened leading axes. `active` then chooses among those.
 
     Input
     -----
@@ -34,6 +38,8 @@ class PilotTransmitter(phy.Block):
     x : [..., pilot_length, num_tx_ant], complex
     """
 
+    _front = FrontEnd()  # also of a block that was pickled without one
+
     def __init__(
         self,
         tx_array: ArrayLike,
@@ -41,11 +47,13 @@ class PilotTransmitter(phy.Block):
         *,
         pilot_length: int | None = None,
         pilot_power: float = 1.0,
+        codebook: Any = None,
         precision: str | None = None,
     ) -> None:
         super().__init__(precision=precision)
         self.num_tx_ant = Geometry.of(tx_array, "tx_array").num_ant
         self.num_active = whole_number("num_active", num_active, 1, self.num_tx_ant)
+        self._front = FrontEnd(checked_matrix(codebook, "codebook", "beam", self.num_tx_ant))
         length = self.num_active if pilot_length is None else pilot_length
         self.pilot_length = whole_number("pilot_length", length, self.num_active)
         self.pilot_power = positive_number("pilot_power", pilot_power)
@@ -55,7 +63,7 @@ class PilotTransmitter(phy.Block):
     @property
     def energy(self) -> float:
         """The energy of one training, summed over antennas and channel uses."""
-        return self.num_active * self.pilot_length * self.pilot_power
+        return self.num_active * self.pilot_length * self.pilot_power * self._front.beam_power
 
     @xp.entry_point
     def call(self, active: Any) -> Tensor:
@@ -64,11 +72,12 @@ class PilotTransmitter(phy.Block):
             raise ValueError(
                 f"`active` must have shape [..., {self.num_active}], but has {list(active.shape)}."
             )
+        book = self._front.codebook
         if (known := xp.static_value(active)) is not None and known.size:
-            antenna_indices(known.reshape(-1, self.num_active), self.num_tx_ant, rank=2)
-        selection = xp.one_hot(active, self.num_tx_ant, self.cdtype)
+            beam_indices(known.reshape(-1, self.num_active), book, self.num_tx_ant, "active", 2)
         with xp.keeping_constants(self):
-            return xp.matmul(xp.asarray(self._pilots, self.cdtype), selection)
+            weights = xp.astype(Beams(book).weights(active, self.num_tx_ant), self.cdtype)
+            return xp.matmul(xp.asarray(self._pilots, self.cdtype), weights)
 
 
 class PilotCorrelator(phy.Block):
@@ -107,7 +116,8 @@ class PilotCorrelator(phy.Block):
 class SubsetSounding(phy.Block):
     """A `PilotTransmitter`, Sionna's flat-fading and noise blocks, and a `PilotCorrelator`.
 
-    The parameters are the transmitter's, and the output is the correlator's.
+    The parameters are the transmitter's, and the output is the correlator's. With a ``combiner
+    [num_chains, num_rx_ant]``, it is ``conj(combiner) @ z``, and `no` is still that at an antenna.
 
     Input
     -----
@@ -118,9 +128,17 @@ class SubsetSounding(phy.Block):
         Noise variance at each receive antenna in each channel use.
     """
 
-    def __init__(self, tx_array: ArrayLike, num_active: int, **kwargs: Any) -> None:
+    _front = FrontEnd()  # also of a block that was pickled without one
+
+    def __init__(
+        self, tx_array: ArrayLike, num_active: int, *, combiner: Any = None, **kwargs: Any
+    ) -> None:
         super().__init__(precision=kwargs.get("precision"))
         self.transmitter = PilotTransmitter(tx_array, num_active, **kwargs)
+        if combiner is not None:
+            self._front = FrontEnd(
+                None, checked_matrix(combiner, "combiner", "chain", np.shape(combiner)[-1])
+            )
         self._correlator = PilotCorrelator(self.transmitter)
         self._channel = ApplyFlatFadingChannel(precision="double")  # which no GPU rounds
         self._noise = AWGN(precision=self.precision)
@@ -138,4 +156,13 @@ class SubsetSounding(phy.Block):
             per_block(no, h, 2, "h")
             no = no[(None,) * (x.ndim - h.ndim)]  # for any axes that `active` adds before those
         y = self._channel(x, h[..., None, :, :])
-        return self._correlator(self._noise(y, no), no)
+        z, no = self._correlator(self._noise(y, no), no)
+        if (combiner := self._front.combiner) is None:
+            return z, no
+        if h.shape[-2] != combiner.shape[1]:
+            raise ValueError(
+                f"`h` has {h.shape[-2]} receive antennas, but `combiner` has {combiner.shape[1]} "
+                "columns. Give it a row for each chain, and a column for each antenna."
+            )
+        with xp.keeping_constants(self):
+            return xp.matmul(xp.asarray(combiner.conj(), self.cdtype), z), no

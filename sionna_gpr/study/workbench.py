@@ -22,6 +22,7 @@ from ..link.seeding import seeded
 from ..link.sources import matrix_source
 from ..numerics import Tensor, xp
 from ..pilots.placement import hopping_schedule, select_antennas
+from .codebooks import front_end
 from .plan import Plan
 from .recorded import dataset_blocks, dataset_slots, file_blocks
 from .scenario.schema import Array, Channel, Estimator
@@ -185,12 +186,15 @@ class Workbench:
 
     def antennas(self, estimator: Estimator, num_active: int) -> np.ndarray:
         """``[num_active]``, or a hopping schedule."""
+        book = front_end(self.scenario, estimator).get("codebook")
         if estimator.layout in ("hopping", "covering"):
-            every = estimator.layout == "covering"
-            return hopping_schedule(self.told[1], num_active, self.batch_size, all_antennas=every)
+            every, blocks = estimator.layout == "covering", self.batch_size
+            return hopping_schedule(
+                self.told[1], num_active, blocks, all_antennas=every, codebook=book
+            )
         if estimator.antennas:
             return np.array(self.scenario.tx_array.places)[estimator.antennas]
-        return select_antennas(self.told[1], num_active, method=estimator.layout)
+        return select_antennas(self.told[1], num_active, method=estimator.layout, codebook=book)
 
 
 def _model_of(source: Any) -> Any:

@@ -19,6 +19,9 @@ EXPECTED = {
     "unknown": ["positions < numbers - 2 and numbers < LS - 5", "0.7 < sounded < 1.6"],
     "tracker": ["`start 65-96`.str.fullmatch('-(9|1.)[.]. [(][+-]0[.].[)]')"],
     "time": ["`NMSE dB` < -12 and `ms/block` > 0", "`ms/user` > 0"],
+    "beams": ["`NMSE dB` < -11", "ours < NOMP and ours < OMP"],
+    "near": ["`NMSE dB` < 1 and `err/var` > 0.2"],
+    "weights": ["`fitted half` <= `fitted half`.iloc[0] < -5"],
     "ofdm": [
         "`NMSE dB: joint_lmmse` < `NMSE dB: ls` - 6 < -22",
         "0.7 < `err/var: joint_lmmse` < 1.5",

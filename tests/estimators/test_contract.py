@@ -23,6 +23,11 @@ from sionna_gpr.numerics import xp
 
 ARRAYS, ACTIVE, DOUBLE = ((1, 3), (1, 4)), [0, 1, 3], {"precision": "double"}
 
+FRONT = {
+    "codebook": np.exp(1j * np.arange(20).reshape(5, 4) ** 2),
+    "combiner": [[1, 1j, 0], [1, 1, 1]],
+}
+
 
 def inputs(rng, shape):
     return xp.asarray(noise(rng, *shape[:-2], 1, 1) + 0.3 * noise(rng, *shape)), xp.asarray(
@@ -83,6 +88,7 @@ def ofdm():
 
 LAYERS = {
     "default": (lambda: gpr.GPRChannelEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
+    "beams": (lambda: gpr.GPRChannelEstimator(*ARRAYS, ACTIVE, **FRONT, **DOUBLE), (2, 2, 3)),
     "pooled": (pool, (2, 4, 3, 3)),
     "still pool": (partial(on_a_still_link, pool), (2, 4, 3, 3)),
     "tracker": (tracker, (2, 3, 3)),
@@ -201,7 +207,7 @@ def test_so_are_those_of_a_posterior_and_of_interference_rejection(build, shape,
 @pytest.mark.slow
 @only_tensorflow
 @pytest.mark.parametrize(
-    "name", ["default", "still pool", "still tracker", "predictor", "omp", "amp", "nomp"]
+    "name", ["beams", "still pool", "still tracker", "predictor", "omp", "amp", "nomp"]
 )
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]

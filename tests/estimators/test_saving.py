@@ -35,6 +35,7 @@ def every_layer():
         baselines.IsotropicLMMSEEstimator(*ARRAYS, ACTIVE),
         baselines.KnownCovarianceEstimator((1, 1), (1, 2), [0], covariance=[[1, 0.5j], [-0.5j, 1]]),
         baselines.LSEstimator(*ARRAYS, ACTIVE),
+        gpr.GPRChannelTracker(*ARRAYS, 2, codebook=np.fft.fft(np.eye(4)), combiner=[[1, 1j, 0]]),
         baselines.NOMPEstimator(*ARRAYS, ACTIVE, max_paths=2, false_alarm_rate=0.1),
         baselines.OMPEstimator(*ARRAYS, ACTIVE, num_paths=2),
         baselines.RadialGPREstimator(*ARRAYS, ACTIVE, kernel="sqexp"),

@@ -14,7 +14,6 @@ from helpers import clustered, error_db, error_ratio, noise, observe, relative, 
 
 from sionna_gpr import GPRChannelEstimator, select_antennas
 from sionna_gpr.gp import optimizer
-from sionna_gpr.gp.processes.paths import ATOMS
 from sionna_gpr.numerics import xp
 
 PANEL, ACTIVE = (4, 4), select_antennas((4, 4), 8)
@@ -147,7 +146,7 @@ def test_a_search_that_finds_little_ends_with_its_first_places(estimator, rng):
         with mock.patch.object(xp, "inverse_root", wraps=xp.inverse_root) as solve:
             estimator(observe(rng, h, ACTIVE, no), no)
         shapes = [call.args[0].shape for call in solve.call_args_list]
-        return max(shape[0] * (shape[-1] == places * ATOMS) for shape in shapes)
+        return max(shape[0] * (shape[-1] == places * 5) for shape in shapes)
 
     assert searches_with(7, clustered(rng, 8, PANEL, PANEL, [[0, 0, 0, 0]], 5.0), 0.5) < 8
     assert searches_with(14, sparse(rng, 2, PANEL, PANEL, 10), 1e-3) == 4  # two for each block

@@ -85,7 +85,7 @@ def test_two_steps_are_exact_where_a_summary_loses_nothing_and_never_claim_more(
 
         kernel = SpaceTime(*map(xp.asarray, (space, time(np.arange(WINDOW + 1)), [0.8, 0.1])))
         posterior = Conditioned(kernel, window, xp.asarray([now], xp.int32))
-        mean, variance, _ = (np.ravel(x) for x in posterior.prediction())
+        mean, variance, *_ = (np.ravel(x) for x in posterior.prediction())
         gram = prior[np.ix_(entries, entries)] * time(times[:, None] - times) + np.diag(
             level[times]
         )

@@ -1,9 +1,9 @@
-"""Plane waves on one array: their responses, and where a search looks for them."""
+"""Waves on one array: their responses, and where a search looks for them."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,28 +16,55 @@ _VISIBLE = 0.56  # endfire is at 0.5, and a 4 x 4 array's grid needs the next po
 # Nominal: a little wider than the GB-SMCF's prior, with a floor that admits steep paths.
 _DIRECTION_STD, _PRIOR_FLOOR = (0.3, 0.22), 0.03
 
+# An array's waves have a curvature if a scatterer this many wavelengths away bends their phase by
+# this many radians rms: from a line of 20 elements, or a square of 16 x 16. Nominal.
+_NEAR, _BENT = 60.0, 0.3
+_NEAREST = 1.5  # apertures; no search begins closer. Nominal
+_CURVATURE_STEP = 1.0  # of the grid, in resolutions; on a line of 128, 1.8 loses 3 dB
+
 
 @dataclass(frozen=True, eq=False)
 class Aperture:
-    """An array as plane waves see it. A direction is a spatial frequency ``(mu_y, mu_z)``."""
+    """An array as waves see it. A wave has the spatial frequencies ``(mu_y, mu_z)``.
+
+    If the array is `curved`, a third coordinate is the curvature of the wave across the array, in
+    inverse wavelengths: the inverse distance, times the foreshortening in that direction.
+    """
 
     positions: np.ndarray  # [num_ant, 2], in half wavelengths from the centre
     polarization: np.ndarray  # [num_ant]
+    curved: bool = False
 
     @classmethod
-    def of(cls, points: Points, side: str) -> Aperture:
-        return cls(np.c_[points.coords[f"{side}_y"], points.coords[f"{side}_z"]], points.group)
+    def of(cls, points: Points, side: str, near: bool = False) -> Aperture:
+        """If scatterers may be `near`, it is curved where that makes a difference."""
+        plane = cls(np.c_[points.coords[f"{side}_y"], points.coords[f"{side}_z"]], points.group)
+        return replace(plane, curved=near and np.pi * plane._radius2.std() / _NEAR > _BENT)
+
+    @property
+    def size(self) -> int:
+        """The coordinates of a wave."""
+        return 2 + self.curved
+
+    @property
+    def _radius2(self) -> np.ndarray:
+        return np.sum(self.positions**2, axis=1) / 4  # in square wavelengths
+
+    @property
+    def _turns(self) -> np.ndarray:
+        """``[num_ant, size]``: the phase in cycles that each coordinate adds, to first order."""
+        return np.c_[self.positions, (self._radius2.mean() - self._radius2) / 2][:, : self.size]
 
     @property
     def resolution(self) -> np.ndarray:
-        """The change of mu that turns the phases by 1 rad rms; 0 on an axis without extent."""
-        std = self.positions.std(axis=0)
-        return np.divide(1, 2 * np.pi * std, out=np.zeros(2), where=std > 1e-9)
+        """The change of each coordinate that turns the phases by 1 rad rms; 0 if none does."""
+        std = self._turns.std(axis=0)
+        return np.divide(1, 2 * np.pi * std, out=np.zeros(self.size), where=std > 1e-9)
 
     @property
     def slopes(self) -> np.ndarray:
-        """The phases ``[2, num_ant]`` that one `resolution` along each axis adds."""
-        return (2 * np.pi * self.positions * self.resolution).T
+        """The phases ``[size, num_ant]`` that one `resolution` of each coordinate adds."""
+        return (2 * np.pi * self._turns * self.resolution).T
 
     def period(self, per_beamwidth: int = _PEAKS_PER_BEAMWIDTH) -> np.ndarray:
         """One period of directions ``[count, 2]``, beginning with zero."""
@@ -48,13 +75,35 @@ class Aperture:
 
     @property
     def grid(self) -> np.ndarray:
-        """The directions ``[count, 2]`` from which a wave can come."""
+        """The waves ``[count, size]`` that can come."""
         centred = self.period() - self.period().mean(axis=0)
-        return centred[np.hypot(*centred.T) < _VISIBLE]
+        directions = centred[np.hypot(*centred.T) < _VISIBLE]
+        if not self.curved:
+            return directions
+        most = 1 / (_NEAREST * 2 * np.sqrt(self._radius2.max()))
+        levels = np.arange(0, most, _CURVATURE_STEP * self.resolution[2])
+        return np.vstack([np.c_[directions, np.full(len(directions), x)] for x in levels])
+
+    def inverse_distance(self, mu: Tensor) -> Tensor:
+        """In inverse wavelengths, of ``mu [..., 3]``. Seen at a slant, an aperture is shorter."""
+        moments = np.mean(self.positions**2, axis=0)
+        slant = xp.sum(
+            xp.square(2 * mu[..., :2]) * xp.asarray(moments / moments.sum(), mu.dtype), -1
+        )
+        return mu[..., 2] / xp.maximum(1 - slant, 0.1)
 
     def steering(self, mu: Tensor) -> Tensor:
-        """Responses ``[..., num_ant]`` to ``mu [..., 2]``."""
-        turns = xp.matmul(xp.reshape(mu, [-1, 2]), xp.asarray(self.positions.T, mu.dtype))
+        """Responses ``[..., num_ant]`` to plane waves ``mu [..., 2]``, or spherical ones.
+
+        From the direction ``u`` and the distance ``1 / k``, the path to the place ``p`` is shorter
+        by ``x / (1 + sqrt(1 - k x))`` wavelengths, where ``x = 2 p.u - k |p|^2``.
+        """
+        flat = xp.reshape(mu, [-1, mu.shape[-1]])
+        turns = xp.matmul(flat[:, :2], xp.asarray(self.positions.T, mu.dtype))
+        if mu.shape[-1] > 2:
+            k = self.inverse_distance(flat)[:, None]
+            x = 2 * turns - k * xp.asarray(self._radius2, mu.dtype)
+            turns = x / (1 + xp.sqrt(xp.maximum(1 - k * x, 1e-4)))
         return xp.reshape(phasor(turns), [-1, *mu.shape[1:-1], len(self.positions)])
 
 
@@ -64,6 +113,7 @@ def usual_direction(mu: np.ndarray) -> np.ndarray:
 
 
 def direction_prior(mu: Tensor) -> Tensor:
-    """How usual each direction ``[..., 2]`` is; about 1 at broadside."""
+    """How usual each direction ``[..., 2 or 3]`` is; about 1 at broadside."""
+    mu = mu[..., :2]
     distance = (mu - xp.round(mu)) / xp.asarray(_DIRECTION_STD, mu.dtype)
     return xp.exp(-0.5 * xp.sum(xp.square(distance), axis=-1)) + _PRIOR_FLOOR

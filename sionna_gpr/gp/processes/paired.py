@@ -15,6 +15,7 @@ import numpy as np
 from ...numerics import DType, Tensor, xp
 from ...numerics.linalg import abs2, as_complex, in_precision, psd_eigh, scaled
 from ...numerics.scaling import Scale
+from ..beams import ANTENNAS, Beams
 from ..kernels import Candidates, Gains, Kernel, Product, SpectralMixture, Sum, Unstructured
 from ..kernels.points import Pairs, Points
 from ..kernels.priors import direction_axes
@@ -22,6 +23,7 @@ from ..optimizer import Search, maximize
 from ..variables import Variable, Variables
 from .new_clusters import ClusterSearch
 from .separable import JITTER
+from .through_beams import ThroughBeams
 
 # Half the steps of a single block's search or less, since many blocks give sharper peaks. Nominal.
 _LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.05)
@@ -45,13 +47,15 @@ class PairedPrediction(NamedTuple):
     mean: Tensor  # [lanes, G, D, num_rx_ant, num_tx_ant]
     variance: Tensor  # [lanes, G, D, num_rx_ant, num_tx_ant]
     log_likelihood: Tensor  # [lanes, G, D]
+    freedom: Tensor  # [lanes, G, D], the degrees of freedom that it takes from the block's pilots
 
 
 class PairedProcess:
     """Theta ``[num_variables, lanes]`` is ``log alpha``, the mixture's, then any gains."""
 
-    def __init__(self, rx: Points, tx: Points, order: int) -> None:
-        self.shape = len(rx), len(tx)
+    def __init__(self, rx: Points, tx: Points, order: int, beams: Beams = ANTENNAS) -> None:
+        self.shape, self.beams = (len(rx), len(tx)), beams
+        self.num_chains = len(rx) if beams.combiner is None else len(beams.combiner)
         self.groups = rx.group, tx.group  # the antennas of one group have the same power
         self._sides = Pairs.between(rx, rx), Pairs.between(tx, tx)
         if (lags := len(self._sides[0]) * len(self._sides[1])) > _MAX_LAGS:
@@ -79,6 +83,13 @@ class PairedProcess:
             a: x[t] for a, x in tx_pairs.lag.items()
         }
         self._lags = Pairs(lag, rx_pairs.groups[r] * tx.num_groups + tx_pairs.groups[t], r[:0])
+
+    def _observed(self, active: Tensor, both: bool) -> Pairs | ThroughBeams:
+        """Each row of `active`'s pilots with themselves if `both`, or else with all entries."""
+        if self.beams.are_antennas:
+            return self._pairs(active if both else None, active)
+        every = self._pairs(None, xp.arange(self.shape[1])[None])
+        return ThroughBeams(every, self.shape, self.beams, active, both)
 
     def _pairs(self, rows: Tensor | None, cols: Tensor) -> Pairs:
         """Entries of the transmit antennas ``rows [G, m]`` (None: all) with ``cols [G, n]``."""
@@ -113,7 +124,7 @@ class PairedProcess:
     ) -> Search:
         """Climb the weighted likelihood, and add clusters until progress `detect_until`."""
         groups = BlockGroups(*(xp.stop_gradient(x) for x in groups))
-        pairs = self._pairs(groups.active, groups.active)
+        pairs = self._observed(groups.active, both=True)
         z = scaled(_flat(groups.z), xp.sqrt(groups.weight)[:, :, None])  # [lanes, G, P, D]
         count = xp.sum(groups.weight, axis=2)
         # A group's mean noise stands for all its blocks', which leaves the fit consistent.
@@ -138,6 +149,8 @@ class PairedProcess:
                 factor = xp.conj(self._factor(rows, self._lags)[0])
                 seen, expected = seen * factor, expected * factor
             cluster = self._clusters.strongest(seen, expected, xp.sum(count, axis=1))
+            if self.beams.codebook is not None:  # only some blocks' beams look in its direction
+                cluster = cluster._replace(gain=cluster.gain * groups.z.shape[4] / self.shape[1])
             search, moved = self._clusters.added(search, cluster, progress <= detect_until)
             return search, xp.where(moved, 0, gradient)
 
@@ -147,8 +160,8 @@ class PairedProcess:
     def _conditioned(self, theta: Tensor, active: Tensor) -> tuple[Tensor, ...]:
         """Eigenvalues and basis of the observed entries' covariance, and all entries' with it."""
         table = self._table(xp.astype(theta, xp.float64))
-        values, basis = psd_eigh(self._pairs(active, active).expand(table))
-        return values, basis, self._pairs(None, active).expand(table) @ basis
+        values, basis = psd_eigh(self._observed(active, both=True).expand(table))
+        return values, basis, self._observed(active, both=False).expand(table) @ basis
 
     def prior(self, theta: Tensor) -> Tensor:
         """The covariance ``[lanes, N, N]`` of the channel flattened row by row."""
@@ -159,6 +172,15 @@ class PairedProcess:
         rx, tx = (np.diag(side.index) for side in self._sides)
         own = replace(self._lags, index=rx[:, None] * len(self._sides[1]) + tx)
         return own.expand(xp.real(self._table(theta)))
+
+    def beam_gain(self, theta: Tensor, groups: BlockGroups) -> Tensor:
+        """The kernel's mean power in the pilots over that on the antennas, ``[lanes]``."""
+        if self.beams.are_antennas:
+            return xp.ones_like(theta[0])
+        gram = self._observed(groups.active, both=True).expand(self._table(theta))
+        count = xp.sum(groups.weight, axis=2) + 1e-9
+        power = xp.sum(count * xp.mean(xp.real(xp.diagonal(gram)), axis=2), axis=1)
+        return power / xp.sum(count, axis=1) / xp.mean(self.prior_variance(theta), axis=[1, 2])
 
     def predict(self, theta: Tensor, groups: BlockGroups) -> PairedPrediction:
         """Each block's posterior, at its own noise. Gradients reach `z` and `noise`."""
@@ -178,6 +200,7 @@ class PairedProcess:
             by_block(projection @ scaled(rotated, precision)),
             by_block(xp.relu(prior - abs2(projection) @ precision)),
             xp.astype(xp.sum(terms, axis=2), real),
+            xp.astype(xp.sum(values[..., None] * precision, axis=2), real),
         )
 
     def covariance(self, theta: Tensor, active: Tensor, noise: Tensor) -> Tensor:

@@ -3,22 +3,24 @@
 A path is a narrow cluster of the paired kernel, expanded to first order: a plane wave, and its
 four derivatives by direction. These five *atoms* have independent Gaussian weights, for each
 of the ``G`` pairs of polarisations. With ``K`` paths a solve is ``5 K`` wide, at any array size.
+A large array adds a sixth or seventh atom, the derivative by the wave's curvature there. Shapes
+below are written for five.
 """
 
 from __future__ import annotations
 
+import copy
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, in_precision, scaled
+from ..beams import View
 from ..kernels.rays import Aperture
 
-ATOMS = 5
-# What each atom takes from a side: its wave (0), or that wave's derivative along y (1) or z (2).
-_RX_FACTOR, _TX_FACTOR = np.array([0, 1, 2, 0, 0]), np.array([0, 0, 0, 1, 2])
 # Of the Gram matrix's diagonal. It covers single-precision rounding when two paths coincide.
 _LOADING = 1e-5
 
@@ -26,7 +28,7 @@ _LOADING = 1e-5
 class Paths(NamedTuple):
     """Hyperparameters, for data of about unit power."""
 
-    mu: Tensor  # [lanes, K, 4]: arrival y and z, departure y and z
+    mu: Tensor  # [lanes, K, 4]: the coordinates of the arrival, then those of the departure
     power: Tensor  # [lanes, K], 0 for a vacant place
     spread: Tensor  # [lanes, K, 4], the variance of mu, in squared resolutions
     gain: Tensor  # [lanes, G], of each pair of polarisations
@@ -45,29 +47,36 @@ class Paths(NamedTuple):
     def variances(self) -> Tensor:
         """Of each atom's gain, ``[lanes, G, 5 K]``."""
         shares = xp.pad(self.spread, [[0, 0], [0, 0], [1, 0]], value=1)
-        each = xp.reshape(self.power[..., None] * shares, [-1, 1, shares.shape[1] * ATOMS])
+        each = xp.reshape(
+            self.power[..., None] * shares, [-1, 1, shares.shape[1] * shares.shape[2]]
+        )
         return self.gain[..., None] * each
 
 
 class Solution(NamedTuple):
-    """The posterior of the atoms' weights. Atom i is ``outer(rx[i], tx[i])``; its prior is unit."""
+    """The posterior of the atoms' weights. Atom i is ``outer(rx[i], tx[i])``; its prior is unit.
 
-    rx: Tensor  # [lanes, G, 5 K, num_rx_ant]
+    Atoms and the residual are as the process's view has them.
+    """
+
+    rx: Tensor  # [lanes, G, 5 K, num_chains]
     tx: Tensor  # [lanes, G, 5 K, num_tx_ant]
     weights: Tensor  # [lanes, G, 5 K, 1], their mean
-    root: Tensor  # [lanes, G, 5 K, 5 K]; their covariance is root^T conj(root)
-    residual: Tensor  # [lanes, num_rx_ant, num_tx_ant]
+    root: (
+        Tensor  # [lanes, G, 5 K, 5 K], or all groups as one; their covariance is root^T conj(root)
+    )
+    residual: Tensor  # [lanes, num_chains, num_tx_ant]
     precision: Tensor  # [lanes, num_tx_ant], of each column's disturbance; 0 if unobserved
 
     def determined(self) -> Tensor:
         """The share of each weight's variance that the data remove, ``[lanes, G, 5 K]``."""
-        return xp.relu(1 - xp.sum(abs2(self.root), axis=2))
+        return xp.reshape(xp.relu(1 - xp.sum(abs2(self.root), axis=2)), [-1, *self.rx.shape[1:3]])
 
-    def energy(self) -> Tensor:
+    def energy(self, atoms: int) -> Tensor:
         """Each fitted path's mean power over the whole matrix, ``[lanes, K]``."""
         powers = (xp.mean(abs2(x), axis=-1) for x in (self.rx, self.tx, self.weights))
         each = xp.sum(math.prod(powers), axis=1)
-        return xp.sum(xp.reshape(each, [-1, each.shape[1] // ATOMS, ATOMS]), axis=-1)
+        return xp.sum(xp.reshape(each, [-1, each.shape[1] // atoms, atoms]), axis=-1)
 
     def log_likelihood(self) -> Tensor:
         """By Woodbury's identity and the determinant lemma."""
@@ -80,80 +89,103 @@ class Solution(NamedTuple):
 
 
 class PathProcess:
-    """Data are whole matrices ``z [lanes, num_rx_ant, num_tx_ant]``, with a weight a column."""
+    """Data are whole matrices ``z [lanes, num_chains, num_tx_ant]`` in a `view`."""
 
     def __init__(self, rx: Aperture, tx: Aperture) -> None:
-        self.rx, self.tx = rx, tx
+        self.rx, self.tx, self.view = rx, tx, View()
         pairs = [(r, t) for r in np.unique(rx.polarization) for t in np.unique(tx.polarization)]
         self.rx_mask = np.array([rx.polarization == r for r, _ in pairs], float)  # [G, num_rx_ant]
         self.tx_mask = np.array([tx.polarization == t for _, t in pairs], float)
         self.resolution = np.r_[rx.resolution, tx.resolution]
+        self.atoms_per_path = 1 + len(self.resolution)
+        self.is_curvature = np.r_[np.arange(rx.size), np.arange(tx.size)] == 2  # of a coordinate
+        # What each atom takes from a side: its wave (0), or that wave's derivative by a coordinate.
+        self._rx_factor = np.r_[np.arange(1 + rx.size), np.zeros(tx.size, int)]
+        self._tx_factor = np.r_[np.zeros(1 + rx.size, int), 1 + np.arange(tx.size)]
 
-    def sizes(self, weight: Tensor) -> Tensor:
-        """The sum of the columns' `weight` over each pair of polarisations, ``[lanes, G]``."""
-        counts = xp.asarray(self.tx_mask * self.rx_mask.sum(axis=1, keepdims=True), weight.dtype)
-        return xp.sum(weight[:, None] * counts, axis=2)
+    def through(self, view: View) -> PathProcess:
+        process = copy.copy(self)
+        process.view = view
+        return process
 
     def moved(self, mu: Tensor, steps: Tensor) -> Tensor:
-        """The directions `mu` after `steps` in units of the resolution."""
+        """The coordinates `mu` after `steps` in units of the resolution."""
         return mu + steps * xp.asarray(self.resolution, mu.dtype)
 
     def _factors(self, paths: Paths) -> tuple[Tensor, Tensor]:
-        """Each side's wave and its two derivatives for every path, ``[lanes, G, 3 K, num_ant]``.
+        """Each side's wave and its derivatives for every path, ``[lanes, G, 3 K, num_ant]``.
 
         They carry the atoms' standard deviations.
         """
         count = paths.mu.shape[1]
 
         def factors(side: Aperture, mask: np.ndarray, axes: slice, power: Tensor) -> Tensor:
+            rows = (1 + side.size) * count
             shares = xp.pad(paths.spread[..., axes], [[0, 0], [0, 0], [1, 0]], value=1)
-            variance = xp.reshape(power[..., None] * shares[:, None], [-1, len(mask), 3 * count, 1])
+            variance = xp.reshape(power[..., None] * shares[:, None], [-1, len(mask), rows, 1])
             tapers = mask[:, None] * np.tile([np.ones(mask.shape[1]), *side.slopes], [count, 1])
-            waves = xp.take(side.steering(paths.mu[..., axes]), np.arange(3 * count) // 3, axis=1)
+            waves = side.steering(paths.mu[..., axes])
+            waves = xp.take(waves, np.arange(rows) // (1 + side.size), axis=1)
             return scaled(waves[:, None], xp.sqrt(variance) * xp.asarray(tapers, variance.dtype))
 
         power = paths.gain[..., None] * paths.power[:, None]
         return (
-            factors(self.rx, self.rx_mask, slice(0, 2), power),
-            factors(self.tx, self.tx_mask, slice(2, 4), xp.ones_like(power)),
+            factors(self.rx, self.rx_mask, slice(self.rx.size), power),
+            factors(self.tx, self.tx_mask, slice(self.rx.size, None), xp.ones_like(power)),
         )
 
     def atoms(self, paths: Paths) -> tuple[Tensor, Tensor]:
-        """Each atom's two factors."""
+        """Each atom's two factors, on the antennas."""
         rx, tx = self._factors(paths)
-        return _by_atom(rx, _RX_FACTOR), _by_atom(tx, _TX_FACTOR)
+        return _by_atom(rx, self._rx_factor), _by_atom(tx, self._tx_factor)
+
+    def coupled(self, x: Tensor) -> Tensor:
+        """``[lanes, G, n, m]`` in the groups that are solved apart. Beams mix polarisations."""
+        whole = [-1, 1, x.shape[1] * x.shape[2], x.shape[3]]
+        return x if self.view.of_antennas else xp.reshape(x, whole)
 
     def solve(self, paths: Paths, z: Tensor, precision: Tensor) -> Solution:
         """``w = (I + A^H P A)^-1 A^H P z``, for the atoms ``A``.
 
         Conjugates are slow on TensorFlow, so it solves the conjugate of that system.
         """
-        rx_factors, tx_factors = self._factors(paths)
-        rx, tx = _by_atom(rx_factors, _RX_FACTOR), _by_atom(tx_factors, _TX_FACTOR)
+        of_rx, of_tx = (partial(_by_atom, factor=x) for x in (self._rx_factor, self._tx_factor))
+        rx_factors, tx_factors = map(self.coupled, self._factors(paths))
+        rx_factors, tx_factors = self.view.of_rx(rx_factors), self.view.of_tx(tx_factors)
+        rx, tx = of_rx(rx_factors), of_tx(tx_factors)
         weighted = scaled(tx_factors, precision[:, None, None])
         # The inner product of two outer products is the product of their factors'.
-        gram = _by_atom(xp.matmul(rx_factors, rx, adjoint_b=True), _RX_FACTOR)
-        gram = gram * _by_atom(xp.matmul(weighted, tx, adjoint_b=True), _TX_FACTOR)
+        gram = of_rx(xp.matmul(rx_factors, rx, adjoint_b=True))
+        gram = gram * of_tx(xp.matmul(weighted, tx, adjoint_b=True))
         root = xp.inverse_root(xp.with_diagonal(gram, xp.diagonal(gram) * (1 + _LOADING) + 1))
-        beams = _by_atom(xp.matmul(rx_factors, xp.conj(z)[:, None]), _RX_FACTOR)
-        matched = xp.sum(beams * _by_atom(weighted, _TX_FACTOR), axis=-1, keepdims=True)
+        beams = of_rx(xp.matmul(rx_factors, xp.conj(z)[:, None]))
+        matched = xp.sum(beams * of_tx(weighted), axis=-1, keepdims=True)
         precise, matched = (in_precision(x, xp.float64) for x in (root, matched))
         weights = xp.matmul(precise @ matched, precise, adjoint_a=True)  # as a row, and conjugated
         weights = xp.astype(xp.matrix_transpose(weights), z.dtype)
-        return Solution(rx, tx, weights, root, z - superpose(rx * weights, tx), precision)
+        residual = z - superpose(rx * weights, tx)
+        shape = [-1, len(self.rx_mask), paths.mu.shape[1] * self.atoms_per_path]
+        rx, tx, weights = (xp.reshape(x, [*shape, x.shape[3]]) for x in (rx, tx, weights))
+        return Solution(rx, tx, weights, root, residual, precision)
 
     def describe(self, mu: Tensor, spread: Tensor) -> dict[str, Tensor]:
-        """Directions and their variances, named as those of a paired spectral mixture."""
+        """Directions and their variances, named as a paired spectral mixture's, and distances."""
         named = {}
-        for k, axis in enumerate(("rx_y", "rx_z", "tx_y", "tx_z")):
-            named[f"{axis}_mu"] = mu[..., k]
-            named[f"{axis}_v"] = spread[..., k] * self.resolution[k] ** 2
+        for name, side, first in (("rx", self.rx, 0), ("tx", self.tx, self.rx.size)):
+            for k, axis in enumerate("yz", first):
+                named[f"{name}_{axis}_mu"] = mu[..., k]
+                named[f"{name}_{axis}_v"] = spread[..., k] * self.resolution[k] ** 2
+            if side.curved:
+                named[f"{name}_inverse_distance"] = side.inverse_distance(
+                    mu[..., first : first + 3]
+                )
         return named
 
 
 def _by_atom(rows: Tensor, factor: np.ndarray) -> Tensor:
     """From ``[lanes, G, 3 K, ...]``, with a row for each factor, to one for each atom."""
-    return xp.take(rows, (np.arange(0, rows.shape[2], 3)[:, None] + factor).ravel(), axis=2)
+    firsts = np.arange(0, rows.shape[2], factor.max() + 1)
+    return xp.take(rows, (firsts[:, None] + factor).ravel(), axis=2)
 
 
 def superpose(rx: Tensor, tx: Tensor) -> Tensor:

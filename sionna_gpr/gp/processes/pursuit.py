@@ -10,7 +10,7 @@ from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, scaled
 from ..optimizer import iterate
 from .detection import is_significant, strongest_path
-from .paths import ATOMS, PathProcess, Paths, Solution
+from .paths import PathProcess, Paths, Solution
 
 _WHITE_FLOOR = 1e-7  # single precision resolves no less
 
@@ -21,21 +21,22 @@ _DAMPING = 0.07
 _SPREAD = 0.01  # of a new path; on 4 x 4 elements, 1.6 degrees rms
 # A spread is drawn towards the block's mean one, and that towards _SPREAD, as by so many samples.
 _OWN_PRIOR, _SHARED_PRIOR = 1.0, 1.0
-_GUESS_OPTIMISM = 3.0  # times the variance that a guess reports
+_PSEUDO_OPTIMISM = 3.0  # times the variance that a pseudo-observation reports
 _DIRECTION_FREEDOM = 0.25  # of the residual, used up by each fitted coordinate of a path
 # These are nominal.
 _LONGEST_STEP = 0.3  # in resolutions; the first-order expansion holds that far
+_CURVATURE_SIGNIFICANCE = 6.0  # its squared t statistic: a plane wave passes once in 140
 _LEAST_FREEDOM = 0.15  # as a share of the observations
 _GAIN_PRIOR = 0.05  # in samples; it keeps an unobserved polarisation at the mean gain
 
 
 class Soundings(NamedTuple):
-    """The data of a search. Silent columns hold a guess, which guides only its early steps."""
+    """The data of a search. Silent columns hold pseudo-observations, for its early steps."""
 
     z: Tensor  # [lanes, num_rx_ant, num_tx_ant]
     noise: Tensor  # [lanes]
     sounded: Tensor  # [lanes, num_tx_ant], 1 or 0
-    guess_variance: Tensor  # [lanes, num_tx_ant]; infinite for no guess
+    pseudo_variance: Tensor  # [lanes, num_tx_ant]; infinite where there are none
 
 
 class Pursuit(NamedTuple):
@@ -50,10 +51,11 @@ class Pursuit(NamedTuple):
         """With `size` vacant places, and all power white."""
         data = Soundings(*map(xp.stop_gradient, data))
         lanes, real = xp.shape(data.z)[0], data.noise.dtype
-        zeros, gain = xp.zeros([lanes, size, 4], real), xp.ones([lanes, len(process.rx_mask)], real)
+        zeros = xp.zeros([lanes, size, len(process.resolution)], real)
+        gain = xp.ones([lanes, len(process.rx_mask)], real)
         white = xp.relu(1 - data.noise) + _WHITE_FLOOR
         paths = Paths(zeros, zeros[..., 0], zeros, gain, white, data.noise)
-        return cls(paths, data.z, xp.sum(process.sizes(data.sounded), axis=1))
+        return cls(paths, data.z, data.z.shape[1] * xp.sum(data.sounded, axis=1))
 
     def widened(self, size: int) -> Pursuit:
         """With vacant places up to `size`."""
@@ -65,14 +67,14 @@ class Pursuit(NamedTuple):
 
         def step(search: Pursuit, progress: Tensor) -> Pursuit:
             level = (search.paths.noise + search.paths.white)[:, None]
-            guessed = (1 - progress) * level / (level + _GUESS_OPTIMISM * data.guess_variance)
-            weight = data.sounded + (1 - data.sounded) * guessed
+            pseudo = (1 - progress) * level / (level + _PSEUDO_OPTIMISM * data.pseudo_variance)
+            weight = search._weights(process, data) + (1 - data.sounded) * pseudo
             allowed = progress * (total - 1) < total - _SETTLING - 0.5
             paths = search._with_new_path(process, weight / level, allowed)
             solution = process.solve(paths, data.z, weight / level)
             paths, used = _refined(process, paths, solution)
 
-            size = xp.sum(process.sizes(weight), axis=1)
+            size = data.z.shape[1] * xp.sum(data.sounded + (1 - data.sounded) * pseudo, axis=1)
             freedom = xp.maximum(size - used, _LEAST_FREEDOM * size)
             energy = xp.sum(abs2(solution.residual) * weight[:, None], axis=[1, 2])
             white = xp.relu(energy / freedom - paths.noise) + _WHITE_FLOOR
@@ -80,15 +82,20 @@ class Pursuit(NamedTuple):
 
         return xp.map_nest(xp.stop_gradient, iterate(step, self, steps, total))
 
-    def level(self, sounded: Tensor) -> Tensor:
+    def _weights(self, process: PathProcess, data: Soundings) -> Tensor:
+        """Of the sounded columns: 1, unless beams give them more or less noise than a pilot has."""
+        noise, white = self.paths.noise, self.paths.white[:, None]
+        return data.sounded * (white + noise[:, None]) / (white + process.view.noise(noise))
+
+    def level(self, process: PathProcess, data: Soundings) -> Tensor:
         """The variance of noise and white scattering together."""
-        return xp.sum(abs2(self.residual) * sounded[:, None], axis=[1, 2]) / self.freedom
+        weight = xp.stop_gradient(self._weights(process, data))
+        return xp.sum(abs2(self.residual) * weight[:, None], axis=[1, 2]) / self.freedom
 
     def _with_new_path(self, process: PathProcess, precision: Tensor, allowed: Tensor) -> Paths:
         """The strongest path of the residual takes the place of the weakest, if that pays."""
         paths, noise = self.paths, self.paths.noise
-        mu, snr, log_prior = strongest_path(process, paths, self.residual, precision)
-        power = snr / xp.sum(process.sizes(precision), axis=1)
+        mu, snr, power, log_prior = strongest_path(process, paths, self.residual, precision)
         added = allowed & (power > xp.min(paths.power, axis=1))
         added = added & is_significant(
             process, snr, log_prior, self.freedom, noise / (noise + paths.white)
@@ -115,11 +122,12 @@ def white_variance(level: Tensor, noise: Tensor, freedom: Tensor | float) -> Ten
 def _refined(process: PathProcess, paths: Paths, solution: Solution) -> tuple[Paths, Tensor]:
     """One step on every hyperparameter, and the degrees of freedom that the paths use.
 
-    Variances follow MacKay's rule: each is multiplied by its weights' energy over their
-    well-determined number.
+    This is sparse Bayesian learning with MacKay's rule: each variance is multiplied by its weights'
+    energy over the sum of their `gamma`, the share of each weight that the data determine.
     """
-    groups, shape = paths.gain.shape[1], [-1, paths.gain.shape[1], paths.power.shape[1], ATOMS]
-    weights, share = (xp.reshape(x, shape) for x in (solution.weights, solution.determined()))
+    groups = paths.gain.shape[1]
+    shape = [-1, groups, paths.power.shape[1], process.atoms_per_path]
+    weights, gamma = (xp.reshape(x, shape) for x in (solution.weights, solution.determined()))
     energy = abs2(weights)
 
     # A wave that is off by d resolutions has the derivative's gain j d times its own.
@@ -127,27 +135,32 @@ def _refined(process: PathProcess, paths: Paths, solution: Solution) -> tuple[Pa
     offset = xp.sum(xp.imag(xp.conj(gains[..., :1]) * gains[..., 1:]), axis=1)
     offset = offset / (xp.sum(abs2(gains), axis=[1, 3])[..., None] + 1e-20)
     # The spread's prior shrinks that gain. Undoing this makes it a Gauss-Newton step.
-    offset = offset * ((1 + _DAMPING) / (xp.max(share[..., 1:], axis=1) + _DAMPING))
+    offset = offset * ((1 + _DAMPING) / (xp.max(gamma[..., 1:], axis=1) + _DAMPING))
     mu = process.moved(paths.mu, xp.clip(offset, -_LONGEST_STEP, _LONGEST_STEP))
 
     # Noise alone gives each atom an SNR of 1, given all the others.
-    excess = xp.sum(energy / (share * (1 - share) + 1e-12) - 1, axis=1)
+    excess = xp.sum(energy / (gamma * (1 - gamma) + 1e-12) - 1, axis=1)
     snr = 1 + excess[..., 0] + xp.sum(xp.relu(excess[..., 1:]), axis=-1)
     alive = xp.sign(paths.power) * xp.astype(snr > _WEAKEST_SNR, snr.dtype)
-    fitted = np.count_nonzero(process.resolution) * xp.max(share[..., 0], axis=1)
-    used = xp.sum(share, axis=[1, 3])
-    growth = xp.sum(energy, axis=[1, 3]) / (used + 1e-9) + 1e-9
+    if process.is_curvature.any():
+        # A curvature of c resolutions has the variance 1 / (2 SNR). Most paths have none.
+        bend = xp.relu(mu) / xp.asarray(np.maximum(process.resolution, 1e-9), mu.dtype)
+        plane = 2 * snr[..., None] * xp.square(bend) < _CURVATURE_SIGNIFICANCE
+        mu = xp.where(plane & xp.asarray(process.is_curvature), 0, mu)
+    fitted = np.count_nonzero(process.resolution) * xp.max(gamma[..., 0], axis=1)
+    used = xp.sum(gamma, axis=[1, 3])
+    ratio = xp.sum(energy, axis=[1, 3]) / (used + 1e-9) + 1e-9
 
-    width = paths.spread * xp.sum(energy[..., 1:], axis=1) * (alive / growth)[..., None]
-    count = xp.sum(share[..., 1:], axis=1) * alive[..., None]
+    width = paths.spread * xp.sum(energy[..., 1:], axis=1) * (alive / ratio)[..., None]
+    count = xp.sum(gamma[..., 1:], axis=1) * alive[..., None]
     widths, counts = (xp.sum(x, axis=[1, 2], keepdims=True) for x in (width, count))
-    usual = (widths + _SHARED_PRIOR * _SPREAD) / (counts + _SHARED_PRIOR)
-    spread = xp.minimum((width + _OWN_PRIOR * usual) / (count + _OWN_PRIOR), 1)
+    shared = (widths + _SHARED_PRIOR * _SPREAD) / (counts + _SHARED_PRIOR)
+    spread = xp.minimum((width + _OWN_PRIOR * shared) / (count + _OWN_PRIOR), 1)
 
     gain = paths.gain
     if groups > 1:
-        gain = gain * xp.sum(energy / growth[:, None, :, None], axis=[2, 3])
-        gain = (gain + _GAIN_PRIOR) / (xp.sum(share, axis=[2, 3]) + _GAIN_PRIOR)
+        gain = gain * xp.sum(energy / ratio[:, None, :, None], axis=[2, 3])
+        gain = (gain + _GAIN_PRIOR) / (xp.sum(gamma, axis=[2, 3]) + _GAIN_PRIOR)
         gain = gain / xp.mean(gain, axis=1, keepdims=True)
-    refined = paths._replace(mu=mu, power=paths.power * growth * alive, spread=spread, gain=gain)
+    refined = paths._replace(mu=mu, power=paths.power * ratio * alive, spread=spread, gain=gain)
     return refined, xp.sum(used + _DIRECTION_FREEDOM * fitted, axis=1)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, as_complex, in_precision
+from ...numerics.linalg import abs2, as_complex, congruence, in_precision
 from ..kernels import Moments
 from ..solvers.factor import Factor
 from ..solvers.kronecker import KroneckerSolver, scatter
@@ -24,6 +24,7 @@ class Prediction:
     mean: Tensor  # [lanes, m_1, m_2, ..., replicas]
     variance: Tensor  # [lanes, m_1, m_2, ...]
     log_likelihood: Tensor  # [lanes]
+    freedom: Tensor  # [lanes], the degrees of freedom that it takes from the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +90,14 @@ class SeparableProcess:
         rows = [xp.tile(head, [1, num_starts])]
         for k, factor in enumerate(self.factors):
             pairs, n = factor.observed, z.shape[1 + k]
-            counts = pairs.collect(xp.ones([1, n, n], power.dtype))
-            sums = pairs.collect(scatter(z, k)) * (n / math.prod(z.shape[1:]))
-            at_zero = xp.asarray(pairs.coincide()[:, None], power.dtype)
-            sums = sums - as_complex(counts * at_zero * (power - alpha))
+            sample = scatter(z, k) * (n / math.prod(z.shape[1:]))
+            sample = sample - as_complex((power - alpha)[:, None, None] * xp.eye(n, power.dtype))
+            weight = xp.ones([1, n, n], power.dtype)
+            if factor.beams is not None:  # back on the points, each as often as the beams use it
+                back = xp.adjoint(xp.astype(factor.beams, z.dtype))
+                use = xp.sum(abs2(back), axis=1)
+                sample, weight = congruence(back, sample), (use[:, None] * use)[None]
+            sums, counts = pairs.collect(sample), pairs.collect(weight)
             sums = xp.tile(sums / as_complex(alpha), [1, num_starts])
             counts = xp.broadcast_to(counts, xp.shape(sums))
             rows.append(
@@ -122,4 +127,5 @@ class SeparableProcess:
         posterior = self.condition(theta, noise)
         solver, rotated = posterior.solver, posterior.solver.rotate(z)
         mean = solver.mean(posterior.projections, rotated)
-        return Prediction(mean, posterior.variance(), solver.log_likelihood(rotated))
+        freedom = xp.sum(solver.signal * solver.precision, list(range(1, solver.signal.ndim)))
+        return Prediction(mean, posterior.variance(), solver.log_likelihood(rotated), freedom)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, complex_normal, next_seed, psd_root, scaled
+from ..beams import ANTENNAS, Beams
 from ..solvers.kronecker import mode_products
 from .separable import SeparableProcess
 
@@ -20,10 +21,11 @@ class SeparablePosterior:
         z: Tensor,
         noise: Tensor,
         active: Tensor,
+        beams: Beams = ANTENNAS,
     ) -> None:
         process = replace(process, factors=[replace(f, sharing=1) for f in process.factors])
         self._conditioned, self._active = process.condition(theta, noise), active
-        self._solver = self._conditioned.solver
+        self._beams, self._solver = beams, self._conditioned.solver
         self._priors = [factor.target_gram(part) for factor, part in process.split(theta)]
         self.mean = self._conditioned.mean(z[..., None])[..., 0]
 
@@ -46,11 +48,12 @@ class SeparablePosterior:
         shape = [xp.shape(roots[0])[0], *(root.shape[1] for root in roots), count]
         h = mode_products(roots, complex_normal(shape, seed))
         h = scaled(h, xp.sqrt(self._solver.alpha)[..., None])
-        shape[2] = self._active.shape[0]
-        noise = scaled(
-            complex_normal(shape, next_seed(seed)), xp.sqrt(self._solver.noise)[..., None]
+        active = xp.tile(xp.asarray(self._active)[None], [shape[0], 1])
+        z = self._beams.send(self._beams.receive(h, axis=1), active, axis=2)
+        noise = complex_normal([shape[0], *z.shape[1:]], next_seed(seed))
+        errors = h - self._conditioned.mean(
+            z + scaled(noise, xp.sqrt(self._solver.noise)[..., None])
         )
-        errors = h - self._conditioned.mean(xp.take(h, self._active, axis=2) + noise)
         return xp.permute_dims(errors, [0, 3, 1, 2])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...numerics import Tensor, xp
 from ...numerics.batching import repeat
 from ...numerics.linalg import congruence, psd_eigh
+from ..beams import times
 from ..kernels import Kernel
 from ..kernels.kernel import Pullback
 from ..kernels.points import Pairs, Points
@@ -45,6 +46,7 @@ class Factor:
     mirror: np.ndarray | None = None
     whitening: Tensor | None = None  # [lanes, n, n]; makes the noise white
     noise_gain: np.ndarray | None = None  # [..., n], of each point, if the noise is uncorrelated
+    beams: Tensor | np.ndarray | None = None  # [m, n], if the data are sums over the points
     sharing: int = 1  # how many starts learn one theta together; for the first factor only
 
     @classmethod
@@ -61,6 +63,10 @@ class Factor:
         """This factor with only the `active` ones of its points observed."""
         observed, cross = self.observed.select(active, active), self.cross.select(None, active)
         return replace(self, observed=observed, cross=cross, mirror=None)
+
+    def through(self, beams: Tensor | np.ndarray) -> Factor:
+        """This factor, seen only as ``beams @ points``: its Gram matrix becomes ``F K F^H``."""
+        return replace(self, beams=beams, mirror=None)
 
     def whitened(self, whitening: Tensor) -> Factor:
         return replace(self, whitening=whitening, mirror=None)
@@ -83,6 +89,13 @@ class Factor:
         if self.mirror is not None:
             return self._real_eigensystem(table, pullback)
         gram = self.observed.expand(table)
+        if self.beams is not None:
+            beams = xp.astype(self.beams, gram.dtype)
+            values, basis = psd_eigh(congruence(beams, gram))
+            on_points = xp.matmul(beams, basis, adjoint_a=True)
+            return Eigensystem(
+                values, basis, lambda w: pullback(self.observed.collect(congruence(on_points, w)))
+            )
         if self.whitening is not None:
             values, basis = psd_eigh(congruence(self.whitening, gram))
             basis = xp.matmul(self.whitening, basis, adjoint_a=True)
@@ -115,7 +128,8 @@ class Factor:
 
     def cross_gram(self, theta: Tensor) -> Tensor:
         """Covariance of the targets with the observed points, ``[lanes / sharing, m, n]``."""
-        return self.cross.expand(self.kernel(self._distinct(theta), self.cross)[0])
+        gram = self.cross.expand(self.kernel(self._distinct(theta), self.cross)[0])
+        return times(gram, self.beams, adjoint_b=True)
 
     def target_gram(self, theta: Tensor) -> Tensor:
         """Covariance of the targets, ``[lanes, m, m]``."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...gp.beams import Beams
 from ...gp.processes.paired import PairedPrediction
 from ...gp.processes.separable import JITTER
 from ...numerics import DType, Tensor, xp
@@ -37,11 +38,12 @@ class Past(NamedTuple):
     spread: Tensor  # of the Doppler spectrum
 
     @classmethod
-    def empty(cls, shape: tuple[int, int], num_active: int, dtype: DType) -> Past:
+    def empty(cls, shape: tuple[int, int], pilots: tuple[int, int], dtype: DType) -> Past:
+        """For channels of one `shape`, and `pilots` of another."""
         zeros = xp.zeros([1, WINDOW], xp.real_dtype(dtype))
         return cls(
-            z=xp.zeros([1, WINDOW, shape[0], num_active], dtype),
-            active=xp.zeros([1, WINDOW, num_active], xp.int32),
+            z=xp.zeros([1, WINDOW, *pilots], dtype),
+            active=xp.zeros([1, WINDOW, pilots[1]], xp.int32),
             noise=zeros,
             estimates=xp.zeros([1, WINDOW, *shape], dtype),
             errors=zeros,
@@ -71,12 +73,12 @@ class Past(NamedTuple):
             received=xp.astype(xp.any(xp.not_equal(self.z, 0), axis=[2, 3]), xp.float64),
         )
 
-    def _last(self, space: Tensor, window: Window) -> Conditioned:
+    def _last(self, space: Tensor, window: Window, beams: Beams) -> Conditioned:
         kernel = SpaceTime(space[0], self.time, self.shares)
-        return Conditioned(kernel, window, xp.asarray([WINDOW - 1], xp.int32))
+        return Conditioned(kernel, window, xp.asarray([WINDOW - 1], xp.int32), beams)
 
     def filtered(
-        self, alone: PairedPrediction, space: Tensor, scale: Scale
+        self, alone: PairedPrediction, space: Tensor, scale: Scale, beams: Beams
     ) -> tuple[PairedPrediction, Past]:
         """The newest block's estimate, and what it has taught.
 
@@ -86,14 +88,16 @@ class Past(NamedTuple):
         estimates, errors = (
             in_precision(scale.shrink(x), xp.float64) for x in (self.estimates, self.errors)
         )
-        fading = learned_fading(window, estimates, errors, space)
+        fading = learned_fading(window, estimates, errors, space, beams)
         past = self._replace(time=fading.kernel[0], spread=fading.spread[0])
 
         def with_past() -> tuple:
-            posterior = past._last(space, window)
+            posterior = past._last(space, window, beams)
             found = xp.map_nest(lambda x, y: xp.astype(x, y.dtype), posterior.prediction(), alone)
             both = xp.map_nest(lambda x: x[None], (found, alone))
-            gain = advantage(both[0], both[1], xp.map_nest(lambda x: x[:, -1:], window))[0, 0]
+            gain = advantage(both[0], both[1], xp.map_nest(lambda x: x[:, -1:], window), beams)[
+                0, 0
+            ]
             jumped = gain[0] < -_JUMP - math.prod(window.z.shape[2:])
             merit = xp.where(jumped, 0, _FORGETTING * past.merit + gain)
             return (
@@ -112,12 +116,12 @@ class Past(NamedTuple):
         found = xp.map_nest(lambda x, y: xp.where(past.helps, x, y), found, alone)
         return found, xp.map_nest(xp.stop_gradient, past)
 
-    def next_covariance(self, space: Tensor, scale: Scale) -> Tensor:
+    def next_covariance(self, space: Tensor, scale: Scale, beams: Beams) -> Tensor:
         """What will be unknown of the next block before its pilots, ``[N, N]``."""
 
         def predicted() -> Tensor:
             last = {name: getattr(self, name)[:, -1] for name in ("active", "noise")}
             window = self.with_block(z=0 * self.z[:, -1], **last)._window(scale)
-            return self._last(space, window).covariance()[0]
+            return self._last(space, window, beams).covariance()[0]
 
         return xp.cond(self.helps, predicted, lambda: space[0])

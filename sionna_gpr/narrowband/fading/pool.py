@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...gp.beams import Beams
 from ...gp.processes.paired import PairedPrediction
 from ...gp.processes.separable import JITTER
 from ...numerics import Tensor, xp
@@ -31,8 +32,8 @@ class Smoothed(NamedTuple):
 class PoolInTime:
     """Of pools that follow `schedule`. Their blocks are in order, ``[B, T, ...]``."""
 
-    def __init__(self, schedule: np.ndarray, shape: tuple[int, int]) -> None:
-        self._schedule, self._shape, count = schedule, shape, len(schedule)
+    def __init__(self, schedule: np.ndarray, shape: tuple[int, int], beams: Beams) -> None:
+        self._schedule, self._beams, count = schedule, beams, len(schedule)
         self._length = min(WINDOW, count)
         firsts = np.linspace(0, count - self._length, -(-count // WINDOW)).astype(int)
         self._segments = firsts[:, None] + np.arange(self._length)
@@ -56,13 +57,17 @@ class PoolInTime:
 
         mean, variance = (cut(in_precision(x, xp.float64)) for x in alone[:2])
         errors, segments = xp.sum(variance, axis=[2, 3]), len(self._segments)
-        return learned_fading(xp.map_nest(cut, blocks), mean, errors, covariance, segments)
+        return learned_fading(
+            xp.map_nest(cut, blocks), mean, errors, covariance, self._beams, segments
+        )
 
     def around(self, kernel: SpaceTime, blocks: Window, now: Tensor) -> Conditioned:
         """The posteriors of the blocks ``now [lanes]`` of one pool. Its `blocks` have no lanes."""
         first = xp.clip(now - self._length // 2, 0, len(self._schedule) - self._length)
         places = first[:, None] + xp.arange(self._length)
-        return Conditioned(kernel, xp.map_nest(lambda x: xp.take(x, places), blocks), now - first)
+        return Conditioned(
+            kernel, xp.map_nest(lambda x: xp.take(x, places), blocks), now - first, self._beams
+        )
 
     def smoothed(
         self, blocks: Window, alone: PairedPrediction, covariance: Tensor, fading: Fading
@@ -82,7 +87,7 @@ class PoolInTime:
             (alone, xp.asarray(FIRST_SHARES) + 0 * fading.spread[:, None]),
             group_size=1,
         )
-        used = xp.all(xp.sum(advantage(found, alone, blocks), axis=1) > 0, axis=1)
+        used = xp.all(xp.sum(advantage(found, alone, blocks, self._beams), axis=1) > 0, axis=1)
         return Smoothed(xp.map_nest(partial(xp.where_lanes, used), found, alone), shares, used)
 
     def _one_pool(self, space: Tensor, time: Tensor, blocks: Window) -> tuple:
@@ -98,6 +103,6 @@ class PoolInTime:
         def of_blocks(now: Tensor) -> PairedPrediction:
             return self.around(kernel, blocks, now).prediction()
 
-        dtypes = PairedPrediction(xp.complex128, xp.float64, xp.float64)
+        dtypes = PairedPrediction(xp.complex128, xp.float64, xp.float64, xp.float64)
         every = xp.arange(len(self._schedule))
         return xp.map_chunks(of_blocks, [every], dtypes, self._chunk), kernel.shares

@@ -16,6 +16,7 @@ import numpy as np
 from ...gp.banks.bank import log_gaussian, probabilities, tempering
 from ...gp.banks.doppler import WHITE, DopplerBank
 from ...gp.banks.uneven import Series, log_likelihood
+from ...gp.beams import Beams
 from ...numerics import Tensor, xp
 from ...numerics.linalg import abs2, scaled
 from .window import WINDOW, Window
@@ -68,7 +69,12 @@ class Fading(NamedTuple):
 
 
 def learned_fading(
-    window: Window, estimates: Tensor, errors: Tensor, covariance: Tensor, segments: int = 1
+    window: Window,
+    estimates: Tensor,
+    errors: Tensor,
+    covariance: Tensor,
+    beams: Beams,
+    segments: int = 1,
 ) -> Fading:
     """From the blocks' own ``estimates [lanes, W, rx, tx]``, and their summed variances `errors`.
 
@@ -82,7 +88,7 @@ def learned_fading(
     overlap = xp.mean(abs2(covariance), axis=[1, 2]) / xp.square(xp.mean(power, axis=1))
     overlap = xp.repeat(overlap, segments, axis=0)
     views = [
-        _of_antennas(window, overlap, estimates.shape[3]),
+        _of_antennas(window, overlap, window.most_sounded(beams, estimates.shape[3], _ANTENNAS)),
         _of_estimates(window, estimates, errors, overlap),
     ]
 
@@ -97,12 +103,10 @@ def learned_fading(
     return Fading(_BANK.mean_kernel(probability, np.arange(WINDOW + 1)), *_moments(probability))
 
 
-def _of_antennas(window: Window, overlap: Tensor, num_tx_ant: int) -> Series:
-    """The last soundings of the antennas that sound most often."""
-    z, sounded = window.by_antenna(num_tx_ant)
+def _of_antennas(window: Window, overlap: Tensor, chosen: Tensor) -> Series:
+    """The last soundings of the `chosen` antennas or beams."""
+    z, sounded = window.along_time(chosen)
     (_, _, length, num_rx_ant), num_active = z.shape, window.active.shape[2]
-    chosen = xp.top_k(xp.sum(sounded, axis=2), min(_ANTENNAS, num_tx_ant))[1]
-    z, sounded = xp.take_each(z, chosen), xp.take_each(sounded, chosen)
     energy = xp.sum(xp.mean(abs2(z), axis=3) - sounded * window.noise[:, None], axis=2)
     power = xp.relu(energy) / (xp.sum(sounded, axis=2) + 1e-9)
 
@@ -139,7 +143,7 @@ def _of_estimates(window: Window, estimates: Tensor, errors: Tensor, overlap: Te
     snr = 1 / (error / explained + 1 / _ROUGH_SNR)
     unit = (1 + snr) * xp.sum(received, axis=2, keepdims=True) / explained
     x = scaled(x, (received * xp.sqrt(unit))[..., None])
-    count = 1 / (overlap + 1 / (shape[0] * window.active.shape[2]))
+    count = 1 / (overlap + 1 / (window.z.shape[2] * window.z.shape[3]))
     return Series(
         times=xp.arange(n) + xp.zeros_like(received, xp.int32),
         gain=received * xp.sqrt(snr),

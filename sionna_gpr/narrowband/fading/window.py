@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ...gp.beams import Beams
 from ...numerics import Tensor, xp
 from ...numerics.linalg import as_complex
 
@@ -20,8 +21,15 @@ class Window(NamedTuple):
     noise: Tensor  # [lanes, W], above zero
     received: Tensor  # [lanes, W], 1, or 0 for a block that was lost
 
-    def by_antenna(self, num_tx_ant: int) -> tuple[Tensor, Tensor]:
-        """Pilots ``[lanes, num_tx_ant, W, num_rx_ant]``, and 1 where there are any, or else 0."""
-        places = xp.one_hot(self.active, num_tx_ant, xp.float64) * self.received[..., None, None]
+    def most_sounded(self, beams: Beams, num_tx_ant: int, count: int) -> Tensor:
+        """The `count` antennas, or beams, that have sent the most pilots, ``[lanes, count]``."""
+        size = num_tx_ant if beams.codebook is None else len(beams.codebook)
+        uses = xp.one_hot(self.active, size, xp.float64) * self.received[..., None, None]
+        return xp.astype(xp.top_k(xp.sum(uses, axis=[1, 2]), min(count, size))[1], xp.int32)
+
+    def along_time(self, ports: Tensor) -> tuple[Tensor, Tensor]:
+        """The pilots ``[lanes, n, W, num_chains]`` of antennas or beams, and 1 where any are."""
+        places = xp.equal(self.active[..., None], ports[:, None, None])
+        places = xp.astype(places, xp.float64) * self.received[..., None, None]
         z = xp.permute_dims(self.z @ as_complex(places), [0, 3, 1, 2])
         return z, xp.matrix_transpose(xp.sum(places, axis=2))

@@ -13,6 +13,7 @@ from ...link import MIMOLink
 from ...link.seeding import seeded
 from ...link.uncertainty import with_rx_covariance
 from ...numerics import Tensor, xp
+from ..codebooks import front_end
 from ..plan import Point, Report
 from ..statistics import Tally
 from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
@@ -70,7 +71,10 @@ def _estimator(bench: Workbench, point: Point) -> Any:
 
 
 def _build(bench: Workbench, point: Point) -> Any:
-    spec, options = point.estimator, point.estimator.options
+    spec, options = (
+        point.estimator,
+        point.estimator.options | front_end(bench.scenario, point.estimator),
+    )
     if spec.method.learns_from == "other draws":
         options["covariance"] = bench.covariance()
     factory = bench.plan.estimators.get(spec.name, partial(spec.method.build, "link"))
@@ -83,7 +87,10 @@ def _build(bench: Workbench, point: Point) -> Any:
     estimator = (
         build(schedule) if spec.method.learns_from == "pool" else _BlockByBlock(build, schedule)
     )
-    return _NotTold(estimator) if spec.learn_noise else estimator
+    estimator = _NotTold(estimator) if spec.learn_noise else estimator
+    if isinstance(estimator, _NotTold | _BlockByBlock):  # the link sounds through these
+        vars(estimator).update(front_end(bench.scenario, spec))
+    return estimator
 
 
 def make_link(bench: Workbench, point: Point, estimator: Any) -> MIMOLink:

@@ -196,6 +196,8 @@ class Estimator(_Table):
         None
     )
     antennas: Annotated[list[Index], Field(min_length=1)] | None = None
+    codebook: Annotated[Literal["dft", "dft_and_antennas", "random_phase"], Word] | None = None
+    num_chains: Count | None = None
     pilot_share: Annotated[list[Share], Listed, Field(min_length=1)] | None = None
     num_starts: Annotated[Count, Field(le=256)] | None = None
     num_iterations: Annotated[Count, Field(le=10_000)] | None = None
@@ -225,7 +227,7 @@ class Estimator(_Table):
     def options(self) -> dict[str, Any]:
         """The keyword arguments of the estimator's layer."""
         own = {"name", "label", "num_active", "placement", "antennas", "pilot_share"}
-        own |= {"learn_noise", "use_error_covariance"}
+        own |= {"learn_noise", "use_error_covariance", "codebook", "num_chains"}
         return self.model_dump(exclude=own, exclude_none=True)
 
     @property

@@ -108,7 +108,9 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
     full_only = scenario.kind in method.keys.keys() - method.layers.keys() - {"landscape"}
     placing: tuple[str, ...] = () if full_only else ("num_active", "placement", "antennas")
     placing += ("pilot_share",) * (scenario.kind == "ofdm")
-    placing += ("use_error_covariance",) * (scenario.kind == "link" and not full_only)
+    placing += ("use_error_covariance", "codebook", "num_chains") * (
+        scenario.kind == "link" and not full_only
+    )
     if scenario.kind == "prediction":
         placing = () if estimator.name in ("prony", "perfect") else ("num_active",)
     for key in sorted(given - {"name", "label", *placing, *options}):
@@ -118,6 +120,10 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
             yield "'antennas' replaces 'num_active' and 'placement'. Give one or the other."
         if max(antennas) >= num_tx or len(set(antennas)) < len(antennas):
             yield f"'antennas' must be distinct and from 0 to {num_tx - 1}, but are {antennas}."
+    if estimator.codebook and estimator.antennas:
+        yield "'antennas' names antennas, and 'codebook' sounds beams. Give one or the other."
+    if (estimator.num_chains or 0) > num_rx:
+        yield f"'num_chains' is {estimator.num_chains}, but rx_array has only {num_rx} antennas."
     if method.learns_from == "past" and estimator.layout != "hopping":
         yield "it chooses its own antennas. Remove 'placement' and 'antennas'."
     if scenario.kind != "link" and estimator.placement in ("hopping", "covering"):

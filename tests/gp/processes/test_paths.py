@@ -49,8 +49,7 @@ def dense_prior(process, paths):
     return prior * (group[:, None] == group) * gain[group] + white * np.eye(len(x))
 
 
-def no_doubt(self):
-    waves = self.solution.tx[:, :, ::5]
+def no_doubt(self, waves):
     return xp.ones_like(waves), xp.zeros(waves.shape, xp.float64)
 
 

@@ -1,0 +1,83 @@
+"""Weights: fit the constants that weigh one block's models (`narrowband/evidence.py`) again.
+
+The links have 1 x 4 to 4 x 4 arrays, with all or half of the antennas sounded, at noise variances
+of 1 and 0.01. Their channels are CDL-A, B and D, Saleh-Valenzuela and Rayleigh fading. Each link's
+hypotheses are worked out once. The cost is the mean NMSE in dB, plus three times any dB by which a
+link trails its white hypothesis, which is LS with shrinkage. It is minimised on half of each link's
+blocks and reported on the other half. The shipped constants also saw links that are not shipped."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from sionna.phy.channel import GenerateFlatFadingChannel
+from sionna.phy.channel.tr38901 import AntennaArray
+
+from ..arrays import Geometry
+from ..estimators.single import block_regression
+from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela
+from ..narrowband.evidence import Evidence, Weighing
+from ..numerics import xp
+from ..numerics.scaling import Scale
+from ..pilots.placement import select_antennas
+from ..pilots.training import SubsetSounding
+from . import Settings
+
+_BLOCKS, _BEHIND = 32, 3.0
+
+
+class _Link:
+    """The hypotheses of some blocks, and the inner products of their errors."""
+
+    def __init__(self, array: AntennaArray, h: Any, num_active: int, no: float) -> None:
+        geometry, active = Geometry.of(array), select_antennas(array, num_active)
+        regression: Any = block_regression(geometry, geometry, active)[0]
+        z, noise = SubsetSounding(array, num_active)(h, active, no * num_active)
+        noise = noise + xp.zeros([_BLOCKS], noise.dtype)
+        separable = regression.separable.fit(z, noise)
+        self._each, self._size = regression.candidates(z, separable, noise), math.prod(z.shape[1:])
+        errors = xp.to_numpy(Scale(separable.power).restore(self._each.means) - h[:, None])
+        self._gram = np.einsum("bkrt,blrt->bkl", errors, errors.conj()).real / math.prod(
+            h.shape[1:]
+        )
+
+    def nmse_db(self, constants: Weighing, blocks: slice) -> tuple[float, float]:
+        """Of the average, and of the white hypothesis alone."""
+        weights = xp.to_numpy(self._each.probabilities(Evidence(self._size, constants)))[blocks]
+        errors = np.einsum("bk,bkl,bl->b", weights, self._gram[blocks], weights)
+        return 10 * np.log10(errors.mean()), 10 * np.log10(self._gram[blocks, 1, 1].mean())
+
+
+def _links(quick: bool) -> Iterator[_Link]:
+    for shape in [(1, 4), (2, 4), (4, 4)][: 1 if quick else None]:
+        array, size = AntennaArray(*shape, "single", "V", "38.901", 28e9), math.prod(shape)
+        wide = NarrowbandChannel(SalehValenzuela(array, array, sector="wide"), mean_power=1.0)
+        channels = [wide, GenerateFlatFadingChannel(size, size)]
+        channels += [] if quick else [CDLChannel(model, array, array) for model in "ABD"]
+        for channel, count, no in product(channels, (size, size // 2), (1.0, 0.01)[quick:]):
+            yield _Link(array, channel(_BLOCKS), count, no)
+
+
+def tables(settings: Settings) -> Iterator[pd.DataFrame]:
+    links, shipped = list(_links(settings.quick)), np.array(Weighing())
+
+    def cost(change: np.ndarray, blocks: slice) -> float:
+        constants = Weighing(*map(float, shipped * np.exp(change)))
+        ours, white = np.transpose([link.nmse_db(constants, blocks) for link in links])
+        return float(np.mean(ours + _BEHIND * np.maximum(ours - white, 0)))
+
+    halves, start = (slice(0, None, 2), slice(1, None, 2)), np.zeros(len(shipped))
+    simplex = np.vstack([start, 0.3 * np.eye(len(start))])
+    options = {"initial_simplex": simplex, "maxfev": 40 if settings.quick else 600}
+    best = minimize(cost, start, halves[:1], "Nelder-Mead", options=options).x
+    yield pd.DataFrame(
+        {"constants": name, "fitted half": cost(x, halves[0]), "other half": cost(x, halves[1])}
+        | Weighing(*shipped * np.exp(x))._asdict()
+        for name, x in (("shipped", start), ("fitted again", best))
+    )

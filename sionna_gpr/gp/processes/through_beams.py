@@ -1,0 +1,45 @@
+"""A kernel over all entries of a channel, as groups of pilots see it through their beams."""
+
+from __future__ import annotations
+
+from ...numerics import Tensor, xp
+from ..beams import Beams
+from ..kernels.points import Pairs
+
+
+class ThroughBeams:
+    """It stands in for `Pairs`. With ``M = Q (x) F[active]``, it gives ``M K M^H`` or ``K M^H``.
+
+    `every` is all entries with each other, and ``active [G, num_active]`` each group's beams.
+    """
+
+    def __init__(
+        self, every: Pairs, shape: tuple[int, int], beams: Beams, active: Tensor, both: bool
+    ) -> None:
+        self._every, self._shape, self._beams, self._both = every, shape, beams, both
+        self._weights = beams.weights(active, shape[1])
+
+    def _rows(self, x: Tensor) -> Tensor:
+        """``M x`` for ``x [lanes, G or 1, N, columns]``."""
+        _, groups, _, columns = x.shape
+        x = self._beams.receive(xp.reshape(x, [-1, groups, *self._shape, columns]), axis=2)
+        x = xp.matmul(xp.astype(self._weights, x.dtype)[:, None], x)
+        return xp.reshape(x, [-1, x.shape[1], x.shape[2] * x.shape[3], columns])
+
+    def expand(self, table: Tensor) -> Tensor:
+        cross = xp.adjoint(self._rows(self._every.expand(table)))
+        return self._rows(cross) if self._both else cross
+
+    def collect(self, matrices: Tensor) -> Tensor:
+        """The lag sums of ``M^H W M`` over all groups: the adjoint of `expand`."""
+        (groups, count, num_tx), size = self._weights.shape, matrices.shape[2]
+        weights, chains = xp.astype(self._weights, matrices.dtype), size // count
+        x = xp.matmul(xp.reshape(matrices, [-1, groups, size * chains, count]), weights)
+        x = xp.reshape(x, [-1, groups, chains, count, chains * num_tx])
+        x = xp.reshape(xp.permute_dims(x, [0, 2, 1, 3, 4]), [-1, groups * count, chains * num_tx])
+        x = xp.matmul(xp.reshape(weights, [-1, num_tx]), x, adjoint_a=True)
+        x = xp.reshape(x, [-1, chains, num_tx, chains, num_tx])
+        if (combiner := self._beams.combiner) is not None:
+            back = Beams(None, combiner.conj().T)
+            x = back.receive(back.receive(x, axis=1), axis=3, conjugate=True)
+        return self._every.collect(x)

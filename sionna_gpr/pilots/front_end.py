@@ -1,0 +1,123 @@
+"""A user's codebook and combiner, checked, and brought to the form that estimators work in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import antenna_indices
+from ..gp.beams import Beams
+from ..numerics import Tensor, xp
+
+MAX_BEAMS = 16384
+_DEPENDENT = 1e-4  # the least singular value of a combiner, over its largest; nominal
+
+
+def checked_matrix(given: Any, name: str, row: str, num_ant: int) -> np.ndarray | None:
+    """`given` with a `row` for each of its leading indices, and a column for each antenna."""
+    if given is None:
+        return None
+    if isinstance(given, dict):  # from a saved layer
+        given = np.array(given["real"]) + 1j * np.array(given["imag"])
+    matrix = xp.to_numpy(given)
+    if matrix.dtype.kind not in "iufc" or matrix.ndim == 0 or matrix.shape[-1] != num_ant:
+        raise ValueError(
+            f"`{name}` must be numbers [..., {num_ant}], with a row for each {row} and a column "
+            f"for each antenna, but is {matrix.dtype} of shape {list(matrix.shape)}. If each {row} "
+            "is a column, transpose it."
+        )
+    matrix = matrix.reshape(-1, num_ant).astype(complex)
+    if not 0 < len(matrix) <= MAX_BEAMS:
+        raise ValueError(f"`{name}` has {len(matrix)} rows, and must have 1 to {MAX_BEAMS}.")
+    if len(bad := np.flatnonzero(~(np.isfinite(matrix).all(axis=1) & matrix.any(axis=1)))):
+        raise ValueError(f"Row {bad[0]} of `{name}` is zero or not finite. Mend or remove it.")
+    return matrix
+
+
+def beam_indices(active: Any, codebook: np.ndarray | None, num_ant: int, *more: Any) -> np.ndarray:
+    """`antenna_indices`, which with a `codebook` number its beams."""
+    if codebook is None:
+        return antenna_indices(active, num_ant, *more)
+    try:
+        indices = antenna_indices(active, len(codebook), *more)
+    except ValueError as error:
+        raise ValueError(_about_beams(str(error))) from None
+    if indices.shape[-1] > num_ant:
+        raise ValueError(
+            f"{indices.shape[-1]} beams are sounded at once, but {num_ant} antennas can form only "
+            f"{num_ant} independent ones. Sound fewer, with a longer `pilot_length` if need be."
+        )
+    return indices
+
+
+def _about_beams(message: str) -> str:
+    words = {"the array's": "the codebook's", " antennas ": " beams ", " antenna ": " beam "}
+    for old, new in words.items():
+        message = message.replace(old, new)
+    return message
+
+
+@dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """``z = conj(combiner) @ (h @ codebook[active].T + noise)``. None stands for the antennas."""
+
+    codebook: np.ndarray | None = None
+    combiner: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, codebook: Any, combiner: Any, num_rx_ant: int, num_tx_ant: int) -> FrontEnd:
+        combiner = checked_matrix(combiner, "combiner", "chain", num_rx_ant)
+        if combiner is not None:
+            values = np.linalg.svd(combiner / np.linalg.norm(combiner, axis=1)[:, None])[1]
+            if len(combiner) > num_rx_ant or values.min() < _DEPENDENT * values.max():
+                raise ValueError(
+                    f"The {len(combiner)} rows of `combiner` depend on each other, so some chains "
+                    "add nothing. Leave those out, from `z` too."
+                )
+        return cls(checked_matrix(codebook, "codebook", "beam", num_tx_ant), combiner)
+
+    @cached_property
+    def beam_power(self) -> float:
+        """The mean squared norm of a beam."""
+        book = self.codebook
+        return 1.0 if book is None else float(np.mean(np.sum(np.abs(book) ** 2, axis=1)))
+
+    @cached_property
+    def _whitening(self) -> np.ndarray | None:
+        """The combiner colours the noise. This makes it white again, and the rows orthonormal."""
+        if self.combiner is None:
+            return None
+        return np.linalg.inv(np.linalg.cholesky(self.combiner.conj() @ self.combiner.T))
+
+    @cached_property
+    def beams(self) -> Beams:
+        """What `standard` observations have measured."""
+        return Beams(
+            None if self.codebook is None else self.codebook / self.beam_power**0.5,
+            None if self.combiner is None else self._whitening @ self.combiner.conj(),
+        )
+
+    def standard(self, z: Tensor, no: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """``z [B, num_chains, num_active]`` as through `beams`, and its white noise's variance."""
+        if self._whitening is not None:
+            z = xp.matmul(xp.asarray(self._whitening, z.dtype), z)
+        if self.codebook is None:
+            return z, no
+        return z * self.beam_power**-0.5, None if no is None else no / self.beam_power
+
+    def log_jacobian(self, num_chains: int, num_active: int) -> float:
+        """What turns a log density of the `standard` observations into one of `z`."""
+        whitening = 0 if self._whitening is None else 2 * np.linalg.slogdet(self._whitening)[1]
+        return float(num_active * (whitening - num_chains * np.log(self.beam_power)))
+
+    def saved(self) -> dict[str, dict]:
+        """The keywords that rebuild it."""
+        parts = {"codebook": self.codebook, "combiner": self.combiner}
+        return {
+            name: {"real": x.real.tolist(), "imag": x.imag.tolist()}
+            for name, x in parts.items()
+            if x is not None
+        }

@@ -1,0 +1,34 @@
+"""The codebooks and combiners that a scenario can name."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import block_diag
+from sionna.phy.mimo import grid_of_beams_dft
+
+from ..numerics import xp
+from .scenario.schema import Estimator, Scenario
+
+_STREAM = 4  # of random numbers, after the workbench's
+
+
+def front_end(scenario: Scenario, estimator: Estimator) -> dict[str, np.ndarray]:
+    """The keywords `codebook` and `combiner`, if the estimator has them. Rows have unit norm."""
+    tx, keywords = scenario.tx_array, {}
+
+    def random_phases(side: int, rows: int, size: int) -> np.ndarray:
+        rng = np.random.default_rng([scenario.seed, _STREAM, side])
+        return np.exp(2j * np.pi * rng.random((rows, size))) / size**0.5
+
+    if estimator.codebook == "random_phase":
+        keywords["codebook"] = random_phases(0, 4 * tx.num_ant, tx.num_ant)
+    elif estimator.codebook:  # twice oversampled, on each polarisation alone
+        factors = (min(n, 2) for n in (tx.rows, tx.cols))
+        beams = xp.to_numpy(grid_of_beams_dft(tx.rows, tx.cols, *factors))
+        beams = beams.reshape(-1, tx.rows * tx.cols)
+        parts = [block_diag(*[beams] * (tx.num_ant // beams.shape[1]))]
+        parts += [np.eye(tx.num_ant)] * (estimator.codebook == "dft_and_antennas")
+        keywords["codebook"] = np.vstack(parts)
+    if estimator.num_chains:
+        keywords["combiner"] = random_phases(1, estimator.num_chains, scenario.rx_array.num_ant)
+    return keywords
