@@ -10,8 +10,8 @@ from api_surface import surface
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("numerics", "gp", "arrays", "pilots", "narrowband", "ofdm", "estimators", "baselines"),
-    *("link", "files", "study", "benchmarks", "cli"),
+    *("numerics", "gp", "arrays", "pilots", "narrowband", "ofdm", "prediction", "estimators"),
+    *("baselines", "link", "files", "study", "benchmarks", "cli"),
 ]
 
 

@@ -17,7 +17,7 @@ PARTS = {
     "unknown": "unknown_array",
     "tracker": "turn",
     "time": "time",
-    "beams": "beams",
+    "beams": "beam_pilots",
     "near": "near",
     "weights": "weights",
     "ofdm": "ofdm_rivals",

@@ -16,9 +16,9 @@ from ..numerics.batching import repeat
 from ..numerics.linalg import as_complex, complex_normal, psd_root, scaled
 from ..numerics.scaling import Scale
 from .blending import Comparison, OwnEstimate, blend
+from .fading.correlation import Fading
 from .fading.neighbours import SpaceTime
 from .fading.pool import PoolInTime
-from .fading.speed import Fading
 from .kernel_error import NUM_FOLDS, jackknife_variance, overlooked_power, still_left
 from .mixture import Rescaled
 from .noise_floor import noise_floor

@@ -26,6 +26,7 @@ _RATE, _STEPS = 0.4, 2  # of the search, after each block
 _COMPARISON_FORGETTING = 0.85  # the two estimates are compared over about seven blocks
 _CHANGE_DELAY = 2.5  # the detector takes three blocks, so those younger than this are kept
 _EXPLORE_EVERY = 4  # an adaptive tracker explores in one block of this many
+_TEST_EVERY = 4  # blocks, for slow fading; in each, it would add 40% to the time
 _MORE_SUBSETS = 4, 12  # that it remembers beyond the cycle's, of antennas and of beams
 
 
@@ -107,10 +108,7 @@ class Tracking:
         alone = PairedPrediction(*(x[0, 0] for x in self.process.predict(theta, block)))
         latest["estimates"] = scale.restore(alone.mean)
         latest["errors"] = scale.restore(xp.sum(alone.variance, axis=[1, 2]))
-        space = self.process.prior(xp.astype(theta, xp.float64))
-        shared, past = memory.past.with_block(**latest).filtered(
-            alone, space, scale, self.process.beams
-        )
+        shared, past = self._with_past(memory, memory.past.with_block(**latest), alone, scale)
         overlooked = overlooked_power(self.process, theta, stored)
         shared = shared._replace(variance=shared.variance + still_left(overlooked, shared, alone))
         own = OwnEstimate(
@@ -140,6 +138,18 @@ class Tracking:
         search = Search(*(xp.ensure_shape(x, memory.search.theta.shape) for x in search))
         memory = Memory(groups, search, recent, detector, memory.count + 1, past)
         return mean, variance, memory, self._next_antennas(memory, noise[0], share, scale)
+
+    def _with_past(
+        self, memory: Memory, past: Past, alone: PairedPrediction, scale: Scale
+    ) -> tuple[PairedPrediction, Past]:
+        """Blocks that have looked independent are not tested again in every step."""
+
+        def filtered() -> tuple[PairedPrediction, Past]:
+            space = self.process.prior(xp.astype(memory.search.theta, xp.float64))
+            return past.filtered(alone, space, scale, self.process.beams)
+
+        due = past.is_slow | (memory.count < _TEST_EVERY) | xp.equal(memory.count % _TEST_EVERY, 0)
+        return xp.cond(due, filtered, lambda: (alone, xp.map_nest(xp.stop_gradient, past)))
 
     def _stored(
         self,

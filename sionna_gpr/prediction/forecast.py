@@ -10,7 +10,7 @@ from ..arrays import Geometry
 from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, in_precision
 from ..numerics.scaling import Scale
-from .averaging import Averaging
+from .bin_spectra import Averaging
 from .bins import NUM_GRIDS, Bins
 from .lines import Lines
 from .soundings import Soundings

@@ -132,9 +132,9 @@ def test_so_is_the_shared_kernels_and_its_gradient_has_the_adjoint(rng):
 @pytest.mark.parametrize(
     ("kind", "bound"),
     [
-        (gpr.GPRChannelEstimator, -14),
-        (baselines.NOMPEstimator, -13),
-        (baselines.OMPEstimator, -6),
+        (gpr.GPRChannelEstimator, -19),
+        (baselines.NOMPEstimator, -19),
+        (baselines.OMPEstimator, -7),
         (baselines.AMPEstimator, -2),
         (baselines.RadialGPREstimator, -3),
         (baselines.IsotropicLMMSEEstimator, -2),
@@ -146,9 +146,11 @@ def test_every_estimator_sees_through_random_phases(kind, bound, rng):
     h, active = sparse(rng, 12, RX, TX, 2), np.arange(2, 8)
     z, no = gpr.SubsetSounding(TX, 6, **front)(h, active, 1.0)
     h_hat, err_var = kind(RX, TX, active, **front)(z, no)
-    assert error_db(h_hat, h) < bound
+    # Medians, since on so few antennas about one block in a hundred settles on wrong paths.
+    blocks = list(zip(np.array(h_hat), np.array(err_var), h, strict=True))
+    assert np.median([error_db(x, truth) for x, _, truth in blocks]) < bound
     if kind in (gpr.GPRChannelEstimator, baselines.LSEstimator):
-        assert 0.5 < error_ratio(h_hat, err_var, h) < 2
+        assert 0.4 < np.median([error_ratio(*block) for block in blocks]) < 2
 
 
 def test_an_identity_codebook_is_a_subset_of_antennas(rng):

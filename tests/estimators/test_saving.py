@@ -65,7 +65,7 @@ def test_every_layer_survives_saving():
     assert (
         {type(layer).__name__ for layer in layers}
         == set(SAVED_LAYERS)
-        == {*STORED, "NOMPEstimator"}
+        == {*STORED, "NOMPEstimator", "GPRChannelPredictor"}
     )
     for layer in layers:
         assert saved_and_loaded(layer).get_config() == layer.get_config()
@@ -73,7 +73,7 @@ def test_every_layer_survives_saving():
 
 @pytest.mark.parametrize(
     "saved",
-    [*STORED.values(), *json.loads((FORMATS / "layers_2.json").read_text()).values()],
+    [x for k in (1, 2, 4) for x in json.loads((FORMATS / f"layers_{k}.json").read_text()).values()],
     ids=lambda saved: f"{saved['class_name']}-{saved['config']['format_version']}",
 )
 def test_layers_saved_in_earlier_formats_load_whole(saved):

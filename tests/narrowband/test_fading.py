@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sionna_gpr import GPRChannelTracker, PooledGPRChannelEstimator, hopping_schedule
 from sionna_gpr.gp.banks.doppler import DopplerBank
 from sionna_gpr.gp.banks.uneven import Series, log_likelihood
-from sionna_gpr.narrowband.fading import speed
+from sionna_gpr.narrowband.fading import correlation
 from sionna_gpr.narrowband.fading.neighbours import Conditioned, SpaceTime
 from sionna_gpr.narrowband.fading.window import WINDOW, Window
 from sionna_gpr.numerics import xp
@@ -123,7 +123,7 @@ def test_shuffled_blocks_and_a_fixed_line_of_sight_lose_nothing(pool, rng, monke
     z = observe(rng, h, SCHEDULE, NO)
     posterior = pool.posterior(z, NO)
     assert float(posterior.hyperparameters["doppler_spread"][0, 0]) > 0.28
-    monkeypatch.setattr(speed, "_WEAKEST", 2.0)  # no link is slow
+    monkeypatch.setattr(correlation, "_WEAKEST", 2.0)  # no link is slow
     assert relative(posterior.mean, np.array(pool(z, NO)[0])) < 1e-6
 
 

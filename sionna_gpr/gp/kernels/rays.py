@@ -19,6 +19,9 @@ _DIRECTION_STD, _PRIOR_FLOOR = (0.3, 0.22), 0.03
 # An array's waves have a curvature if a scatterer this many wavelengths away bends their phase by
 # this many radians rms: from a line of 20 elements, or a square of 16 x 16. Nominal.
 _NEAR, _BENT = 60.0, 0.3
+# The odds of all curvatures together against a plane wave. With 16 pilots on a line of 64, 0.3
+# costs far links 0.7 dB and 0.03 costs them 0.1, while near ones gain 2 dB from the former.
+_CURVED_ODDS = 0.06
 _NEAREST = 1.5  # apertures; no search begins closer. Nominal
 _CURVATURE_STEP = 1.0  # of the grid, in resolutions; on a line of 128, 1.8 loses 3 dB
 
@@ -83,6 +86,12 @@ class Aperture:
         most = 1 / (_NEAREST * 2 * np.sqrt(self._radius2.max()))
         levels = np.arange(0, most, _CURVATURE_STEP * self.resolution[2])
         return np.vstack([np.c_[directions, np.full(len(directions), x)] for x in levels])
+
+    @property
+    def curvature_prior(self) -> np.ndarray:
+        """The odds of each wave of the `grid` against the plane one from its direction."""
+        bent = self.grid[:, 2:].any(axis=1)
+        return np.where(bent, _CURVED_ODDS * np.sum(~bent) / max(bent.sum(), 1), 1.0)
 
     def inverse_distance(self, mu: Tensor) -> Tensor:
         """In inverse wavelengths, of ``mu [..., 3]``. Seen at a slant, an aperture is shorter."""

@@ -63,6 +63,8 @@ def strongest_path(process: PathProcess, paths: Paths, residual: Tensor, precisi
         near_rx, _nearness(paths.mu[..., process.rx.size :], departures[None]), transpose_a=True
     )
     prior = prior + xp.take(usual[0], best)[..., None] * (usual[1] / 2)
+    bends = [xp.asarray(side.curvature_prior, real) for side in (process.rx, process.tx)]
+    prior = prior * xp.take(bends[0], best)[..., None] * bends[1]
     log_prior = xp.log(xp.reshape(prior, [-1, cells]))
 
     peak = xp.argmax(snr + log_prior, axis=1)
@@ -90,7 +92,7 @@ def is_significant(
     gain = snr - freedom * (xp.log(left) + 1 - left)
     groups = len(process.rx_mask)
     gain = gain - groups * (1 + xp.log(xp.maximum(gain / groups, 1)))  # the price of its weights
-    cells = len(process.rx.grid) * len(process.tx.grid)
+    cells = np.prod([np.sum(side.curvature_prior == 1) for side in (process.rx, process.tx)])
     return gain + log_prior > _THRESHOLD * np.log(cells) - _MARGIN
 
 

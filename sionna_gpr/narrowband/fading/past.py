@@ -13,8 +13,8 @@ from ...gp.processes.separable import JITTER
 from ...numerics import DType, Tensor, xp
 from ...numerics.linalg import in_precision
 from ...numerics.scaling import Scale
+from .correlation import is_slow, learned_fading
 from .neighbours import FIRST_SHARES, Conditioned, SpaceTime, advantage
-from .speed import learned_fading
 from .window import WINDOW, Window
 
 # Nominal. The shares take half steps, and the past is judged by its use over about ten blocks.
@@ -52,6 +52,10 @@ class Past(NamedTuple):
             merit=xp.zeros([2], xp.float64),
             spread=xp.asarray(12**-0.5),
         )
+
+    @property
+    def is_slow(self) -> Tensor:
+        return is_slow(self.time)
 
     @property
     def helps(self) -> Tensor:
@@ -110,7 +114,7 @@ class Past(NamedTuple):
         def without() -> tuple:
             return alone, past.shares, 0 * past.merit, xp.asarray(False)
 
-        found, shares, merit, jumped = xp.cond(fading.is_slow[0], with_past, without)
+        found, shares, merit, jumped = xp.cond(past.is_slow, with_past, without)
         stale = jumped & xp.asarray(np.arange(WINDOW)[:, None, None] < WINDOW - 1)
         past = past._replace(z=xp.where(stale, 0, past.z), shares=shares, merit=merit)
         found = xp.map_nest(lambda x, y: xp.where(past.helps, x, y), found, alone)

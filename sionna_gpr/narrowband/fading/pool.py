@@ -13,8 +13,8 @@ from ...gp.processes.separable import JITTER
 from ...numerics import Tensor, xp
 from ...numerics.batching import where_needed
 from ...numerics.linalg import in_precision
+from .correlation import Fading, is_slow, learned_fading
 from .neighbours import FIRST_SHARES, Conditioned, SpaceTime, advantage
-from .speed import Fading, learned_fading
 from .window import WINDOW, Window
 
 _ANCHORS, _STEPS = 3, 4  # the blocks and steps that fit the kernel's two shares; nominal
@@ -81,7 +81,7 @@ class PoolInTime:
             return PairedPrediction(*found), shares
 
         found, shares = where_needed(
-            fading.is_slow,
+            is_slow(fading.kernel),
             lambda inputs: xp.map_rows(of_pool, inputs, (dtypes, xp.float64)),
             (covariance, fading.kernel, *blocks),
             (alone, xp.asarray(FIRST_SHARES) + 0 * fading.spread[:, None]),

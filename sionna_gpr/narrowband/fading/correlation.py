@@ -62,10 +62,10 @@ class Fading(NamedTuple):
     shift: Tensor  # [lanes], its mean Doppler shift
     spread: Tensor  # [lanes], rms
 
-    @property
-    def is_slow(self) -> Tensor:
-        """Whether any two blocks are alike enough to help each other, ``[lanes]``."""
-        return xp.max(abs2(self.kernel[:, 1:]), axis=1) > _WEAKEST**2
+
+def is_slow(kernel: Tensor) -> Tensor:
+    """Whether any two blocks are alike enough to help each other, under ``kernel [..., lags]``."""
+    return xp.max(abs2(kernel[..., 1:]), axis=-1) > _WEAKEST**2
 
 
 def learned_fading(
