@@ -89,6 +89,12 @@ def test_estimate_takes_a_files_codebook_and_combiner(cli, rng):
     cli(*command, "--codebook", "f", "--combiner", "W")
     assert error_db(loadmat("out.mat")["h_hat"].transpose(2, 0, 1), h) < -15
 
+    # This codebook has the shape of one block, and the observations lie in a struct.
+    beams = noise(rng, 4, 4)
+    savemat("in.mat", {"run": {"z": h[0, :4] @ beams.T, "no": 1e-6}, "F": beams})
+    cli("estimate", "in.mat", "--out", "two.mat", "--rx", "4", "--tx", "2x2", "--codebook", "F")
+    assert error_db(loadmat("two.mat")["h_hat"], h[0, :4]) < -30
+
 
 @heavy
 def test_estimate_returns_sionnas_seven_axes_and_passes_nan(cli, rng):

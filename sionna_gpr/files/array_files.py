@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -23,6 +23,7 @@ _LISTED = 12  # names in a message
 class ArrayFile:
     path: Path
     root: Node
+    ignored: frozenset[str] = frozenset()
 
     @classmethod
     @contextmanager
@@ -37,9 +38,16 @@ class ArrayFile:
                 root = _tree(path, head, stack)
             yield cls(path, root)
 
+    def without(self, names: Iterable[str]) -> ArrayFile:
+        """Searches then pass over variables of these `names`, though a path still finds them."""
+        return replace(self, ignored=frozenset(name.rpartition(".")[2].lower() for name in names))
+
     @cached_property
     def _leaves(self) -> dict[str, Stored | Skipped]:
-        return flattened(self.root)
+        return self._searched(flattened(self.root))
+
+    def _searched(self, leaves: dict[str, Stored | Skipped]) -> dict[str, Stored | Skipped]:
+        return {n: x for n, x in leaves.items() if n.rpartition(".")[2].lower() not in self.ignored}
 
     def arrays(self, variable: str | None = None) -> dict[str, Stored]:
         """All numeric arrays, or those in `variable`. A real and an imaginary part make one."""
@@ -53,7 +61,7 @@ class ArrayFile:
                     "as a plain numeric array."
                 )
             if not isinstance(node, Stored) or node.is_complex:
-                return _with_parts_joined(flattened(node, variable))
+                return _with_parts_joined(self._searched(flattened(node, variable)))
         wanted = variable.strip(" /").replace("/", ".").lower()
         named = {n: x for n, x in every.items() if wanted in _aliases(n.lower())}
         if named:

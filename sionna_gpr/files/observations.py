@@ -43,7 +43,8 @@ class Observations:
 
     @classmethod
     def read(cls, path: Path, request: Request) -> Observations:
-        with ArrayFile.open(path) as file:
+        with ArrayFile.open(path) as whole:
+            file = whole.without(filter(None, (request.codebook, request.combiner)))
             front = _front_end(file, request)
             count = len(front["codebook"]) if "codebook" in front else request.tx.num_ant
             stated = _antennas(file, request, count)

@@ -76,8 +76,9 @@ class MIMOLink(phy.Block):
         A callable maps a batch size to ``[batch_size, num_rx_ant, num_tx_ant]``, of unit mean
         power. A model, such as ``TDL`` or ``CDL``, is taken as a `NarrowbandChannel`.
     estimator : layer, or "perfect"
-        Anything called as ``estimator(z, no)`` with an attribute `active`, or a tracker. If it
-        has a `codebook` or a `combiner`, its pilots go through those. The data use all antennas.
+        Anything called as ``estimator(z, no)`` with an attribute `active`, or a tracker.
+    codebook, combiner : optional
+        Pilots go through these, which our own layers bring with them. The data use all antennas.
     coherence_length, pilot_length, pilot_power
         Channel uses of a block and of its training, and the power of each active antenna.
     snr_definition : "pilot" or "observation"
@@ -108,6 +109,8 @@ class MIMOLink(phy.Block):
         snr_definition: str = "pilot",
         num_blocks: int | None = None,
         block_period: float | None = None,
+        codebook: Any = None,
+        combiner: Any = None,
         num_beams: int = 1,
         num_bits_per_symbol: int = 2,
         num_data_symbols: int = 16,
@@ -138,7 +141,7 @@ class MIMOLink(phy.Block):
                     f"The estimator wants pilots from {num_active} transmit antennas, but the "
                     f"channel has {num_tx_ant}. Build both for the same arrays."
                 )
-            front = {x: getattr(estimator, x, None) for x in ("codebook", "combiner")}
+            front = _front_end(estimator, codebook=codebook, combiner=combiner)
             self._beams = Beams(FrontEnd.of(front["codebook"], None, 1, num_tx_ant).codebook)
             self._sounding = SubsetSounding(
                 (1, num_tx_ant), num_active, pilot_length=pilot_length, pilot_power=pilot_power,
@@ -231,9 +234,10 @@ class MIMOLink(phy.Block):
 
     def _measure(self, h: Tensor, estimate: _Estimate, snr: Tensor) -> Measurement:
         h_hat, err_var = (xp.ensure_shape(x, h.shape) for x in estimate[:2])
+        # A beam sounds a column only if it is that antenna alone.
         used = abs2(self._beams.weights(estimate.active, h.shape[-1])) > 0
         alone = xp.sum(xp.astype(used, xp.int32), axis=-1, keepdims=True) < 2
-        sounded = xp.astype(xp.any(used & alone, axis=-2), self.rdtype)  # no beam counts as that
+        sounded = xp.astype(xp.any(used & alone, axis=-2), self.rdtype)
         columns = [xp.sum(x, axis=-2) for x in (abs2(h_hat - h), err_var)]
         values = [
             metrics.nmse(h, h_hat),
@@ -322,6 +326,18 @@ class MIMOLink(phy.Block):
         no = ebnodb2no(ebno_db, self._bits, 1.0, precision=self.precision)
         sent = self._transmit(h, _for_each_block(h.shape[-1] / no, h, "ebno_db"))
         return sent.b, sent.b_hat
+
+
+def _front_end(estimator: Any, **given: Any) -> dict[str, Any]:
+    """The codebook and the combiner: those of one of our layers, or else the `given` ones."""
+    if not isinstance(own := getattr(estimator, "_front", None), FrontEnd):
+        return given
+    for name, matrix in given.items():
+        if matrix is not None and not np.array_equal(
+            np.ravel(xp.to_numpy(matrix)), np.ravel(getattr(own, name))
+        ):
+            raise ValueError(f"The estimator has another `{name}`. Give it to the estimator alone.")
+    return {name: getattr(own, name) for name in given}
 
 
 def _for_each_block(snr: Tensor, h: Tensor, name: str) -> Tensor:

@@ -74,7 +74,7 @@ class PoolRegression:
             | {"mean": z.dtype, "fading": Fading(xp.complex128, xp.float64, xp.float64)}
         )
         size = math.prod(self.process.shape)
-        entries = size * (len(self._subsets) * math.prod(z.shape[2:]) + len(self.schedule))
+        entries = size * (len(self._subsets) * math.prod(z.shape[2:]) + len(self.schedule) + size)
         entries *= NUM_FOLDS if self.process.learns_covariance else 1
         inputs = [z] if noise is None else [z, noise]
         chunk = max(_CHUNK_ENTRIES // entries, 1)

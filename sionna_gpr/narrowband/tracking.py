@@ -26,7 +26,7 @@ _RATE, _STEPS = 0.4, 2  # of the search, after each block
 _COMPARISON_FORGETTING = 0.85  # the two estimates are compared over about seven blocks
 _CHANGE_DELAY = 2.5  # the detector takes three blocks, so those younger than this are kept
 _EXPLORE_EVERY = 4  # an adaptive tracker explores in one block of this many
-_TEST_EVERY = 4  # blocks, for slow fading; in each, it would add 40% to the time
+_TEST_EVERY = 4  # blocks, for slow fading; testing every one would add 40% to the time
 _MORE_SUBSETS = 4, 12  # that it remembers beyond the cycle's, of antennas and of beams
 
 

@@ -80,7 +80,8 @@ def hopping_schedule(
         Sound every antenna in each round of ``ceil(num_tx_ant / num_active)`` blocks. A slow link
         needs that, and so does a predictor. Otherwise some antennas may never sound.
     codebook : [..., num_tx_ant], optional
-        Choose among its beams, as in `select_antennas`. `all_antennas` then means all beams.
+        Choose among its beams, as in `select_antennas`. `all_antennas` then means all beams,
+        unless the antennas themselves are among them.
 
     Output
     ------

@@ -62,7 +62,7 @@ class PilotTransmitter(phy.Block):
 
     @property
     def energy(self) -> float:
-        """The energy of one training, summed over antennas and channel uses."""
+        """The energy of one training, over all antennas and channel uses, for average beams."""
         return self.num_active * self.pilot_length * self.pilot_power * self._front.beam_power
 
     @xp.entry_point

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import block_diag
 from sionna.phy.mimo import grid_of_beams_dft
@@ -12,7 +14,7 @@ from .scenario.schema import Estimator, Scenario
 _STREAM = 4  # of random numbers, after the workbench's
 
 
-def front_end(scenario: Scenario, estimator: Estimator) -> dict[str, np.ndarray]:
+def front_end(scenario: Scenario, estimator: Estimator) -> dict[str, Any]:
     """The keywords `codebook` and `combiner`, if the estimator has them. Rows have unit norm."""
     tx, keywords = scenario.tx_array, {}
 

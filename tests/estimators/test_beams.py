@@ -221,6 +221,16 @@ def test_links_and_studies_sound_through_an_estimators_beams(rng, tmp_path):
     assert results.nmse_db[0] < results.nmse_db[1] < results.nmse_db[2]
 
 
+def test_a_link_leaves_alone_what_a_users_own_estimator_calls_its_codebook():
+    own = mock.Mock(spec=["active", "codebook"], side_effect=lambda z, no: (z, no))
+    own.active, own.codebook = np.arange(8), np.eye(8)[::-1]
+    assert np.mean(MIMOLink(SalehValenzuela(RX, TX), own).measure(4, 30.0).nmse) < 0.01
+    told = MIMOLink(SalehValenzuela(RX, TX), own, codebook=own.codebook)
+    assert np.mean(told.measure(4, 30.0).nmse) > 0.1
+    with pytest.raises(ValueError, match="estimator alone"):
+        MIMOLink(SalehValenzuela(RX, TX), baselines.LSEstimator(RX, TX, [0]), codebook=np.eye(8))
+
+
 def test_mistakes_are_explained():
     for options, message in [
         ({"codebook": np.ones((8, 5))}, "transpose"),

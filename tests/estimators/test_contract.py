@@ -24,7 +24,7 @@ from sionna_gpr.numerics import xp
 ARRAYS, ACTIVE, DOUBLE = ((1, 3), (1, 4)), [0, 1, 3], {"precision": "double"}
 
 FRONT = {
-    "codebook": np.exp(1j * np.arange(20).reshape(5, 4) ** 2),
+    "codebook": np.exp(1j * np.arange(20).reshape(5, 4) ** 2) / 6,
     "combiner": [[1, 1j, 0], [1, 1, 1]],
 }
 
@@ -207,7 +207,7 @@ def test_so_are_those_of_a_posterior_and_of_interference_rejection(build, shape,
 @pytest.mark.slow
 @only_tensorflow
 @pytest.mark.parametrize(
-    "name", ["beams", "still pool", "still tracker", "predictor", "omp", "amp", "nomp"]
+    "name", ["default", "beams", "still pool", "still tracker", "predictor", "omp", "amp", "nomp"]
 )
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]

@@ -1,5 +1,7 @@
 """Slow links in the pool and the tracker."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from frameworks import heavy
@@ -125,6 +127,14 @@ def test_shuffled_blocks_and_a_fixed_line_of_sight_lose_nothing(pool, rng, monke
     assert float(posterior.hyperparameters["doppler_spread"][0, 0]) > 0.28
     monkeypatch.setattr(correlation, "_WEAKEST", 2.0)  # no link is slow
     assert relative(posterior.mean, np.array(pool(z, NO)[0])) < 1e-6
+
+
+@pytest.mark.usefixtures("untraced")
+def test_a_single_block_has_no_neighbours(rng):
+    pool = PooledGPRChannelEstimator(RX, TX, SCHEDULE[:1], paths=False)
+    with mock.patch.object(Conditioned, "__init__") as conditioning:
+        pool(observe(rng, moving(rng, 0, 1), SCHEDULE[:1], NO), NO)
+    conditioning.assert_not_called()
 
 
 def test_a_slow_pool_fills_in_a_lost_block_and_survives_a_jump(pool, rng):

@@ -17,7 +17,7 @@ _VISIBLE = 0.56  # endfire is at 0.5, and a 4 x 4 array's grid needs the next po
 _DIRECTION_STD, _PRIOR_FLOOR = (0.3, 0.22), 0.03
 
 # An array's waves have a curvature if a scatterer this many wavelengths away bends their phase by
-# this many radians rms: from a line of 20 elements, or a square of 16 x 16. Nominal.
+# this many radians rms: from a line of 18 elements, or a square of 15 x 15. Nominal.
 _NEAR, _BENT = 60.0, 0.3
 # The odds of all curvatures together against a plane wave. With 16 pilots on a line of 64, 0.3
 # costs far links 0.7 dB and 0.03 costs them 0.1, while near ones gain 2 dB from the former.

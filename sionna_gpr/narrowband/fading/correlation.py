@@ -39,11 +39,13 @@ _SHIFT_PER_SPREAD, _ANYWHERE = 1.0, 0.05
 # The most antennas that give evidence, and the samples of each series. They bound the time; twice
 # the samples gain 0.1 dB.
 _ANTENNAS, _SAMPLES = 8, 16
-# Each view's likelihood is tempered to at most so many degrees of freedom. The first is flat from
-# 100 to 300. The second rests on the spatial kernel, which a still link overfits: at 10, that
-# made one still link in eight look like its alias. Nor is it taken at a better SNR than the third.
-_EXACT, _ROUGH, _ROUGH_SNR = 200.0, 3.5, 3.0
-_WEAKEST = 0.2  # a correlation below this explains under 4% of a block's power
+# Each view's likelihood is tempered to at most so many degrees of freedom.
+_EXACT = 200.0  # flat from 100 to 300
+# The second view rests on the spatial kernel, which a still link overfits. At 10, that made one
+# still link in eight look like its alias.
+_ROUGH = 3.5
+_ROUGH_SNR = 3.0  # the most that an estimate in the second view is trusted with; nominal
+_WEAKEST = 0.3  # a correlation of use; it is above the prior's own 0.25, so it takes evidence
 
 
 def _log_prior() -> np.ndarray:

@@ -87,10 +87,7 @@ def _build(bench: Workbench, point: Point) -> Any:
     estimator = (
         build(schedule) if spec.method.learns_from == "pool" else _BlockByBlock(build, schedule)
     )
-    estimator = _NotTold(estimator) if spec.learn_noise else estimator
-    if isinstance(estimator, _NotTold | _BlockByBlock):  # the link sounds through these
-        vars(estimator).update(front_end(bench.scenario, spec))
-    return estimator
+    return _NotTold(estimator) if spec.learn_noise else estimator
 
 
 def make_link(bench: Workbench, point: Point, estimator: Any) -> MIMOLink:
@@ -104,6 +101,7 @@ def make_link(bench: Workbench, point: Point, estimator: Any) -> MIMOLink:
         snr_definition=training.snr_definition,
         num_beams=bench.scenario.num_beams,
         use_error_covariance=point.estimator.use_error_covariance,
+        **front_end(bench.scenario, point.estimator),
     )
 
 

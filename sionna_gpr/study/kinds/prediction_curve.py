@@ -146,6 +146,7 @@ class PredictionCurve:
             report(tally.count / scenario.num_blocks)
         row = {
             **point.row(),
+            "placement": "covering" if point.num_active else "none",
             "num_blocks": tally.count,
             **tally.decibels("nmse_db", "nmse"),
             **tally.mean("se", "se"),

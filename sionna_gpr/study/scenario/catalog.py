@@ -112,23 +112,19 @@ METHODS = {
     ),
     "gpr_predictor": Method(
         keys={"prediction": ()}, layers={"prediction": "GPRChannelPredictor"},
-        reserved=False, placement="covering",
-        title="GPR", color="#0072B2", marker="o",
+        reserved=False, title="GPR", color="#0072B2", marker="o",
     ),
     "last_estimate": Method(
         keys={"prediction": ()},
-        reserved=False, placement="covering",
-        title="Last estimate", color="#777777", marker="v",
+        reserved=False, title="Last estimate", color="#777777", marker="v",
     ),
     "wiener": Method(
         keys={"prediction": ()},
-        reserved=False, placement="covering",
-        title="Wiener, true statistics", color="#332288", marker="x",
+        reserved=False, title="Wiener", color="#332288", marker="x",
     ),
     "prony": Method(
         keys={"prediction": ()},
-        reserved=False, placement="covering",
-        title="Prony", color="#E69F00", marker="X",
+        reserved=False, title="Prony", color="#E69F00", marker="X",
     ),
     "perfect": Method(
         keys={"link": (), "ofdm": (), "prediction": ()},

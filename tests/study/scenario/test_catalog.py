@@ -34,6 +34,12 @@ def test_released_names_are_still_offered():
     assert {*paper, *others} <= set(shipped_scenarios())
 
 
+def test_a_predictors_name_does_not_move_the_pilots_of_a_users_own_estimator():
+    assert {method.placement for method in METHODS.values() if "prediction" in method.keys} == {
+        "designed"
+    }
+
+
 def test_a_newer_name_gives_way_to_a_users_own_estimator():
     released = {name for _, names in RELEASED for name in names.split()}
     assert {name for name, method in METHODS.items() if method.reserved} == released
