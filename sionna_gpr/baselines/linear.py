@@ -28,18 +28,19 @@ class LSEstimator(NarrowbandEstimator):
     ) -> None:
         super().__init__(rx_array, tx_array, active, **kwargs)
         self._remember()
+        rx, tx = self._measurement()
+        self._rx_inverse, self._tx_inverse = (np.linalg.pinv(x, rcond=1e-3) for x in (rx, tx))
+        seen = np.outer(np.diag(self._rx_inverse @ rx).real, np.diag(self._tx_inverse @ tx).real)
+        gains = (np.sum(np.abs(x) ** 2, axis=1) for x in (self._rx_inverse, self._tx_inverse))
+        self._unseen, self._noise_gain = np.maximum(1 - seen, 0), np.outer(*gains)
 
     def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
-        rx, tx = self._measurement()
-        rx_inverse, tx_inverse = (np.linalg.pinv(x, rcond=1e-3) for x in (rx, tx))
-        seen = np.outer(np.diag(rx_inverse @ rx).real, np.diag(tx_inverse @ tx).real)
-        gain = np.outer(*(np.sum(np.abs(x) ** 2, axis=1) for x in (rx_inverse, tx_inverse)))
         no = no[:, None, None]
         power = xp.relu(xp.mean(abs2(z), axis=[1, 2], keepdims=True) - no)
-        h_hat = times(z, tx_inverse, transpose_b=True)
+        h_hat = times(z, self._tx_inverse, transpose_b=True)
         if self._front.combiner is not None:
-            h_hat = xp.matmul(xp.asarray(rx_inverse, z.dtype), h_hat)
-        unseen, gain = (xp.asarray(x, no.dtype) for x in (np.maximum(1 - seen, 0), gain))
+            h_hat = xp.matmul(xp.asarray(self._rx_inverse, z.dtype), h_hat)
+        unseen, gain = (xp.asarray(x, no.dtype) for x in (self._unseen, self._noise_gain))
         return h_hat, no * gain + power * unseen
 
 

@@ -69,7 +69,6 @@ class NOMPEstimator(FewTermEstimator):
         rx, tx = self._rx.assumed.points("rx"), self._tx.assumed.points("tx")
         sides = Aperture.of(rx, "rx"), Aperture.of(tx, "tx")
         self._process, self._steps = PathProcess(*sides), settings["num_iterations"]
-        _, self._tx_matrix = self._measurement()
         # Grids begin at broadside, which settles ties between aliases.
         grids = (side.period(settings["oversampling"]) for side in sides)
         self._grids = tuple(x[np.argsort(np.hypot(*x.T), kind="stable")] for x in grids)

@@ -37,6 +37,12 @@ class FewTermEstimator(NarrowbandEstimator):
 
     _num_candidates: int  # of those terms
 
+    def __init__(
+        self, rx_array: ArrayLike, tx_array: ArrayLike, active: Any, **kwargs: Any
+    ) -> None:
+        super().__init__(rx_array, tx_array, active, **kwargs)
+        _, self._tx_matrix = self._measurement()
+
     def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """The whole channel, and its number of complex degrees of freedom."""
         raise NotImplementedError
@@ -52,9 +58,7 @@ class FewTermEstimator(NarrowbandEstimator):
         # These methods have no posterior. This is Stein's estimate of the error where sounded,
         # as if the atoms had been fixed in advance, and never less than the noise they hold.
         fitted = no * count / math.prod(z.shape[1:])
-        seen = times(
-            self._front.beams.receive(h_hat, axis=1), self._measurement()[1], transpose_b=True
-        )
+        seen = times(self._front.beams.receive(h_hat, axis=1), self._tx_matrix, transpose_b=True)
         residual = xp.mean(abs2(z - seen), axis=[1, 2])
         error = xp.maximum(residual - no + 2 * fitted, fitted)
         return h_hat, error[:, None, None] * xp.ones(h_hat.shape[1:], error.dtype)

@@ -2,7 +2,7 @@
 
 The kernel is ``(a K + b diag K) k(t - s)``: the learned covariance ``K`` in space, a white part for
 what that has missed, and the kernel ``k`` along time. Conditioning on all pilots of a window would
-be cubic in their number. So it takes two steps, as in nested kriging (Rulliere et al., 2018):
+be cubic in their number. So it takes two steps, as in nested kriging:
 
 1. A Wiener filter along time compresses each antenna's other soundings into one *summary*.
 2. The block's channel is conditioned exactly on those summaries and on its own pilots.
