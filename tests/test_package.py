@@ -58,9 +58,10 @@ def test_modules_share_a_name_only_for_one_idea():
     assert [name for name, count in names.items() if count > 1] == ["landscape"]  # and its plot
 
 
-def test_all_that_the_first_release_offered_is_still_there():
+@pytest.mark.parametrize("table", ["api_1.json", "api_2.json"], ids=["0.1", "0.4"])
+def test_all_that_a_release_offered_is_still_there(table):
     """Names, positions and defaults. Something that was required may have gained a default."""
-    released, now = json.loads((ROOT / "tests/formats/api_1.json").read_text()), surface()
+    released, now = json.loads((ROOT / "tests/formats" / table).read_text()), surface()
     broken = [
         name
         for name, (place, default) in released.items()

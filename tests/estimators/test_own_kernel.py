@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from frameworks import ON_TORCH, compiled, each_mode, gradients, heavy, only_torch, torch
 from helpers import clustered, error_db, error_ratio, lattice, observe, relative
+from own_kernels import Exponential
 from sionna.phy.channel.tr38901 import AntennaArray
 
 from sionna_gpr import GPRChannelEstimator, Kernel
@@ -27,14 +28,6 @@ class Cluster(Kernel):
         phase = 2 * np.pi * (u * dy + v * dz)
         decay = 1 / (1 + 2 * (np.pi * spread) ** 2 * (dy**2 + dz**2))
         return self.ops.complex(decay * self.ops.cos(phase), decay * self.ops.sin(phase))
-
-
-class Exponential(Kernel):
-    def __init__(self, low, high):
-        self.bounds = {"length": (low, high)}
-
-    def correlation(self, dy, dz, length):
-        return 3 * length * self.ops.exp(-self.ops.sqrt(dy**2 + dz**2) / length)
 
 
 def link(rng, blocks=16, no=0.01):

@@ -9,6 +9,7 @@ import pytest
 from frameworks import only_tensorflow, tf, torch
 from helpers import error_db, noise, python
 from ofdm_links import pusch
+from own_kernels import Exponential
 from sionna.phy.ofdm import ResourceGrid
 
 import sionna_gpr as gpr
@@ -96,6 +97,16 @@ def test_a_model_saved_by_the_first_release_gives_its_estimates(name, limit_db):
     estimates = keras.tree.flatten(model([stored["z"], stored["no"]]))
     for h_hat, released in zip(estimates, stored["h_hat"], strict=True):
         assert error_db(h_hat, released) < limit_db
+
+
+@only_tensorflow
+@pytest.mark.usefixtures("untraced")
+def test_a_model_of_format_6_keeps_its_users_kernel():
+    path = FORMATS / "models_6" / "own_kernel.keras"
+    model = keras.models.load_model(path, {"Exponential": Exponential})
+    stored, config = np.load(path.with_suffix(".npz")), model.get_layer("own").get_config()
+    assert (config["format_version"], list(config["tx_kernel"].bounds["length"])) == (6, [3, 4])
+    assert error_db(model([stored["z"], stored["no"]]), stored["h_hat"]) < -50
 
 
 @only_tensorflow

@@ -104,14 +104,15 @@ def test_a_loaded_layer_follows_its_grids_pilots(rng):
     np.testing.assert_array_equal(receiver(y, 1e-3), bits)
 
 
-def test_what_release_0_3_saved_still_runs():
-    """The fixture is `torch.save` of each block here, with its `result`, by that release."""
-    saved = torch.load(Path(__file__).parents[1] / "formats" / "blocks_3.pt", weights_only=False)
+@pytest.mark.parametrize("file", ["blocks_3.pt", "blocks_6.pt"], ids=["0.3", "0.4"])
+def test_what_a_release_saved_still_runs(file):
+    """A fixture is `torch.save` of some blocks, each with its `result`, by that release."""
+    saved = torch.load(Path(__file__).parents[1] / "formats" / file, weights_only=False)
     assert len(saved) >= 5
     for name, (layer, arguments, expected) in saved.items():
         # The OFDM layer has another model since, and agrees only as well as both fit the channel.
         limit = 2e-2 if name == "OFDMGPRChannelEstimator" else 1e-3
-        assert relative(result(layer, *arguments)[0], expected) < limit
+        assert relative(result(layer, *arguments)[0], expected) < limit, name
 
 
 def test_the_manuals_class_for_sionna_bench_works_as_its_harness_builds_it(rng):
