@@ -12,7 +12,7 @@ from sionna_gpr.benchmarks import PARTS
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("numerics", "gp", "arrays", "pilots", "narrowband", "ofdm", "prediction", "estimators"),
+    *("numerics", "gp", "arrays", "pilots", "models", "estimators"),
     *("baselines", "link", "files", "study", "benchmarks", "cli"),
 ]
 
@@ -37,7 +37,7 @@ def test_imports_point_one_way(layer):
         LAYERS[LAYERS.index(layer) + 1 :]
     )
     assert {name[1] for name in names if name[0] == "sionna"} <= (
-        set() if layer in ("gp", "narrowband") else {"phy"}
+        set() if layer == "gp" else {"phy"}
     )
 
 
@@ -55,7 +55,11 @@ def test_modules_share_a_name_only_for_one_idea():
         if path.parent.name != "on_torch"
         and f"{path.parent.name}.{path.stem}" not in PARTS.values()
     )
-    assert [name for name, count in names.items() if count > 1] == ["landscape"]  # and its plot
+    assert sorted(name for name, count in names.items() if count > 1) == [
+        "landscape",
+        "ofdm",
+        "recipe",
+    ]
 
 
 @pytest.mark.parametrize("table", ["api_1.json", "api_2.json"], ids=["0.1", "0.4"])

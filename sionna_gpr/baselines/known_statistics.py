@@ -13,12 +13,12 @@ from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
 
 from ..gp.solvers.factor import Eigensystem
 from ..gp.solvers.kronecker import KroneckerSolver
+from ..models.slot.reading.comb import Comb
+from ..models.slot.reading.despreading import Observations, despread
+from ..models.slot.reading.grid import PilotGrid
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import in_precision
 from ..numerics.shapes import per_block
-from ..ofdm.reading.comb import Comb
-from ..ofdm.reading.despreading import Observations, despread
-from ..ofdm.reading.grid import PilotGrid
 
 # The order in which Sionna's LMMSE filters frequency, time and space. It is the best of the six on
 # CDL-B over 0 and 20 dB SNR; "t-f-s" gains 0.3 dB at 0 and loses 0.7 at 20.

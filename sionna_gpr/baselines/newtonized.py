@@ -16,7 +16,7 @@ from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike
 from ..gp.beams import times
 from ..gp.kernels.rays import Aperture
-from ..gp.processes.paths import PathProcess, Paths, superpose
+from ..models.block.paths.atoms import PathProcess, Paths, superpose
 from ..numerics import Tensor, phy, xp
 from ..numerics.linalg import abs2, as_complex, congruence, psd_inverse, scaled
 from .sparse import FewTermEstimator

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Geometry
+from ..models.predictor.bins import Bins
+from ..models.predictor.soundings import Soundings
 from ..numerics import xp
-from ..prediction.bins import Bins
-from ..prediction.soundings import Soundings
 
 # Prony's order, the diagonal loading of its fit in units of the noise, and the power over the noise
 # below which a bin is dropped. They are the best of a search on CDL and UMa at 0 dB SNR.

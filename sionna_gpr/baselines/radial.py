@@ -9,8 +9,8 @@ from ..arrays import ArrayLike, Geometry
 from ..estimators.block_model import array_process
 from ..estimators.single import RegressionEstimator
 from ..gp.kernels import BaseKernel, Matern, SquaredExponential
-from ..gp.processes.multistart import Multistart
-from ..narrowband.block import BlockRegression
+from ..models.block.averaged_kernel import BlockRegression
+from ..models.paper import Multistart
 from ..numerics import phy
 
 _KERNELS = {"sqexp": SquaredExponential, "matern": Matern}

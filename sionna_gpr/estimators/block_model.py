@@ -16,14 +16,14 @@ from ..gp.kernels.custom import Kernel
 from ..gp.kernels.points import Points
 from ..gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel, default_order, users_kernel
 from ..gp.kernels.rays import Aperture
-from ..gp.processes.multistart import Multistart
-from ..gp.processes.paths import PathProcess
-from ..gp.processes.separable import SeparableProcess
+from ..gp.separable import SeparableProcess
 from ..gp.solvers.factor import Factor
-from ..narrowband.block import BlockRegression
-from ..narrowband.ensemble import EnsembleRegression
-from ..narrowband.path_search import FEWEST_FOR_SHORTCUTS
-from ..narrowband.sounded_only import Regression, SoundedOnly
+from ..models.block.averaged_kernel import BlockRegression
+from ..models.block.paths.atoms import PathProcess
+from ..models.block.paths.stages import FEWEST_FOR_SHORTCUTS
+from ..models.block.recipe import EnsembleRegression
+from ..models.block.sounded_only import Regression, SoundedOnly
+from ..models.paper import Multistart
 from ..pilots.placement import any_aliases
 
 # Likelihoods of one block are overfitted, so hypotheses are weighed by their sixth root. Tuned

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
+from ..models.slot.kernel.slot_kernel import SlotSettings
+from ..models.slot.reading.grid import CHANGED, GridLike, PilotGrid
+from ..models.slot.recipe import SlotEstimator
 from ..numerics import Tensor, phy, xp
 from ..numerics.shapes import check_observations, per_block
-from ..ofdm.model.slot_kernel import SlotSettings
-from ..ofdm.reading.grid import CHANGED, GridLike, PilotGrid
-from ..ofdm.slot import SlotEstimator
 from .base import EXTENDED_FORMAT, EstimatorLayer
 from .inputs import Blocks, nan_unless
 from .ofdm_posterior import OFDMPosterior

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import get_window
 
+from ..models.slot.reading.grid import RESOURCE_BLOCK, PilotGrid
 from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, in_precision
-from ..ofdm.reading.grid import RESOURCE_BLOCK, PilotGrid
 from .inputs import Blocks
 
 _OVERSAMPLING = 4  # of a delay profile

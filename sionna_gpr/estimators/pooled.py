@@ -11,9 +11,9 @@ from .._checks import flag, whole_number
 from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from ..arrays import ArrayLike, Geometry
 from ..gp.beams import Beams
-from ..gp.processes.paired import PairedProcess
-from ..narrowband.pooling import PoolDistribution, PoolRegression
-from ..narrowband.sounded_only import Regression
+from ..models.block.sounded_only import Regression
+from ..models.pool.recipe import PoolDistribution, PoolRegression
+from ..models.shared.paired import PairedProcess
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator

@@ -11,10 +11,10 @@ import numpy as np
 from .._checks import positive_number, whole_number
 from .._limits import MAX_HORIZONS, MAX_SOUNDINGS
 from ..arrays import ArrayLike, Geometry, antenna_indices
+from ..models.predictor.recipe import Forecast
 from ..numerics import Tensor, phy, xp
 from ..numerics.shapes import check_observations, per_block
 from ..pilots.placement import PlacementWarning
-from ..prediction.forecast import Forecast
 from .base import EstimatorLayer
 from .inputs import Blocks
 from .outputs import equalizable

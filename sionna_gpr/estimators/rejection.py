@@ -8,10 +8,10 @@ from typing import Any
 
 from sionna.phy.ofdm import ResourceGrid
 
+from ..models.slot.disturbance.whitening import SlotWhitening
+from ..models.slot.reading.grid import CHANGED, PilotGrid
 from ..numerics import Tensor, phy, xp
 from ..numerics.shapes import check_observations, fits, per_block
-from ..ofdm.disturbance.whitening import SlotWhitening
-from ..ofdm.reading.grid import CHANGED, PilotGrid
 from .inputs import Blocks, nan_unless
 
 _STREAM_AXES = "num_tx", "num_streams_per_tx", "num_ofdm_symbols", "num_effective_subcarriers"

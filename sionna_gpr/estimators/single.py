@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 
 from ..arrays import ArrayLike
 from ..gp.kernels.custom import Kernel
-from ..narrowband.ensemble import Fit
-from ..narrowband.mixture import Rescaled
+from ..gp.mixture import Rescaled
+from ..models.block.recipe import Fit
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import KERNEL_FORMAT, NarrowbandEstimator

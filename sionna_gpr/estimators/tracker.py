@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from .._checks import positive_number, whole_number
 from .._limits import FORGETTING_BELOW
 from ..arrays import ArrayLike
-from ..narrowband.tracking import Memory, Tracking
+from ..models.tracker.recipe import Memory, Tracking
 from ..numerics import Tensor, phy, xp
 from ..numerics.scaling import Scale
 from ..numerics.shapes import check_observations, fits, per_block

@@ -16,11 +16,11 @@ from sionna_gpr.arrays import Geometry
 from sionna_gpr.benchmarks.narrowband.near import spherical_waves
 from sionna_gpr.gp.beams import View
 from sionna_gpr.gp.kernels.rays import Aperture
-from sionna_gpr.gp.processes import paths as paths_module
-from sionna_gpr.gp.processes.paired import BlockGroups, PairedProcess
-from sionna_gpr.gp.processes.path_posterior import PathPosterior
-from sionna_gpr.gp.processes.paths import PathProcess, Paths
 from sionna_gpr.link import MIMOLink, SalehValenzuela
+from sionna_gpr.models.block.paths import atoms as paths_module
+from sionna_gpr.models.block.paths.atoms import PathProcess, Paths
+from sionna_gpr.models.block.paths.path_posterior import PathPosterior
+from sionna_gpr.models.shared.paired import BlockGroups, PairedProcess
 from sionna_gpr.numerics import xp
 from sionna_gpr.pilots.front_end import FrontEnd
 from sionna_gpr.study import run_study

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from sionna_gpr import GPRChannelPredictor, PlacementWarning, hopping_schedule
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.baselines.predictors import BaselinePredictors
+from sionna_gpr.models.predictor.bins import Bins
+from sionna_gpr.models.predictor.lines import Lines
+from sionna_gpr.models.predictor.wiener import Wiener
 from sionna_gpr.numerics import xp
-from sionna_gpr.prediction.bins import Bins
-from sionna_gpr.prediction.lines import Lines
-from sionna_gpr.prediction.wiener import Wiener
 
 RX, WIDTH, HORIZONS = (2, 4), 24, np.array([0, 0.5, 1, 50])
 ALWAYS = np.zeros((8, 1), int)

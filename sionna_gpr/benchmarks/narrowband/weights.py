@@ -22,7 +22,7 @@ from sionna.phy.channel.tr38901 import AntennaArray
 from ...arrays import Geometry
 from ...estimators.block_model import block_regression
 from ...link import CDLChannel, NarrowbandChannel, SalehValenzuela
-from ...narrowband.evidence import Evidence, EvidenceConstants
+from ...models.block.evidence import Evidence, EvidenceConstants
 from ...numerics import xp
 from ...numerics.scaling import Scale
 from ...pilots.placement import select_antennas

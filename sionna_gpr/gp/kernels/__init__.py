@@ -4,8 +4,8 @@ from .combinations import Product, Sum
 from .distance import Matern, SquaredExponential
 from .gains import Gains
 from .kernel import BaseKernel, Moments
+from .peaks import Axis, Candidates
 from .spectral_mixture import SpectralMixture
-from .spectrum import Axis, Candidates
 from .unstructured import Unstructured
 
 __all__ = [

@@ -17,9 +17,9 @@ from .combinations import Product
 from .custom import Kernel
 from .gains import Gains
 from .kernel import BaseKernel
+from .peaks import Axis
 from .points import Points
 from .spectral_mixture import SpectralMixture
-from .spectrum import Axis
 
 LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.3)  # the paper's bounds
 # The log of a factor on the noise variance that is passed in.

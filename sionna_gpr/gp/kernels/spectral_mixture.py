@@ -9,8 +9,8 @@ import numpy as np
 from ...numerics import DType, Tensor, xp
 from ..variables import Variable
 from .kernel import BaseKernel, Moments, Pullback
+from .peaks import Axis, Candidates
 from .points import Pairs
-from .spectrum import Axis, Candidates
 
 # A start picks a spectral peak with odds of its height to this power. Nominal: a peak 1 dB below
 # another is picked a third as often.

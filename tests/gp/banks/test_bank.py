@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sionna_gpr.gp.banks import bank
-from sionna_gpr.gp.banks.slot_prior import DopplerPrior, on_symbols
 from sionna_gpr.gp.banks.spectra import ProductOfSpectra
 from sionna_gpr.gp.solvers.factor import Factor
 from sionna_gpr.gp.solvers.kronecker import KroneckerSolver
+from sionna_gpr.models.slot.kernel.doppler_prior import DopplerPrior, on_symbols
 from sionna_gpr.numerics import xp
 
 UNKNOWN = -np.inf, np.inf

@@ -13,8 +13,8 @@ from sionna_gpr.estimators.block_model import block_regression
 from sionna_gpr.gp.kernels import Matern
 from sionna_gpr.gp.kernels.points import Points
 from sionna_gpr.gp.kernels.priors import KNOWN_NOISE, LOG_ALPHA, array_kernel
-from sionna_gpr.gp.processes.separable import JITTER, SeparableProcess
-from sionna_gpr.gp.processes.separable_posterior import SeparablePosterior
+from sionna_gpr.gp.separable import JITTER, SeparableProcess
+from sionna_gpr.gp.separable_posterior import SeparablePosterior
 from sionna_gpr.gp.solvers.factor import Factor
 from sionna_gpr.gp.solvers.reference import DenseReference, SideKernel
 from sionna_gpr.numerics import xp

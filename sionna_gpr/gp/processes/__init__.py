@@ -1,1 +1,0 @@
-"""Gaussian processes, each a kernel with its likelihood, learning and posterior."""

@@ -1,0 +1,107 @@
+"""The Wiener filter along time, for antennas that were sounded at the same times.
+
+With the Doppler spectrum ``p`` of a bin, its kernel ``k`` and ``C = K + diag(noise)``:
+
+    mean = c C^-1 x        variance = k(0) - c C^-1 c^H        where c = k(horizon - times)
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics import Tensor, xp
+from ...numerics.linalg import abs2, as_complex, psd_eigh, scaled
+from .lines import Lines
+
+
+def _real_product(real: Tensor, table: np.ndarray) -> Tensor:
+    """``real @ table`` for a complex `table`, at half the cost."""
+    parts = real @ xp.asarray(np.hstack([table.real, table.imag]))
+    return xp.complex(*xp.split(parts, 2, axis=-1))
+
+
+class Wiener:
+    """The filter of one group. Its `times` and `horizons` count from the last sounding.
+
+    Methods take ``x [batch, bins, draws, n]``, its ``noise [batch, n]``, and the `alias_factors` of
+    `BinSpectra`. They predict a mean ``[batch, bins, draws, horizons]`` and a variance
+    ``[batch, bins, horizons]``.
+    """
+
+    def __init__(self, times: np.ndarray, horizons: np.ndarray, lines: Lines) -> None:
+        lags, index = np.unique(times[:, None] - times, return_inverse=True)
+        self._n, self._index = len(times), index.reshape(len(times), -1)
+        self._at_lags = lines.kernels(lags).T
+        self._at_times = lines.kernels(times[:, None] - times).reshape(-1, len(lines.frequencies))
+        self._at_horizons = lines.kernels(horizons[:, None] - times)  # [horizons, n, lines]
+
+    def _gram(self, power: Tensor) -> Tensor:
+        """``K [batch, bins, n, n]``, from the lines' ``power [batch, bins, lines]``."""
+        return xp.take(_real_product(power, self._at_lags), self._index, axis=2)
+
+    def _cross(self, power: Tensor, alias_factors: Tensor) -> Tensor:
+        """Each horizon's covariance ``c`` with the soundings, ``[batch, bins, horizons, n]``."""
+        horizons, n, lines = self._at_horizons.shape
+        table = xp.asarray(self._at_horizons) * alias_factors[:, :, None]
+        table = xp.reshape(table, [-1, horizons * n, lines])
+        cross = xp.matmul(as_complex(power), table, transpose_b=True)
+        return xp.reshape(cross, [-1, power.shape[1], horizons, n])
+
+    def _root(self, power: Tensor, noise: Tensor) -> Tensor:
+        """The inverse Cholesky factor ``R`` of ``C``, so that ``C^-1 = R^H R``."""
+        return xp.inverse_root(self._gram(power) + as_complex(xp.from_diagonal(noise))[:, None])
+
+    def observed_and_expected(self, x: Tensor, noise: Tensor, power: Tensor) -> list[Tensor]:
+        """The two terms of the log likelihood's gradient by each line's power.
+
+        For a line with the Gram matrix ``A``, they are ``x^H C^-1 A C^-1 x`` and its expectation
+        ``tr(C^-1 A)``. Both are summed over the draws, and are ``[batch, bins, lines]``.
+        """
+        root = self._root(power, noise)
+        inverse = xp.matmul(root, root, adjoint_a=True)
+        weighted = xp.matmul(inverse, x, transpose_b=True)
+        table = xp.asarray(np.vstack([self._at_times.real, self._at_times.imag]))
+
+        def trace_with_lines(matrices: Tensor) -> Tensor:
+            flat = xp.reshape(matrices, [-1, x.shape[1], self._n**2])
+            return xp.relu(xp.concat([xp.real(flat), xp.imag(flat)], axis=2) @ table)
+
+        return [
+            trace_with_lines(xp.matmul(weighted, weighted, adjoint_b=True)),
+            x.shape[2] * trace_with_lines(inverse),
+        ]
+
+    def predict_each(
+        self, x: Tensor, noise: Tensor, power: Tensor, alias_factors: Tensor
+    ) -> list[Tensor]:
+        """Predict bins that each have a spectrum, ``power [batch, bins, lines]``."""
+        root = self._root(power, noise)
+        projection = xp.matmul(self._cross(power, alias_factors), root, adjoint_b=True)
+        mean = xp.matmul(x, projection @ root, transpose_b=True)
+        return [mean, xp.sum(power, axis=2, keepdims=True) - xp.sum(abs2(projection), axis=3)]
+
+    def predict_shared(
+        self, x: Tensor, noise: Tensor, spectrum: Tensor, snr: Tensor, alias_factors: Tensor
+    ) -> list[Tensor]:
+        """Predict bins that have one ``spectrum [batch, 1, lines]``, times ``snr [batch, bins]``.
+
+        Once the noise is whitened, one eigendecomposition diagonalises the ``C`` of every bin.
+        """
+        # Gradients reach the noise as a whole. Its ratios between soundings are held fixed.
+        least_noise = xp.min(noise, axis=1, keepdims=True)
+        gain = xp.stop_gradient(xp.sqrt(least_noise / noise))
+        gram = scaled(self._gram(spectrum)[:, 0], gain[:, None] * gain[..., None])
+        values, basis = psd_eigh(gram)
+        basis = scaled(basis, gain[..., None])
+        projection = self._cross(spectrum, alias_factors)[:, 0] @ basis
+        weight = snr[..., None] / (snr[..., None] * values[:, None] + least_noise[..., None])
+
+        _, bins, draws, n = x.shape
+        x = xp.reshape(xp.reshape(x, [-1, bins * draws, n]) @ xp.conj(basis), [-1, bins, draws, n])
+        x = xp.reshape(scaled(x, weight[:, :, None]), [-1, bins * draws, n])
+        mean = xp.matmul(x, projection, transpose_b=True)
+        explained = xp.matmul(weight, abs2(projection), transpose_b=True)
+        return [
+            xp.reshape(mean, [-1, bins, draws, mean.shape[2]]),
+            snr[..., None] * (1 - explained),
+        ]

@@ -1,0 +1,177 @@
+"""How fast a link fades: the posterior over the Doppler bank, in cycles per block.
+
+Two kinds of time series give evidence, and their log likelihoods are added.
+
+- Each antenna's pilots along time. They need no kernel in space, and are exact at any SNR. But
+  an antenna that sounds every n-th block cannot tell Doppler shifts ``1 / n`` apart.
+- The spatial estimates of the whole channel, block by block. They are rough, but have no gaps.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....gp.banks.bank import log_gaussian, probabilities, tempering
+from ....gp.banks.doppler import WHITE, DopplerBank
+from ....gp.banks.uneven import Series, log_likelihood
+from ....gp.beams import Beams
+from ....numerics import Tensor, xp
+from ....numerics.linalg import abs2, scaled
+from .window import WINDOW, Window
+
+# The bank's spectra are: independent blocks, a link at rest, and Jakes spectra from one that a
+# window hardly tells from rest to one that fills the band. Every third of those comes a second time
+# with a random walk, which gives it skirts.
+_SPREADS = np.geomspace(2e-4, 0.3, 24)
+_WALKS = np.sqrt(0.05 * _SPREADS[1::3])
+_BANK = DopplerBank(
+    spread=np.r_[0, 0, _SPREADS, _SPREADS[1::3]],
+    walk=np.r_[0, 0, 0 * _SPREADS, _WALKS],
+    jitter=np.r_[WHITE, 0, 0 * _SPREADS, 0 * _WALKS],
+    shifts=np.fft.fftfreq(4 * WINDOW),
+)
+_INDEPENDENT = 0  # the index of the spectrum of independent blocks
+# The prior probability of each spectrum.
+_MASS = np.r_[0.7, 0.05, np.full(len(_BANK.spread) - 2, 0.25 / (len(_BANK.spread) - 2))]
+# As in an OFDM slot, the Doppler shift is mostly of the order of the spread. But a line of sight,
+# or an oscillator, may put it anywhere, which has this prior probability.
+_SHIFT_PER_SPREAD, _ANYWHERE = 1.0, 0.05
+# The most antennas that give evidence, and the samples of each series. They bound the time; twice
+# the samples gain 0.1 dB.
+_ANTENNAS, _SAMPLES = 8, 16
+# The likelihood of each kind of series is tempered to at most so many degrees of freedom.
+_PILOT_DOF = 200.0  # flat from 100 to 300
+# The estimates rest on the spatial kernel, which a still link overfits. At 10, that made one still
+# link in eight look like its alias.
+_ESTIMATE_DOF = 3.5
+_ESTIMATE_SNR = 3.0  # the highest SNR that an estimate is credited with; nominal
+# The weakest correlation between blocks that is of use. The prior alone gives 0.25, so passing this
+# takes evidence.
+_WEAKEST = 0.3
+
+
+def _log_prior() -> np.ndarray:
+    width = _SHIFT_PER_SPREAD * _BANK.spread[:, None] + 1e-4
+    near = np.exp(log_gaussian(_BANK.shifts, width, 0 * _BANK.shifts))
+    return np.log(_MASS[:, None] * ((1 - _ANYWHERE) * near + _ANYWHERE / len(_BANK.shifts)))
+
+
+_LOG_PRIOR = _log_prior()
+
+
+class Fading(NamedTuple):
+    """The posterior mean of the kernel along time. A batch element is one link."""
+
+    kernel: Tensor  # [batch, WINDOW + 1], at the lags 0, 1, ...
+    shift: Tensor  # [batch], its mean Doppler shift
+    spread: Tensor  # [batch], rms
+
+
+def is_slow(kernel: Tensor) -> Tensor:
+    """Whether any two blocks are alike enough to help each other, under ``kernel [..., lags]``."""
+    return xp.max(abs2(kernel[..., 1:]), axis=-1) > _WEAKEST**2
+
+
+def learned_fading(
+    window: Window,
+    estimates: Tensor,
+    errors: Tensor,
+    covariance: Tensor,
+    beams: Beams,
+    segments: int = 1,
+) -> Fading:
+    """Infer each link's Doppler spectrum from its pilots and its spatial estimates.
+
+    ``estimates [batch, W, rx, tx]`` have the summed variances ``errors [batch, W]``. A link is
+    `segments` consecutive batch elements, and has one spatial ``covariance [links, N, N]``.
+    """
+    window, estimates, errors, covariance = xp.map_nest(
+        xp.stop_gradient, (window, estimates, errors, covariance)
+    )
+    # The mean squared correlation of two coefficients says how few are really independent.
+    power = xp.real(xp.diagonal(covariance))
+    squared_correlation = xp.mean(abs2(covariance), axis=[1, 2]) / xp.square(xp.mean(power, axis=1))
+    squared_correlation = xp.repeat(squared_correlation, segments, axis=0)
+    ports = window.most_sounded(beams, estimates.shape[3], _ANTENNAS)
+    of_pilots = _pilot_series(window, squared_correlation, ports)
+    of_estimates = _estimate_series(window, estimates, errors, squared_correlation)
+
+    def of_link(x: Tensor) -> Tensor:
+        return xp.reshape(x, [-1, segments * x.shape[1], *x.shape[2:]])
+
+    log_posterior = xp.asarray(_LOG_PRIOR)
+    for series, most_dof in ((of_pilots, _PILOT_DOF), (of_estimates, _ESTIMATE_DOF)):
+        evidence, dof = log_likelihood(_BANK, xp.map_nest(of_link, series), WINDOW)
+        log_posterior = log_posterior + evidence * tempering(dof, most_dof)[:, None, None]
+    probability = probabilities(log_posterior)
+    return Fading(_BANK.mean_kernel(probability, np.arange(WINDOW + 1)), *_moments(probability))
+
+
+def _pilot_series(window: Window, squared_correlation: Tensor, chosen: Tensor) -> Series:
+    """The last soundings of each `chosen` antenna or beam, scaled to power_factor noise."""
+    z, sounded = window.along_time(chosen)
+    (_, _, length, num_rx_ant), num_active = z.shape, window.active.shape[2]
+    energy = xp.sum(xp.mean(abs2(z), axis=3) - sounded * window.noise[:, None], axis=2)
+    power = xp.relu(energy) / (xp.sum(sounded, axis=2) + 1e-9)
+
+    n, series = min(_SAMPLES, length), chosen.shape[1]
+    gain = sounded * xp.rsqrt(window.noise)[:, None]
+    recency = sounded * (1 + xp.arange(length, xp.float64))
+    times = xp.top_k(xp.reshape(recency, [-1, length]), n)[1]
+    gain = xp.take_each(xp.reshape(gain, [-1, length]), times)
+    x = scaled(xp.take_each(xp.reshape(z, [-1, length, num_rx_ant]), times), gain[..., None])
+    scatter = xp.matmul(x, x, adjoint_b=True) / num_rx_ant
+    gain = xp.reshape(gain, [-1, series, n]) * xp.sqrt(power)[..., None]
+
+    # The effective sample size: m series with the squared correlation c count as
+    # m / (1 + (m - 1) c). Noise lowers the correlation of the channels by snr / (1 + snr).
+    snr = xp.sum(xp.square(gain), axis=[1, 2]) / (xp.sum(xp.sign(gain), axis=[1, 2]) + 1e-9)
+    num_correlated = num_rx_ant * min(num_active, series)
+    count = num_rx_ant / (
+        1 + (num_correlated - 1) * squared_correlation * xp.square(snr / (1 + snr))
+    )
+    return Series(
+        times=xp.reshape(xp.astype(times, xp.int32), [-1, series, n]),
+        gain=gain,
+        scatter=xp.reshape(scatter, [-1, series, n, n]),
+        count=count[:, None] + 0 * power,
+    )
+
+
+def _estimate_series(
+    window: Window, estimates: Tensor, errors: Tensor, squared_correlation: Tensor
+) -> Series:
+    """Runs of consecutive blocks, each scaled to the SNR that its `errors` suggest."""
+    _, length, *shape = estimates.shape
+    n = min(_SAMPLES, length)
+    runs = length - n * np.arange(1, min(length // n, 4) + 1)[:, None] + np.arange(n)
+    x = xp.take(xp.reshape(estimates, [-1, length, shape[0] * shape[1]]), runs, axis=1)
+    received = xp.take(window.received, runs, axis=1)
+    energy, error = (
+        xp.sum(received * y, axis=2, keepdims=True) + 1e-30
+        for y in (xp.sum(abs2(x), axis=3), xp.take(errors, runs, axis=1))
+    )
+    snr = 1 / (error / energy + 1 / _ESTIMATE_SNR)
+    # A series has power_factor noise, so each run is scaled to the mean energy 1 + snr.
+    power_factor = (1 + snr) * xp.sum(received, axis=2, keepdims=True) / energy
+    x = scaled(x, (received * xp.sqrt(power_factor))[..., None])
+    count = 1 / (squared_correlation + 1 / (window.z.shape[2] * window.z.shape[3]))
+    return Series(
+        times=xp.arange(n) + xp.zeros_like(received, xp.int32),
+        gain=received * xp.sqrt(snr),
+        scatter=xp.matmul(x, x, adjoint_b=True),
+        count=count[:, None] + 0 * snr[..., 0],
+    )
+
+
+def _moments(probability: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean Doppler shift and the rms spread. Independent blocks have a flat spectrum."""
+    white = np.arange(len(_BANK.spread))[:, None] == _INDEPENDENT
+    shift = np.where(white, 0, _BANK.shifts)
+    variance = np.where(white, 1 / 12, _BANK.spread[:, None] ** 2)
+    mean, square = (
+        xp.sum(probability * xp.asarray(x), axis=[1, 2]) for x in (shift, shift**2 + variance)
+    )
+    return mean, xp.sqrt(xp.relu(square - xp.square(mean)))

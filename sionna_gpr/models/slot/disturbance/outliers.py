@@ -1,0 +1,148 @@
+"""What a stationary kernel cannot fit at a few subcarriers: a spur, or a jump of the channel.
+
+A jump, as at Wi-Fi's tone rotation, is the same in every symbol and shows at neighbouring pilots.
+It is interpolated linearly. All else is a spur, and is replaced by the estimate itself, which is as
+if that pilot had not been sent. Either adds its power to `err_var` there.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....numerics import Tensor, xp
+from ....numerics.linalg import abs2, scaled
+from ..reading.comb import Comb
+
+# A residual stands out if it has this many times the power of the median one, or of its neighbours.
+# Two samples of white noise do so at 1 place in 50,000.
+_OUTLYING = 8.0
+
+
+class _Powers(NamedTuple):
+    """The powers of a residual at each place of the comb, ``[batch, places]``."""
+
+    of_mean: Tensor  # the power of its mean over the symbols
+    outlying: Tensor  # the part of the total above the threshold
+    jump: Tensor  # the part of that which is a jump of the channel
+    total: Tensor
+
+
+class Outliers:
+    """Finds the outliers in a ``residual [batch, num_rx_ant, n]`` on `comb`.
+
+    A batch element is one member of a group in one slot. ``subcarriers [members, width]`` are where
+    each member's channel is wanted, and `noise` is the stated variance, ``[batch, num_rx_ant]``.
+    A *place* is a column of ``comb.by_symbol()``.
+    """
+
+    def __init__(self, comb: Comb, num_streams: int, subcarriers: np.ndarray) -> None:
+        self._rows = comb.by_symbol()
+        self._order, places = np.argsort(self._rows.ravel()), comb[self._rows[0]]
+        self._noise_gain, self._neighbours = places.noise_gain, _neighbours(places)
+        self._in_comb = _in_comb(places)
+        self._nodes, self._node_weights = _linear_interpolation(places, num_streams, subcarriers)
+
+    def first_residual(self, z: Tensor) -> Tensor:
+        """A stand-in for the residual before any estimate: `z`, less the closer of two neighbours.
+
+        A tracking pilot has no neighbours near enough to tell, so its residual is zero.
+        """
+        by_symbol = xp.take(z, self._rows, axis=2)
+        before, after = (by_symbol - xp.take(by_symbol, x, axis=3) for x in self._neighbours.T)
+        nearer = xp.sum(abs2(before) - abs2(after), axis=[1, 2], keepdims=True) < 0
+        difference = scaled(xp.where(nearer, before, after), xp.asarray(1.0 * self._in_comb))
+        difference = xp.reshape(difference, [-1, z.shape[1], self._rows.size])
+        return xp.take(difference, self._order, axis=2)
+
+    def _powers(self, by_symbol: Tensor, noise: Tensor) -> _Powers:
+        by_symbol, gain = xp.stop_gradient(by_symbol), xp.asarray(self._noise_gain)
+        total = xp.mean(abs2(by_symbol), axis=[1, 2]) / gain
+        of_mean = xp.mean(abs2(xp.mean(by_symbol, axis=2)), axis=1) / gain
+        # The power that all symbols have in common, without the bias that noise gives to a mean.
+        coherent = xp.relu(of_mean - (total - of_mean) / max(len(self._rows) - 1, 1))
+        nearby = xp.max(xp.take(coherent, self._neighbours, axis=1), axis=2)
+        in_comb = np.flatnonzero(self._in_comb)
+        median = xp.sort(xp.take(total, in_comb, axis=1))[:, len(in_comb) // 2]
+        threshold = (
+            _OUTLYING * xp.maximum(median, xp.stop_gradient(xp.mean(noise, axis=1)))[:, None]
+        )
+        return _Powers(
+            of_mean=of_mean,
+            jump=xp.relu(xp.minimum(coherent, _OUTLYING * nearby) - threshold),
+            outlying=xp.relu(total - threshold),
+            total=total,
+        )
+
+    def spurs(self, residual: Tensor, noise: Tensor) -> Tensor:
+        """The part of `residual` to leave out of the observations."""
+        power = self._powers(xp.take(residual, self._rows, axis=2), noise)
+        fraction = xp.divide_no_nan(xp.relu(power.outlying - power.jump), power.total)
+        return scaled(
+            residual, xp.take(fraction, self._order % self._rows.shape[1], axis=1)[:, None]
+        )
+
+    def added_to(self, h: Tensor, variance: Tensor, *, residual: Tensor, noise: Tensor) -> tuple:
+        """Add the jumps to the channel `h`, and the power of all outliers to its `variance`."""
+        by_symbol = xp.take(residual, self._rows, axis=2)
+        power = self._powers(by_symbol, noise)
+
+        def added() -> tuple:
+            fraction = xp.divide_no_nan(power.jump, power.of_mean)[:, None]
+            jumps = scaled(xp.mean(by_symbol, axis=2), fraction)
+            outlying = power.outlying[:, None] * xp.asarray(self._noise_gain)
+            return (
+                h + xp.astype(self._interpolated(jumps), h.dtype),
+                variance + xp.astype(self._interpolated(outlying), variance.dtype),
+            )
+
+        # Few slots need it, and it takes several passes over the whole grid.
+        return xp.cond(xp.any(power.outlying > 0), added, lambda: (h, variance))
+
+    def _interpolated(self, x: Tensor) -> Tensor:
+        """Interpolate ``[batch, any, places]`` to ``[batch, any, 1, streams, subcarriers]``."""
+        (_, members, *size), (rows, n) = self._nodes.shape, x.shape[1:]
+        x = xp.permute_dims(xp.reshape(x, [-1, members, rows, n]), [0, 2, 1, 3])
+        nodes = self._nodes + n * np.arange(members)[:, None, None]
+        x = xp.take(xp.reshape(x, [-1, rows, members * n]), nodes, axis=2)
+        x = xp.sum(scaled(x, xp.asarray(self._node_weights)), axis=2)
+        return xp.reshape(xp.permute_dims(x, [0, 2, 1, 3, 4]), [-1, rows, 1, *size])
+
+
+def _neighbours(comb: Comb) -> np.ndarray:
+    """The two neighbours ``[n, 2]`` of each observation, in its stream and symbol.
+
+    At an end they are the next two. In a row of fewer than three, each is its neighbour itself.
+    """
+    neighbours = np.tile(np.arange(len(comb.stream))[:, None], 2)
+    for row in (x for x in comb.rows() if len(x) > 2):
+        before, after = np.r_[row[2], row[:-1]], np.r_[row[1:], row[-3]]
+        neighbours[row] = np.c_[before, after]
+    return neighbours
+
+
+def _linear_interpolation(
+    comb: Comb, num_streams: int, subcarriers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The observations around each subcarrier, and their weights: ``[2, members, streams, width]``.
+
+    A silent stream has weights of zero.
+    """
+    nodes = np.zeros((2, len(subcarriers), num_streams, subcarriers.shape[1]), int)
+    weights = np.zeros(nodes.shape)
+    for s in set(comb.stream):
+        of_stream = np.flatnonzero(comb.stream == s)
+        at = np.interp(subcarriers, comb.subcarrier[of_stream], range(len(of_stream)))
+        nodes[:, :, s] = of_stream[np.array([np.floor(at), np.ceil(at)], int)]
+        weights[:, :, s] = 1 - at % 1, at % 1
+    return nodes, weights
+
+
+def _in_comb(comb: Comb) -> np.ndarray:
+    """A mask that drops tracking pilots, whose symbol is far sparser than the stream's densest."""
+    gap = np.full(len(comb.stream), np.inf)
+    for row in (row for row in comb.rows() if len(row) > 2):
+        gap[row] = np.median(np.diff(comb.subcarrier[row]))
+    densest = {stream: gap[comb.stream == stream].min() for stream in set(comb.stream)}
+    return gap <= 2 * np.array([densest[stream] for stream in comb.stream])

@@ -1,0 +1,1 @@
+"""Learn that kernel from a transmitter's observations. Begin at `learner.py`."""

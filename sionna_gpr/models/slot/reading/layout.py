@@ -1,0 +1,156 @@
+"""How a transmitter's observations are arranged as the data of a Kronecker process."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ....gp.kernels.points import Points
+from ....numerics import Tensor, xp
+from .comb import Comb
+from .windows import Band
+
+# The observations in a window to learn from: 12 a stream, within these limits. Time grows with the
+# cube of it, and 96 would gain 0.03 dB. A window that predicts has twice as many.
+_WINDOW = (63, 128)
+# One resource block, and 5G's precoding groups of two and four (TS 38.214, 5.1.2.3). Every
+# boundary of a sub-band of whole resource blocks is a boundary of one of these.
+SUB_BANDS = (12, 24, 48)
+
+
+def sub_band_coords(
+    comb: Comb, subcarriers: np.ndarray, at: np.ndarray, largest: int = SUB_BANDS[-1]
+) -> dict[str, np.ndarray]:
+    """The number of the sub-band in which each subcarrier `at` lies, for each size of sub-band.
+
+    Sizes whose boundaries `comb` cannot show are left out. Sizes above `largest` are cut to it.
+    """
+    spacing = max(round(comb.spacing), 1)
+    if spacing >= SUB_BANDS[0] or SUB_BANDS[-1] % spacing:
+        return {}
+    pilots, at = (np.searchsorted(subcarriers, x) for x in (comb.subcarrier, at))
+    shown = [size for size in SUB_BANDS if np.ptp(pilots // size)]
+    return {f"band_{size}": at // min(size, largest) * 1.0 for size in shown}
+
+
+class Layout:
+    """Arranges data as ``[batch, num_rx_ant, (pilot symbols,) (streams,) points of the band]``.
+
+    Symbols get a separate axis if all have the same pilots, and so do streams, which are then
+    *stacked*. Otherwise they are coordinates of the band's points. In particular, time is *folded*
+    into the band if the pilots move from symbol to symbol. Pilots at one instant or in hops say
+    nothing of Doppler, so the layout is *static*: one estimate serves the whole slot.
+
+    It serves a group of transmitters, whose combs are `comb` moved up by `shifts` subcarriers.
+    `streams` are the places of one transmitter's streams, and `subcarriers` those to predict.
+    """
+
+    def __init__(
+        self,
+        streams: Points,
+        comb: Comb,
+        num_symbols: int,
+        subcarriers: np.ndarray,
+        shifts: np.ndarray,
+    ) -> None:
+        self.streams, self.comb, self.shifts, self.subcarriers = streams, comb, shifts, subcarriers
+        self._rows, self.num_symbols = comb.by_symbol_and_stream(), num_symbols
+        self.sub_bands = tuple(sub_band_coords(comb, subcarriers, subcarriers))
+        in_band = self._rows[0, 0]  # the observations along the last axis
+        self.times = comb.symbol[self._rows[:, 0, 0]]  # along the axis of symbols
+        self.stacked = comb.stream[self._rows[0, :, 0]]  # along the axis of streams
+        self.static = not comb.shows_doppler()
+        self.folded = bool(np.ptp(comb.symbol[in_band])) and not self.static
+        self.symbols = np.arange(1 if self.static else num_symbols, dtype=float)  # to predict
+        self.noise_gain = float(comb.noise_gain.mean())
+
+        size = int(np.clip(12 * len(set(comb.stream[in_band])), *_WINDOW)) * (
+            2 if self.folded else 1
+        )
+        # Learning treats sub-bands of 48 as 24 wide, so that all its windows share one matrix.
+        # A window must hold a boundary of the widest, or a precoder could change unseen.
+        widest = SUB_BANDS[-1] if f"band_{SUB_BANDS[-1]}" in self.sub_bands else 0
+        self.learning = self._band(SUB_BANDS[-2]).for_learning(size, widest)
+        self.predicting = self._band(SUB_BANDS[-1]).for_prediction(2 * size)
+        first_window = self.learning.indices[0]
+        self._window = in_band[first_window]  # its observations
+        self.window_streams = comb.stream[self._rows[0][:, first_window]]  # [stacked streams, n]
+        # The points that resolve a delay: one stream's, unless the streams' order resolves aliases.
+        of_one_stream = self.window_streams[0] == self.window_streams[0, 0]
+        self.aperture = self.learning.observed[np.flatnonzero(of_one_stream | comb.is_shuffled())]
+        predicted = np.concatenate([x for w in self.predicting for x in w.subcarriers])
+        self._order = np.unique(predicted, return_index=True)[1]
+        # The size of one transmitter's kernel matrices, from which memory is budgeted.
+        self.entries = sum(len(w.targets[0]) * len(w.observed) for w in self.predicting) + size**2
+
+    @property
+    def learns_all_streams(self) -> bool:
+        """Whether a window to learn from holds pilots of every stream that sends any."""
+        stream = self.comb.stream
+        return len(self.stacked) > 1 or set(stream[self._window]) == set(stream)
+
+    def _band(self, largest: int) -> Band:
+        """The points along the data's last axis, with sub-bands of at most `largest`."""
+        comb, in_band, interleaved = self.comb, self._rows[0, 0], len(self.stacked) == 1
+
+        def points(stream: np.ndarray, symbol: np.ndarray, at: np.ndarray, shift: float) -> Points:
+            in_space = self.streams[stream] if interleaved else Points({}, 0 * stream)
+            bands = sub_band_coords(comb, self.subcarriers, at, largest)
+            coords = {**in_space.coords, "subcarrier": at - shift, **bands}
+            return Points(coords | ({"symbol": symbol} if self.folded else {}), in_space.group)
+
+        def targets_at(chosen: np.ndarray) -> list[Points]:
+            streams = range(len(self.streams) if interleaved else 1)
+            axes = self.symbols if self.folded else [0], streams, chosen
+            symbol, stream, subcarrier = (x.ravel() for x in np.meshgrid(*axes, indexing="ij"))
+            return [points(stream, symbol, subcarrier, shift) for shift in self.shifts]
+
+        period = math.lcm(max(round(comb.spacing), 1), largest if self.sub_bands else 1)
+        observed = points(comb.stream[in_band], comb.symbol[in_band], comb.subcarrier[in_band], 0)
+        gain = comb.noise_gain[in_band] / self.noise_gain
+        return Band(
+            observed=observed,
+            noise_gain=gain,
+            subcarriers=self.subcarriers,
+            period=period,
+            targets_at=targets_at,
+        )
+
+    def _arranged(self, z: Tensor, points: np.ndarray) -> Tensor:
+        outer_axes = [size for size in self._rows.shape[:2] if size > 1]
+        return xp.take(z, self._rows[..., points].reshape(*outer_axes, *points.shape), axis=2)
+
+    def whole(self, z: Tensor) -> Tensor:
+        """The data of the whole band, from the observations ``z [batch, num_rx_ant, n]``."""
+        return self._arranged(z, np.arange(self._rows.shape[2]))
+
+    def to_learn_from(self, z: Tensor) -> Tensor:
+        """The data to learn from, which end in ``[points of a window, windows]``."""
+        return self._arranged(z, np.transpose(self.learning.indices))
+
+    def total(self, amounts: list[Tensor]) -> Tensor:
+        """The total over the band, given the amount in one predicting window of each kind.
+
+        Windows overlap, so their sum is divided by how often they cover each point.
+        """
+        pairs = list(zip(self.predicting, amounts, strict=True))
+        covered = sum(len(w.indices) * len(w.observed) for w, _ in pairs) / self._rows.shape[2]
+        return sum([len(w.indices) * amount for w, amount in pairs]) / covered
+
+    def assemble(self, pieces: list[Tensor]) -> Tensor:
+        """Join each kind's ``[batch, rows, windows or 1, targets]`` along the subcarriers.
+
+        The result is ``[batch, rows, the targets' symbols and streams, subcarriers]``.
+        """
+        flat = []
+        for windows, piece in zip(self.predicting, pieces, strict=True):
+            (rows, given, size), count = piece.shape[1:], len(windows.indices)
+            width = len(windows.subcarriers[0])
+            piece = xp.reshape(piece, [-1, given, size // width, width])
+            piece = xp.permute_dims(piece, [0, 2, 1, 3])  # windows next to their subcarriers
+            piece = xp.tile(piece, [1, 1, count // given, 1])
+            flat.append(xp.reshape(piece, [-1, rows, size // width, count * width]))
+        whole = xp.concat(flat, axis=3)
+        in_order = np.array_equal(self._order, np.arange(whole.shape[3]))
+        return whole if in_order else xp.take(whole, self._order, axis=3)

@@ -1,0 +1,1 @@
+"""The posterior under a learned kernel. Begin at `smoother.py`."""

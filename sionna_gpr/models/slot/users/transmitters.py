@@ -1,0 +1,194 @@
+"""Groups of alike transmitters, each with its observations, its model and its outliers."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ....arrays import Geometry
+from ....gp.kernels.points import Points
+from ....numerics import Tensor, xp
+from ....numerics.linalg import abs2
+from ....pilots.placement import warn_if_poor
+from ..disturbance.outliers import Outliers
+from ..kernel.slot_kernel import SlotKernel, SlotSettings
+from ..learning.learner import Learner, SlotFit
+from ..reading.comb import Comb
+from ..reading.despreading import Observations
+from ..reading.grid import PilotGrid
+from ..reading.layout import Layout, sub_band_coords
+from ..smoothing.smoother import BandFactor, Smoother
+from .reception import Reception
+
+# A typical Doppler spread is a median. Real ones scatter about it, nominally by 45% either way, and
+# their mean square is this many times its square.
+_MEAN_SQUARE = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """What all transmitters of a slot share."""
+
+    grid: PilotGrid
+    elements: np.ndarray  # those with pilots, in the flattened [symbols, effective subcarriers]
+    rx: Geometry
+    settings: SlotSettings
+
+
+class Transmitters:
+    """Transmitters whose combs differ only by a shift, so that one graph serves them all.
+
+    They are the group's `count` *members*, and the streams of each share one kernel. A batch
+    element is one member in one slot, and the member changes fastest. A channel is ``[batch,
+    num_rx_ant, symbols, streams, subcarriers]``, with only one symbol if the layout is static.
+    """
+
+    def __init__(
+        self, slot: Slot, members: Sequence[Observations], tx_array: Geometry | None
+    ) -> None:
+        grid, settings = slot.grid, slot.settings
+        _, num_streams, num_symbols, width = grid.pilots.shape
+        self._slot, self.count = slot, len(members)
+        # The streams that are estimated, [members, streams], as numbered over the whole grid.
+        self.streams = np.array([np.unique(member.stream) for member in members])
+        sounded, stream = _sounded(members[0], grid)
+        if tx_array is None:
+            points = Points({"stream": 1.0 * sounded}, np.arange(len(sounded)))
+        else:  # the array's silent antennas are estimated too
+            warn_if_poor(tx_array, sounded[None])
+            points, stream = tx_array.points("tx"), sounded[stream]
+            transmitter = self.streams[:, 0] // num_streams
+            self.streams = transmitter[:, None] * num_streams + np.arange(num_streams)
+        combs = [Comb.of(member, stream, grid) for member in members]
+        self.comb = comb = combs[0]
+        shifts = np.array([other.subcarrier[0] - comb.subcarrier[0] for other in combs])
+        self.layout = Layout(
+            streams=points,
+            comb=comb,
+            num_symbols=num_symbols,
+            subcarriers=1.0 * grid.subcarriers,
+            shifts=shifts,
+        )
+        if self.layout.static and np.isfinite(settings.doppler_range[0]):
+            warnings.warn(
+                "`doppler_range` has no effect on pilots that lie at one instant or in hops, since "
+                "they show no shift. Remove a known offset from `y` first, or add a pilot symbol.",
+                stacklevel=2,
+            )
+        self.shape = slot.rx.num_ant, len(self.layout.symbols), len(points), width
+        self.kernel = SlotKernel(slot.rx.points("rx"), self.layout, settings)
+        self.learn = Learner(self.kernel, self.layout, settings)
+        self._band = BandFactor(self.kernel, self.layout)
+        self.reception = Reception(
+            members, combs=combs, grid=grid, elements=slot.elements, shape=self.shape
+        )
+        positions = grid.subcarriers - shifts[:, None]  # as if each had the first one's comb
+        self.outliers = Outliers(comb, len(points), positions)
+
+    def smoother(self, fit: SlotFit, z: Tensor, noise: Tensor) -> Smoother:
+        return Smoother(self._band, self.layout, fit=fit, z=z, noise=noise)
+
+    def split_batch(self, tensors: Any) -> Any:
+        """Reshape a nest of tensors from ``[batch, ...]`` to ``[B, members, ...]``."""
+        return xp.map_nest(lambda x: xp.reshape(x, [-1, self.count, *x.shape[1:]]), tensors)
+
+    def merge_batch(self, tensors: Any) -> Any:
+        """The inverse of `split_batch`."""
+        return xp.map_nest(lambda x: xp.reshape(x, [-1, *x.shape[2:]]), tensors)
+
+    def repeat_for_members(self, x: Tensor) -> Tensor:
+        """Repeat ``x [B, ...]`` to ``[batch, ...]``."""
+        return xp.repeat(x, self.count, axis=0)
+
+    def any_member(self, flags: Tensor) -> Tensor:
+        """Whether ``flags [batch]`` holds for any member of each slot, ``[B]``."""
+        return xp.any(xp.reshape(flags, [-1, self.count]), axis=1)
+
+    def members_of_stage(self, stage: Tensor, slots: Tensor) -> Tensor:
+        """The mask ``[batch]`` of the members that a sweep's `stage` updates in ``slots [B]``."""
+        return xp.reshape(slots[:, None] & xp.equal(stage, self.reception.stage), [-1])
+
+    def mean_delays(self, fit: SlotFit) -> Tensor:
+        """The mean delay of each stream, ``[B, streams of all members]``."""
+        mean = xp.sum(fit.powers["delay"] * xp.asarray(self.kernel.delay.delays[:, None]), axis=0)
+        return xp.reshape(fit.shifts.delay + mean[:, None], [-1, self.streams.size])
+
+    def finish(self, h: Tensor, variance: Tensor, *, residual: Tensor, no: Tensor) -> list[Tensor]:
+        """Add what the kernel does not model to `h` and its `variance`: outliers, and ageing.
+
+        `residual` is despread, ``[batch, num_rx_ant, n]``, and `no` is ``[B, num_rx_ant]``. The
+        results are ``[B, num_rx_ant, streams of all members, symbols, subcarriers]``.
+        """
+        noise = self.repeat_for_members(no)
+        h, variance = self.outliers.added_to(h, variance, residual=residual, noise=noise)
+        h, variance = self._in_output_order(h), self._in_output_order(variance)
+        if self.layout.static:
+            ageing = self._ageing()
+            power = xp.mean(abs2(h) + variance, axis=-1, keepdims=True)
+            variance = variance + power * xp.asarray(ageing, power.dtype)
+            h = xp.tile(h, [1, 1, 1, ageing.shape[1], 1])
+        return [h, variance]
+
+    def _ageing(self) -> np.ndarray:
+        """The relative error of holding an estimate, ``[streams, symbols, subcarriers]``.
+
+        At ``t`` symbols from the nearest pilot it is ``2 (1 - rho)``. A Gaussian Doppler spectrum
+        of rms spread ``sigma`` has the correlation ``rho = exp(-2 (pi sigma t)^2)``.
+        """
+        streams, grid = range(len(self.layout.streams)), self._slot.grid
+        sounded = np.array([self.comb.nearest_symbol(s, grid.subcarriers) for s in streams])
+        sounded = np.tile(sounded, (self.count, 1))
+        age = np.arange(grid.pilots.shape[2])[:, None] - sounded[:, None]
+        return -2 * np.expm1(-2 * _MEAN_SQUARE * (np.pi * self._slot.settings.doppler * age) ** 2)
+
+    def _in_output_order(self, x: Tensor) -> Tensor:
+        antennas, symbols, _, width = self.shape
+        x = xp.permute_dims(xp.reshape(x, [-1, self.count, *self.shape]), [0, 2, 1, 4, 3, 5])
+        return xp.reshape(x, [-1, antennas, self.streams.size, symbols, width])
+
+
+def _sounded(observations: Observations, grid: PilotGrid) -> tuple[np.ndarray, np.ndarray]:
+    """The streams of a transmitter that send pilots, and which of them each observation is of."""
+    return np.unique(observations.stream % grid.pilots.shape[1], return_inverse=True)
+
+
+def _likeness(observations: Observations, grid: PilotGrid, tx_array: Geometry | None) -> bytes:
+    """A key that is equal for alike transmitters.
+
+    Their combs differ by a shift of less than the spacing, and lie alike in the sub-bands.
+    """
+    sounded, stream = _sounded(observations, grid)
+    comb = Comb.of(observations, stream, grid)
+    start = comb.subcarrier.min() - grid.subcarriers[0]
+    parts = [
+        [start // comb.spacing, observations.scrambled.any()],
+        sounded - sounded[0] * (tx_array is None),
+        *(stream, comb.symbol, comb.subcarrier - start, np.log(comb.noise_gain)),
+        *sub_band_coords(comb, grid.subcarriers, comb.subcarrier).values(),
+    ]
+    return (np.round(np.concatenate(parts), 4) + 0.0).tobytes()
+
+
+def group(
+    slot: Slot, transmitters: Sequence[Observations], tx_array: Geometry | None
+) -> list[Transmitters]:
+    """Gather alike `transmitters` into groups.
+
+    If a transmitter's streams lie so far apart that no window to learn from holds them all, each
+    stream is treated as a transmitter.
+    """
+    alike: dict[bytes, list[Observations]] = {}
+    for observations in transmitters:
+        alike.setdefault(_likeness(observations, slot.grid, tx_array), []).append(observations)
+    groups, single_streams = [], []
+    for members in alike.values():
+        candidate = Transmitters(slot, members, tx_array)
+        if candidate.layout.learns_all_streams:
+            groups.append(candidate)
+        else:
+            single_streams += [x[x.stream == s] for x in members for s in np.unique(x.stream)]
+    return groups + (group(slot, single_streams, None) if single_streams else [])

@@ -1,1 +1,0 @@
-"""The priors, the average over them, its refinement and the posterior. Begin at `learning.py`."""
