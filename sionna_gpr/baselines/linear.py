@@ -9,11 +9,10 @@ import numpy as np
 
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
-from ..gp.beams import times
 from ..gp.solvers.factor import Eigensystem
 from ..gp.solvers.kronecker import KroneckerSolver
 from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2, in_precision
+from ..numerics.linalg import abs2, in_precision, times
 
 
 @phy.saved
@@ -73,7 +72,7 @@ class LSEstimator(NarrowbandEstimator):
         gains = (np.sum(np.abs(x) ** 2, axis=1) for x in (self._rx_inverse, self._tx_inverse))
         self._noise_gain = np.outer(*gains)
 
-    def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+    def _estimate(self, z: Tensor, weight: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         no = no[:, None, None]
         power = xp.relu(xp.mean(abs2(z), axis=[1, 2], keepdims=True) - no)
         h_hat = times(z, self._tx_inverse, transpose_b=True)
@@ -90,7 +89,7 @@ class _FixedPrior(NarrowbandEstimator):
         """Each factor is a covariance, and the matrices whose Kronecker product observes it."""
         self._factors = tuple(_KnownFactor(*factor) for factor in factors)
 
-    def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+    def _estimate(self, z: Tensor, weight: Tensor, no: Tensor) -> tuple[Tensor, ...]:
         def constants(name: str) -> list[Tensor]:
             return [xp.asarray(getattr(factor, name)[None]) for factor in self._factors]
 

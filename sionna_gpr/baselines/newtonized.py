@@ -14,11 +14,10 @@ from scipy.stats import gamma
 
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike
-from ..gp.beams import times
 from ..gp.kernels.rays import Aperture
 from ..models.block.paths.atoms import PathProcess, Paths, superpose
 from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2, as_complex, congruence, psd_inverse, scaled
+from ..numerics.linalg import abs2, as_complex, congruence, psd_inverse, scaled, times
 from .sparse import FewTermEstimator
 
 # Levenberg and Marquardt's damping, as a fraction of the Hessian's diagonal. Textbook values.

@@ -5,19 +5,18 @@ from __future__ import annotations
 from typing import Any
 
 from .._checks import one_of, whole_number
-from ..arrays import ArrayLike, Geometry
-from ..estimators.block_model import array_process
-from ..estimators.single import RegressionEstimator
-from ..gp.kernels import BaseKernel, Matern, SquaredExponential
-from ..models.block.averaged_kernel import BlockRegression
-from ..models.paper import Multistart
+from ..arrays import ArrayLike
+from ..estimators.single import BlockEstimator
+from ..gp.kernels import Matern, SquaredExponential
+from ..models.block.model import Sounding
+from ..models.paper import PaperModel
 from ..numerics import phy
 
 _KERNELS = {"sqexp": SquaredExponential, "matern": Matern}
 
 
 @phy.saved
-class RadialGPREstimator(RegressionEstimator):
+class RadialGPREstimator(BlockEstimator):
     """Gaussian-process regression (GPR) with a standard kernel that depends only on distance.
 
     It works as `GPRChannelEstimator.published` does, with that kernel in place of the GB-SMCF, and
@@ -81,20 +80,16 @@ class RadialGPREstimator(RegressionEstimator):
     ) -> None:
         super().__init__(rx_array, tx_array, active, **kwargs)
         kind = _KERNELS[one_of("kernel", kernel, *_KERNELS)]
-
-        def kernel_of(geometry: Geometry, side: str) -> BaseKernel:
-            return kind(tuple(geometry.points(side).coords))
-
-        rx, tx, beams = self._rx.assumed, self._tx.assumed, self._front.beams
-        kernels = kernel_of(rx, "rx"), kernel_of(tx, "tx")
-        process = array_process(rx, tx, self._active, kernels, beams=beams)
-        multistart = Multistart(
-            whole_number("num_starts", num_starts),
-            1,  # only the best start survives
-            whole_number("num_iterations", num_iterations),
-            whole_number("seed", seed, 0),
+        rx, tx = self._rx.assumed, self._tx.assumed
+        kernels = kind(tuple(rx.points("rx").coords)), kind(tuple(tx.points("tx").coords))
+        sounding = Sounding(rx, tx, self._active[None], self._front.beams)
+        self._model = PaperModel(
+            sounding=sounding,
+            process=sounding.process(*kernels),
+            num_starts=whole_number("num_starts", num_starts),
+            num_iterations=whole_number("num_iterations", num_iterations),
+            seed=whole_number("seed", seed, 0),
         )
-        self._regression = BlockRegression(process, multistart, self._active, beams=beams)
         self._remember(
             kernel=kernel, num_starts=num_starts, num_iterations=num_iterations, seed=seed
         )

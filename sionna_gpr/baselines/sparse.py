@@ -10,13 +10,12 @@ import numpy as np
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
-from ..gp.beams import times
 from ..numerics import Tensor, phy, xp
+from ..numerics.batching import in_chunks
 from ..numerics.linalg import abs2, as_complex, psd_inverse, scaled
 from ..numerics.scaling import Scale
 
 _FAINTEST = 0.15  # of an atom's norm in the pilots, over the largest; nominal
-_CHUNK_ENTRIES = 1_000_000  # of the correlations with all atoms; it bounds memory, not accuracy
 
 
 def angular_dictionary(geometry: Geometry, oversampling: int) -> np.ndarray:
@@ -47,11 +46,11 @@ class FewTermEstimator(NarrowbandEstimator):
         """Estimate the whole channel, and count the fit's complex degrees of freedom (dof)."""
         raise NotImplementedError
 
-    def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
-        chunk = max(_CHUNK_ENTRIES // self._num_candidates, 1)
-        return xp.map_chunks(self._estimate_chunk, [z, no], (self.cdtype, self.rdtype), chunk)
+    def _estimate(self, z: Tensor, weight: Tensor, no: Tensor) -> tuple[Tensor, ...]:
+        return in_chunks(self._estimate_chunk, (z, no), entries=self._num_candidates)
 
-    def _estimate_chunk(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+    def _estimate_chunk(self, blocks: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        z, no = blocks
         scale = Scale.of(z, None)
         h_hat, dof = self._recover(scale.shrink(z), scale.shrink(no))
         h_hat = scale.restore(h_hat)
@@ -59,7 +58,7 @@ class FewTermEstimator(NarrowbandEstimator):
         # entries, residual - no + 2 no dof / n, as if the atoms had been fixed in advance. It is
         # never less than the noise that they fit.
         fitted_noise = no * dof / math.prod(z.shape[1:])
-        z_hat = times(self._front.beams.receive(h_hat, axis=1), self._tx_matrix, transpose_b=True)
+        z_hat = self._front.beams.sensing(self._active[None], self._tx.num_ant).apply(h_hat)
         residual = xp.mean(abs2(z - z_hat), axis=[1, 2])
         error = xp.maximum(residual - no + 2 * fitted_noise, fitted_noise)
         return h_hat, error[:, None, None] * xp.ones(h_hat.shape[1:], error.dtype)

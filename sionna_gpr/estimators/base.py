@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -154,7 +153,11 @@ class ArrayLayer(EstimatorLayer):
     def _standard(self, z: Tensor, no: Tensor | None, num_active: int) -> Blocks:
         """The blocks in `FrontEnd`'s standard form, with white noise and unit mean beam power."""
         blocks = Blocks.of(z, no, [*self._rx_axis.values(), num_active])
-        z, no = self._front.standard(blocks.z, blocks.no)
+        z, no, front = blocks.z, blocks.no, self._front
+        if front.combiner is not None:
+            z = xp.matmul(xp.asarray(front.whitening, z.dtype), z)
+        if front.codebook is not None:
+            z, no = z * front.beam_power**-0.5, None if no is None else no / front.beam_power
         return replace(blocks, z=z, no=no)
 
 
@@ -205,29 +208,27 @@ class NarrowbandEstimator(ArrayLayer):
             no = per_block(no, z, 2, "z")
         return self._standard(z, no, self._active.shape[-1])
 
-    def _estimate(self, z: Tensor, no: Tensor) -> tuple[Tensor, ...]:
-        """`h_hat`, `err_var` and anything else, from checked input with one batch axis."""
+    def _estimate(self, z: Tensor, weight: Tensor, no: Tensor) -> tuple[Any, ...]:
+        """`h_hat`, `err_var` and anything else, from the fields of `Blocks`."""
         raise NotImplementedError
 
     def _noise_is_unresolved(self, fit: Any) -> Tensor:
         """Where the noise that `fit` learned cannot be told from scattering."""
         raise NotImplementedError
 
-    def _run(self, function: Callable[..., Any], blocks: Blocks) -> Any:
-        """``function(z, no)``, with a warning if it had to learn the noise from too little."""
-        fit = self._compiled(function, blocks.z, blocks.no)
-        if blocks.no is None:
-            size = math.prod(self._axes.values())
-            if size < _FEWEST_TO_LEARN_NOISE:
-                _warn_about_noise(f"{size} observations are too few to")
-            elif xp.is_eager() and _mostly(xp.to_numpy(self._noise_is_unresolved(fit))):
-                _warn_about_noise("these observations show too little structure to")
-        return fit
+    def _warn_about_learned_noise(self, blocks: Blocks, fit: Any) -> None:
+        if blocks.no is not None:
+            return
+        if (size := math.prod(self._axes.values())) < _FEWEST_TO_LEARN_NOISE:
+            _warn_about_noise(f"{size} observations are too few to")
+        elif xp.is_eager() and _mostly(xp.to_numpy(self._noise_is_unresolved(fit))):
+            _warn_about_noise("these observations show too little structure to")
 
     def call(self, z: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
         blocks = self._blocks(z, no)
-        h_hat, err_var = self._run(self._estimate, blocks)[:2]
-        return blocks.restore(h_hat), blocks.restore(err_var)
+        fit = self._compiled(self._estimate, blocks.z, blocks.weight, blocks.no)
+        self._warn_about_learned_noise(blocks, fit)
+        return blocks.restore(fit[0]), blocks.restore(fit[1])
 
     def compute_output_spec(self, z: Any, no: Any = None) -> tuple[Any, Any]:
         check_observations("z", z, self._axes)

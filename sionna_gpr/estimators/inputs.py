@@ -12,10 +12,14 @@ from ..numerics import Tensor, xp
 
 @dataclass(frozen=True)
 class Blocks:
-    """Observations on one batch axis, with broken blocks zeroed so that they harm no other."""
+    """Observations on one batch axis, with broken blocks zeroed so that they harm no other.
+
+    This is the one place that decides which data count. Zeros stand for pilots that were lost.
+    """
 
     z: Tensor
     no: Tensor | None
+    weight: Tensor  # of each part that has a noise variance of its own: 1, or 0 if it was lost
     finite: Tensor  # [B], whether a block's input was finite
     given: Tensor  # `z` as it came
     num_inner: int  # how many of its last axes make one block
@@ -32,9 +36,12 @@ class Blocks:
             # The root of a negative variance is NaN, so that breaks a block too.
             finite = finite & all_finite(xp.sqrt(xp.stop_gradient(no)))
             no = xp.where_batch(finite, no, 0.0)
+        z = xp.where_batch(finite, z, 0.0)
+        received = xp.any(xp.not_equal(z, 0), axis=list(range(1 + len(no_inner), z.ndim)))
         return cls(
-            z=xp.where_batch(finite, z, 0.0),
+            z=z,
             no=no,
+            weight=xp.astype(received, xp.real_dtype(z.dtype)),
             finite=finite,
             given=given,
             num_inner=len(inner),

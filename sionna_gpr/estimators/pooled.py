@@ -10,14 +10,17 @@ import numpy as np
 from .._checks import flag, whole_number
 from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from ..arrays import ArrayLike, Geometry
-from ..gp.beams import Beams
-from ..models.block.sounded_only import Regression
-from ..models.pool.recipe import PoolDistribution, PoolRegression
+from ..gp.data import Pilots
+from ..models.block.choice import block_model
+from ..models.block.model import Model, Sounding
+from ..models.pool.distribution import PoolDistribution
+from ..models.pool.recipe import PoolModel
 from ..models.shared.paired import PairedProcess
 from ..numerics import Tensor, phy, xp
+from ..numerics.axes import rearrange
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator
-from .block_model import block_regression
+from .block_settings import block_settings
 from .outputs import equalizable
 from .posterior import Posterior
 
@@ -33,28 +36,15 @@ def check_size(rx: Geometry, tx: Geometry, num_active: int) -> None:
         )
 
 
-def paired_model(
-    rx: Geometry,
-    tx: Geometry,
-    subsets: np.ndarray,
-    *,
-    num_clusters: int,
-    paths: bool,
-    seed: int,
-    beams: Beams,
-) -> tuple[PairedProcess, Regression]:
-    """The shared kernel, and the single-block regression that stands in when it fails."""
+def shared_and_single(
+    sounding: Sounding, *, num_clusters: int, paths: bool, seed: int
+) -> tuple[PairedProcess, Model]:
+    """The shared kernel, and the model of one block that stands in when it fails."""
     order = whole_number("num_clusters", num_clusters)
-    # The regression is built for all antennas, and each block then takes its subset. For beams or
-    # for antennas at unknown places, it is built for as many as one block sounds.
-    if beams.codebook is None:
-        active = np.arange(tx.num_ant if tx.known else subsets.shape[1])
-    else:
-        active = subsets[0]
-    single_block, _ = block_regression(
-        rx, tx, active, paths=flag("paths", paths), seed=seed, subsets=subsets, beams=beams
-    )
-    return PairedProcess(rx.points("rx"), tx.points("tx"), order, beams), single_block
+    settings = block_settings(sounding, paths=flag("paths", paths), seed=seed)
+    single_block = block_model(sounding, settings)
+    rx, tx = sounding.rx.points("rx"), sounding.tx.points("tx")
+    return PairedProcess(rx, tx, order, sounding.beams), single_block
 
 
 @phy.saved
@@ -146,17 +136,10 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
             **kwargs,
         )
         check_size(self._rx, self._tx, self._active.shape[1])
-        process, single_block = paired_model(
-            self._rx,
-            self._tx,
-            self._active,
-            num_clusters=num_clusters,
-            paths=paths,
-            seed=seed,
-            beams=self._front.beams,
-        )
+        sounding = Sounding(self._rx, self._tx, self._active, self._front.beams, hops=True)
+        models = shared_and_single(sounding, num_clusters=num_clusters, paths=paths, seed=seed)
         iterations = whole_number("num_iterations", num_iterations)
-        self._regression = PoolRegression(process, single_block, self._active, iterations)
+        self._model = PoolModel(*models, self._active, iterations)
         self._remember(
             num_clusters=num_clusters, num_iterations=iterations, paths=bool(paths), seed=seed
         )
@@ -176,13 +159,20 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         return {"num_blocks": len(self._active), **super()._axes}
 
     def _pools(self, x: Tensor) -> Tensor:
-        """``[pools, num_blocks, ...]``, from one axis of blocks."""
-        return xp.reshape(x, [-1, len(self._active), *x.shape[1:]])
+        return rearrange(x, "(pool block) ... -> pool block ...", block=len(self._active))
 
-    def _estimate(self, z: Tensor, no: Tensor | None) -> tuple[Any, ...]:
+    def _pilots(self, z: Tensor, weight: Tensor, no: Tensor | None) -> Pilots:
+        z, weight, no = self._pools(z), self._pools(weight), None if no is None else self._pools(no)
+        active = xp.asarray(self._active, xp.int32) + xp.zeros_like(weight, xp.int32)[..., None]
+        return Pilots(z, no, weight, active)
+
+    def _estimate(self, z: Tensor, weight: Tensor, no: Tensor | None) -> tuple[Any, ...]:
         """The mean, variance and log likelihood of each block, and the whole fit."""
-        fit = self._regression.fit(self._pools(z), None if no is None else self._pools(no))
-        mean, variance, log_likelihood = (xp.reshape(x, [-1, *x.shape[2:]]) for x in fit[:3])
+        fit = self._model.fit(self._pilots(z, weight, no))
+        mean, variance, log_likelihood = (
+            rearrange(x, "pool block ... -> (pool block) ...")
+            for x in (fit.mean, fit.variance, fit.log_likelihood)
+        )
         return *equalizable(mean, variance), log_likelihood, fit
 
     def _noise_is_unresolved(self, fit: Any) -> Tensor:
@@ -192,15 +182,17 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
     def posterior(self, z: Any, no: Any = None) -> Posterior:
         """Each block's posterior. Hyperparameters and clusters are those of the whole pool."""
         blocks = self._blocks(z, no)
-        mean, variance, log_likelihood, fit = self._run(self._estimate, blocks)
+        given = blocks.z, blocks.weight, blocks.no
+        mean, variance, log_likelihood, fit = results = self._compiled(self._estimate, *given)
+        self._warn_about_learned_noise(blocks, results)
         finite = self._pools(blocks.finite)
         pools = replace(blocks, finite=xp.any(finite, axis=1), num_inner=blocks.num_inner + 1)
-        named = self._regression.hyperparameters(fit)
+        named = self._model.hyperparameters(fit)
         log_likelihood, named = self._in_users_units(log_likelihood, named)
         return Posterior(
             blocks=blocks,
             summary=(mean, variance, log_likelihood),
-            distribution=PoolDistribution(self._regression, fit, self._pools(blocks.z)),
+            distribution=PoolDistribution(self._model, fit, self._pilots(*given)),
             hyperparameters=named,
             kernels=pools,
             arrays=(self._rx, self._tx),

@@ -13,6 +13,7 @@ from .._limits import MAX_HORIZONS, MAX_SOUNDINGS
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..models.predictor.recipe import Forecast
 from ..numerics import Tensor, phy, xp
+from ..numerics.axes import rearrange
 from ..numerics.shapes import check_observations, per_block
 from ..pilots.placement import PlacementWarning
 from .base import EstimatorLayer
@@ -126,13 +127,16 @@ class GPRChannelPredictor(EstimatorLayer):
         check_observations("z", z, self._axes)
         z = xp.astype(z, self.cdtype)
         links = Blocks.of(z, per_block(no, z, 3, "z"), inner, inner[:1])
-        h_hat, err_var = self._compiled(self._predict, links.z, links.no)
+        h_hat, err_var = self._compiled(self._predict, links.z, links.no, links.weight)
         return links.restore(h_hat), links.restore(err_var)
 
-    def _predict(self, z: Tensor, no: Tensor) -> list[Tensor]:
+    def _predict(self, z: Tensor, no: Tensor, weight: Tensor) -> list[Tensor]:
         # `equalizable` takes each horizon of each link as a block.
-        by_horizon = (xp.reshape(x, [-1, *self._output[1:]]) for x in self._forecast(z, no))
-        return [xp.reshape(x, [-1, *self._output]) for x in equalizable(*by_horizon)]
+        blocks = (rearrange(x, "link h ... -> (link h) ...") for x in self._forecast(z, no, weight))
+        horizons = self._output[0]
+        return [
+            rearrange(x, "(link h) ... -> link h ...", h=horizons) for x in equalizable(*blocks)
+        ]
 
     def compute_output_spec(self, z: Any, no: Any) -> tuple[Any, Any]:
         check_observations("z", z, self._axes)

@@ -5,45 +5,54 @@ from __future__ import annotations
 from typing import Any, ClassVar, Self
 
 from ..arrays import ArrayLike
+from ..gp.data import Pilots
 from ..gp.kernels.custom import Kernel
 from ..gp.mixture import Rescaled
-from ..models.block.recipe import Fit
+from ..models.block.choice import block_model
+from ..models.block.model import BlockFit, Model, Sounding
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import KERNEL_FORMAT, NarrowbandEstimator
-from .block_model import block_regression
+from .block_settings import block_settings
 from .outputs import equalizable
 from .posterior import Posterior
 
 _MOSTLY_NOISE = 0.5  # of a block's power; a learned noise beyond that may well be scattering
 
 
-class RegressionEstimator(NarrowbandEstimator):
-    """A layer around the regression of one block, whatever its model."""
+class BlockEstimator(NarrowbandEstimator):
+    """A layer around a `Model` of one block."""
 
     _learns_noise = True
-    _regression: Any  # a `Regression`; its fit and its methods always match
+    _model: Model
 
-    def _estimate(self, z: Tensor, no: Tensor | None) -> Fit:
-        fit = self._regression.fit(z, no)
+    @property
+    def _sounding(self) -> Sounding:
+        return Sounding(self._rx, self._tx, self._active[None], self._front.beams)
+
+    def _pilots(self, z: Tensor, weight: Tensor, no: Tensor | None) -> Pilots:
+        return Pilots(z, no, weight, active=xp.asarray(self._active[None], xp.int32))
+
+    def _estimate(self, z: Tensor, weight: Tensor, no: Tensor | None) -> BlockFit:
+        fit = self._model.fit(self._pilots(z, weight, no))
         mean, variance = equalizable(fit.mean, fit.variance)
         return fit._replace(mean=mean, variance=variance)
 
-    def _noise_is_unresolved(self, fit: Any) -> Tensor:
-        return fit.noise_variance() > _MOSTLY_NOISE
+    def _noise_is_unresolved(self, fit: BlockFit) -> Tensor:
+        return fit.noise > _MOSTLY_NOISE
 
     @xp.entry_point
     def posterior(self, z: Any, no: Any = None) -> Posterior:
         """The whole `Posterior`, from the same input as the layer's call."""
-        blocks, regression = self._blocks(z, no), self._regression
-        fit = self._run(self._estimate, blocks)
-        log_likelihood, named = self._in_users_units(
-            fit.log_likelihood[:, 0], regression.hyperparameters(fit)
-        )
+        blocks, model = self._blocks(z, no), self._model
+        fit = self._compiled(self._estimate, blocks.z, blocks.weight, blocks.no)
+        self._warn_about_learned_noise(blocks, fit)
+        log_likelihood, named = self._in_users_units(fit.log_likelihood, model.hyperparameters(fit))
+        whole = model.posterior(fit, self._pilots(blocks.z, blocks.weight, blocks.no))
         return Posterior(
             blocks=blocks,
             summary=(fit.mean, fit.variance, log_likelihood),
-            distribution=Rescaled(regression.posterior(fit, blocks.z), fit.mean, fit.power),
+            distribution=Rescaled(whole, fit.mean, fit.power),
             hyperparameters=named,
             kernels=blocks,
             arrays=(self._rx, self._tx),
@@ -51,7 +60,7 @@ class RegressionEstimator(NarrowbandEstimator):
 
 
 @phy.saved
-class GPRChannelEstimator(RegressionEstimator):
+class GPRChannelEstimator(BlockEstimator):
     """Estimates a whole MIMO channel from the pilots of some of its transmit antennas.
 
     It is Gaussian-process regression with the geometry-based spectral-mixture covariance function
@@ -120,7 +129,7 @@ class GPRChannelEstimator(RegressionEstimator):
     """
 
     _format_version = 2
-    _further_formats = (*RegressionEstimator._further_formats, KERNEL_FORMAT)
+    _further_formats = (*BlockEstimator._further_formats, KERNEL_FORMAT)
     _as_in_format_1: ClassVar = {"paths": False}
 
     def __init__(
@@ -152,10 +161,8 @@ class GPRChannelEstimator(RegressionEstimator):
             precision=precision,
             **kwargs,
         )
-        self._regression, settings = block_regression(
-            self._rx,
-            self._tx,
-            self._active,
+        settings = block_settings(
+            self._sounding,
             learning=learning,
             paths=paths,
             rx_order=rx_order,
@@ -165,9 +172,9 @@ class GPRChannelEstimator(RegressionEstimator):
             num_starts=num_starts,
             num_iterations=num_iterations,
             seed=seed,
-            beams=self._front.beams,
         )
-        self._remember(**settings)
+        self._model = block_model(self._sounding, settings)
+        self._remember(**{name: x for name, x in vars(settings).items() if x is not None})
         if codebook is None:
             warn_if_poor(self._tx, self._active[None])
 

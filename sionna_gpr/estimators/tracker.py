@@ -7,15 +7,16 @@ from typing import Any, ClassVar, NamedTuple
 from .._checks import positive_number, whole_number
 from .._limits import FORGETTING_BELOW
 from ..arrays import ArrayLike
-from ..models.tracker.recipe import Memory, Tracking
+from ..gp.data import Pilots
+from ..models.block.model import Sounding
+from ..models.tracker.recipe import Memory, TrackerModel
 from ..numerics import Tensor, phy, xp
-from ..numerics.scaling import Scale
 from ..numerics.shapes import check_observations, fits, per_block
 from ..pilots.placement import subset_cycle
 from .base import ArrayLayer
 from .clusters import Clusters, read_clusters, require_places
 from .outputs import equalizable
-from .pooled import check_size, paired_model
+from .pooled import check_size, shared_and_single
 
 
 class TrackerState(NamedTuple):
@@ -131,16 +132,9 @@ class GPRChannelTracker(ArrayLayer):
         forgetting = positive_number("forgetting", forgetting, below=FORGETTING_BELOW)
         check_size(self._rx, self._tx, self.num_active)
         cycle = subset_cycle(self._tx, self.num_active, self._front.codebook)
-        process, single_block = paired_model(
-            self._rx,
-            self._tx,
-            cycle,
-            num_clusters=num_clusters,
-            paths=paths,
-            seed=seed,
-            beams=self._front.beams,
-        )
-        self._tracking = Tracking(process, single_block, cycle, forgetting, bool(adaptive))
+        sounding = Sounding(self._rx, self._tx, cycle, self._front.beams, hops=True)
+        models = shared_and_single(sounding, num_clusters=num_clusters, paths=paths, seed=seed)
+        self._model = TrackerModel(*models, cycle, forgetting, bool(adaptive))
         self._remember(
             num_active=self.num_active,
             forgetting=forgetting,
@@ -155,19 +149,17 @@ class GPRChannelTracker(ArrayLayer):
         """The state of `batch_size` links of which nothing is known yet."""
         if not xp.is_tensor(batch_size):
             batch_size = whole_number("batch_size", batch_size)
-        first = xp.asarray(self._tracking.cycle[0], xp.int32)
-        leaves = [first, *xp.flatten_nest(self._tracking.start(self.cdtype))]
-        active, *memory = (xp.repeat(x[None], batch_size, axis=0) for x in leaves)
+        first = xp.asarray(self._model.cycle[:1], xp.int32)
+        leaves = [first, *xp.flatten_nest(self._model.start(self.cdtype))]
+        active, *memory = (xp.repeat(x, batch_size, axis=0) for x in leaves)
         return TrackerState(active, tuple(memory))
 
     @xp.entry_point
     def clusters(self, state: TrackerState) -> Clusters:
         """The clusters that each link has learned so far, ``[batch_size, num_clusters]``."""
         require_places((self._rx, self._tx))
-        memory = self._unpacked(state)
-        power = Scale.of_weighted(*memory.groups[1:]).power
-        theta = xp.matrix_transpose(memory.search.theta[..., 0])
-        return read_clusters(self._tracking.process.describe(theta, power))
+        memory = self._unpacked(state.memory)
+        return read_clusters(self._model.process.describe(memory.theta(), memory.scale().power))
 
     @xp.entry_point
     def doppler_spread(self, state: TrackerState) -> Tensor:
@@ -175,10 +167,13 @@ class GPRChannelTracker(ArrayLayer):
 
         Independent blocks have a flat spectrum, whose spread is 0.29.
         """
-        return xp.astype(self._unpacked(state).past.spread, self.rdtype)
+        return xp.astype(self._unpacked(state.memory).past.spread, self.rdtype)
 
-    def _unpacked(self, state: TrackerState) -> Memory:
-        return xp.pack_nest(self._tracking.start(self.cdtype), list(state.memory))
+    def _unpacked(self, memory: tuple[Tensor, ...]) -> Memory:
+        template = self._model.start(self.cdtype)
+        if [x.shape[1:] for x in memory] != [x.shape[1:] for x in xp.flatten_nest(template)]:
+            raise ValueError("`state` is from a tracker with other settings. Use this one's.")
+        return xp.pack_nest(template, list(memory))
 
     @xp.entry_point
     def __call__(self, z: Any, no: Any, state: TrackerState, **kwargs: Any) -> Any:  # type: ignore[override]
@@ -195,7 +190,7 @@ class GPRChannelTracker(ArrayLayer):
         z, active = xp.astype(z, self.cdtype), xp.asarray(state.active)
         self._check_state(z, active, state.memory)
         blocks = self._standard(z, per_block(no, z, 2, "z"), self.num_active)
-        inputs = blocks.z, blocks.no, xp.astype(active, xp.int32), *state.memory
+        inputs = blocks.z, blocks.no, blocks.weight, xp.astype(active, xp.int32), *state.memory
         h_hat, err_var, active, *memory = self._compiled(self._step, *inputs)
         active, *memory = (
             xp.ensure_shape(x, [z.shape[0], *x.shape[1:]]) for x in (active, *memory)
@@ -217,23 +212,11 @@ class GPRChannelTracker(ArrayLayer):
         if (known := xp.static_value(active)) is not None:
             self._indices(known, "state.active", rank=2)
 
-    def _step(self, z: Tensor, no: Tensor, active: Tensor, *memory: Tensor) -> list[Tensor]:
+    def _step(
+        self, z: Tensor, no: Tensor, weight: Tensor, active: Tensor, *memory: Tensor
+    ) -> list[Tensor]:
         """`h_hat`, `err_var`, the next `active`, and the tensors of the next memory."""
-        structure = self._tracking.start(self.cdtype)
-        template = xp.flatten_nest(structure)
-        if any(x.shape[1:] != like.shape for x, like in zip(memory, template, strict=True)):
-            raise ValueError("`state` is from a tracker with other settings. Use this one's.")
-
-        # These are computed for all links at once. The rest goes link by link.
-        estimates = self._tracking.single_block_estimates(active, z, no)
-
-        def step_one_link(*link: Tensor) -> list[Tensor]:
-            z, no, active, *leaves = (x[0] for x in link)
-            memory, estimate = xp.pack_nest((structure, estimates), leaves)
-            mean, variance, memory, active = self._tracking.step(memory, active, z, no, estimate)
-            return [x[None] for x in (mean, variance, active, *xp.flatten_nest(memory))]
-
-        inputs = [z, no, active, *memory, *estimates]
-        dtypes = [self.cdtype, self.rdtype, xp.int32, *(x.dtype for x in template)]
-        mean, variance, *state = xp.map_chunks(step_one_link, inputs, dtypes, max_size=1)
-        return [*equalizable(mean, variance), *state]
+        pilots = Pilots(*(x[:, None] for x in (z, no, weight, active)))
+        step = self._model.step(self._unpacked(memory), pilots)
+        estimate = equalizable(step.mean, step.variance)
+        return [*estimate, step.next_active, *xp.flatten_nest(step.memory)]

@@ -1,4 +1,4 @@
-"""The Gaussian-process core: `xp` and NumPy only. All but `Kernel` is private.
+"""The Gaussian-process core, which every estimator shares. All but `Kernel` is private.
 
 Glossary, with the symbols of Shah and Mahmood:
 
@@ -8,8 +8,10 @@ batch     independent problems; a batch element is usually one start of one bloc
 lag       the difference of two points' coordinates; a kernel is evaluated once a lag
 alpha     prior variance of a channel coefficient
 mu, v     mean and variance of a spectral component, in cycles per unit of its axis
-W         ``q q^H - C^-1``, the gradient of the log likelihood by the Gram matrix
+C         the covariance of the pilots: the kernel's Gram matrix ``K``, plus the noise
+W         ``q q^H - C^-1`` with ``q = C^-1 z``: the log likelihood's gradient by ``K``
 pullback  the chain rule, from a gradient by a kernel's values to that by theta
+dof       degrees of freedom, ``tr(K C^-1)``: how many numbers a fit takes from the pilots
 ========  ==========================================================================
 
 The batch is the *last* axis of variables and lag tables, which keeps their many small

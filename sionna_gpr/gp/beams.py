@@ -1,170 +1,151 @@
-"""What pilots measure of a channel ``h``: ``z = Q h F[active]^T`` plus white noise.
+"""What pilots measure of a channel ``h``: ``z = Q h F^T``, plus white noise.
 
-The rows of the codebook ``F`` are transmit beams, and those of ``Q`` are orthonormal receive beams.
-Either may be None, which stands for the identity: the antennas themselves, at no cost.
+The rows of ``F`` are the transmit beams that send pilots, and those of ``Q`` are orthonormal receive
+beams, one for each *chain*. A single antenna is a beam too: a row of the identity.
 
-A batch element is one block, or one hypothesis about a block.
+As vectors, that is ``z = M h``. A channel is always flattened row by row, into ``N`` entries, and a
+block's ``P`` pilots are listed port by port.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, psd_eigh, scaled
-
-_UNSOUNDED = 1e-6  # the power gain below which beams do not reach a direction; nominal
-
-
-def times(x: Tensor, matrix: Tensor | np.ndarray | None, **flips: bool) -> Tensor:
-    """``x @ matrix`` in the precision of `x`, where None is the identity."""
-    return x if matrix is None else xp.matmul(x, xp.astype(matrix, x.dtype), **flips)
+from ..numerics.axes import rearrange
+from ..numerics.linalg import abs2, times
 
 
 @dataclass(frozen=True, eq=False)
 class Beams:
-    """The codebook ``F`` and the combiner ``Q``, and their products with tensors."""
+    """All that a link can measure. None stands for the antennas themselves."""
 
     codebook: np.ndarray | None = None  # [num_beams, num_tx_ant], of unit mean squared norm
-    combiner: np.ndarray | None = None  # [num_chains, num_rx_ant]
+    combiner: np.ndarray | None = None  # [num_chains, num_rx_ant]: Q
 
     @property
     def are_antennas(self) -> bool:
         return self.codebook is None and self.combiner is None
 
-    def receive(self, x: Tensor, axis: int, conjugate: bool = False) -> Tensor:
-        """Apply ``Q``, or its `conjugate`, to the receive antennas on `axis` of `x`."""
-        if self.combiner is None:
-            return x
-        return _along(x, self.combiner.conj() if conjugate else self.combiner, axis)
-
-    def send(self, x: Tensor, active: Tensor, axis: int, conjugate: bool = False) -> Tensor:
-        """Apply each block's beams ``active [batch, n]`` to the transmit antennas on `axis`."""
-        if self.codebook is None:
-            return xp.take_each(x, active, axis=axis)
-        weights = xp.take(self.codebook.conj() if conjugate else self.codebook, active)
-        return _along(x, weights, axis)
-
-    def send_all(self, x: Tensor, active: Tensor) -> Tensor:
-        """`send` for one ``x [num_tx_ant, ...]`` of the whole batch. Gives ``[batch, n, ...]``."""
-        if self.codebook is None:
-            return xp.take(x, active)
-        weights = xp.astype(xp.take(self.codebook, active), x.dtype)
-        flat = xp.matmul(weights, xp.reshape(x, [x.shape[0], -1]))
-        return xp.reshape(flat, [-1, active.shape[1], *x.shape[1:]])
+    def num_ports(self, num_tx_ant: int) -> int:
+        return num_tx_ant if self.codebook is None else len(self.codebook)
 
     def weights(self, active: Tensor, num_tx_ant: int) -> Tensor:
-        """``F[active]``, in double precision."""
+        """``F``: the rows `active` of the codebook, in double precision."""
         if self.codebook is None:
             return xp.one_hot(active, num_tx_ant, xp.complex128)
         return xp.take(self.codebook, active)
+
+    def sensing(self, active: Tensor, num_tx_ant: int) -> SensingMatrix:
+        """What is measured by each of some sets of ports, ``active [sets, num_active]``."""
+        return SensingMatrix(
+            rx=None if self.combiner is None else xp.asarray(self.combiner)[None],
+            tx=self.weights(active, num_tx_ant),
+            antennas=active if self.are_antennas else None,
+        )
 
 
 ANTENNAS = Beams()
 
 
-def _along(x: Tensor, matrix: Tensor | np.ndarray, axis: int) -> Tensor:
-    """``matrix [m, n]`` or ``[batch, m, n]`` times the vectors along `axis` of ``[batch, ...]``."""
-    others = [a for a in range(x.ndim) if a != axis]
-    x = xp.permute_dims(x, [*others, axis])
-    rows = xp.reshape(x, [-1, int(np.prod(x.shape[1:-1])), x.shape[-1]])
-    rows = times(rows, matrix, transpose_b=True)
-    x = xp.reshape(rows, [-1, *x.shape[1:-1], rows.shape[-1]])
-    return xp.permute_dims(x, np.argsort([*others, axis]).tolist())
+class SensingMatrix(NamedTuple):
+    """The matrix ``M`` of each of some sets of ports. None stands for the identity.
 
-
-@dataclass(frozen=True, eq=False)
-class View:
-    """One block's measurement as some columns of ``Q h V``, where ``V`` is unitary.
-
-    ``V`` holds the eigenvectors of ``F[active]^T conj(F[active])``. Those of non-zero eigenvalues
-    span the active beams, and are the *sounded* columns. White scattering stays white in this
-    basis, so beams look like antennas with unequal noise, and need no other algebra.
+    Applied to channels, each batch element has its own set, unless there is only one. Applied to
+    covariances, every set meets every link's.
     """
 
-    rx: np.ndarray | None = None  # Q
-    tx: Tensor | None = None  # V
-    noise_gain: Tensor | None = None  # [num_tx_ant]: a sounded column's inverse eigenvalue, else 1
-
-    @classmethod
-    def of(cls, beams: Beams, active: Tensor, z: Tensor, size: int) -> tuple[View, Tensor, Tensor]:
-        """Take the pilots ``z [batch, num_chains, num_active]`` of `size` antennas to their view.
-
-        Returns the view; the least-squares estimate of ``Q h V``, with zeros in the unsounded
-        columns; and a mask ``[batch, size]`` that is 1 in the sounded ones.
-        """
-        weights, real = beams.weights(active, size), xp.real_dtype(z.dtype)
-        if beams.codebook is None:
-            view, sounded = cls(beams.combiner), xp.sum(xp.real(weights), axis=0)
-        else:
-            gram = xp.matmul(weights, xp.conj(weights), transpose_a=True)
-            gains, basis = (x[0] for x in psd_eigh(gram[None]))
-            sounded = xp.astype(gains > _UNSOUNDED, xp.float64)
-            noise_gain = 1 / xp.where(gains > _UNSOUNDED, gains, 1)
-            view = cls(beams.combiner, basis, noise_gain)
-            weights = scaled(xp.conj(weights) @ basis, sounded * noise_gain)
-        mask = xp.tile(xp.astype(sounded, real)[None], [xp.shape(z)[0], 1])
-        return view, times(z, weights), mask
+    rx: Tensor | None = None  # Q, [1, num_chains, num_rx_ant]
+    tx: Tensor | None = None  # F, [sets, num_active, num_tx_ant]
+    antennas: Tensor | None = None  # [sets, num_active], if M only picks entries: the fast case
 
     @property
-    def of_antennas(self) -> bool:
+    def is_identity(self) -> bool:
         return self.rx is None and self.tx is None
 
-    def noise(self, noise: Tensor) -> Tensor:
-        """Each column's noise variance, ``[batch, num_tx_ant or 1]``, from a pilot's `noise`."""
-        gain = 1 if self.noise_gain is None else xp.astype(self.noise_gain, noise.dtype)
-        return noise[:, None] * gain
+    def of_powers(self) -> SensingMatrix:
+        """``|M|^2`` entry by entry, which takes the variances of independent entries as ``M`` does."""
+        return SensingMatrix(*(x if x is None else abs2(x) for x in (self.rx, self.tx)))
 
     def of_rx(self, x: Tensor) -> Tensor:
-        """``Q x``: receive responses ``[..., num_rx_ant]`` as the chains measure them."""
-        return times(x, self.rx, transpose_b=True)
+        """``Q x``: responses ``[batch, ..., num_rx_ant]`` as the chains measure them."""
+        return _each_times(x, self.rx, transpose_b=True)
 
     def of_tx(self, x: Tensor) -> Tensor:
-        """``x V``: transmit responses ``[..., num_tx_ant]`` in this view's columns."""
-        return times(x, self.tx)
+        """``F x``: responses ``[batch, ..., num_tx_ant]`` as the beams measure them."""
+        return _each_times(x, self.tx, transpose_b=True)
 
     def back_rx(self, x: Tensor) -> Tensor:
-        """The adjoint of `of_rx`."""
-        return times(x, None if self.rx is None else self.rx.conj())
+        """``Q^H x``, the adjoint of `of_rx`."""
+        return x if self.rx is None else _each_times(x, xp.conj(self.rx))
 
     def back_tx(self, x: Tensor) -> Tensor:
-        """The adjoint of `of_tx`, which is also its inverse."""
-        return times(x, self.tx, adjoint_b=True)
+        """``F^H x``, the adjoint of `of_tx`."""
+        return x if self.tx is None else _each_times(x, xp.conj(self.tx))
 
-    def measure(self, h: Tensor) -> Tensor:
-        """``Q h V``, for channel matrices ``h [batch, ..., num_rx_ant, num_tx_ant]``."""
-        return self.of_tx(h if self.rx is None else _along(h, self.rx, h.ndim - 2))
+    def apply(self, h: Tensor) -> Tensor:
+        """``Q h F^T``, for channels ``h [batch, ..., num_rx_ant, num_tx_ant]``."""
+        z = self.of_tx(h)
+        return z if self.rx is None else xp.matmul(xp.astype(self.rx[0], z.dtype), z)
 
     def adjoint(self, z: Tensor) -> Tensor:
-        """``Q^H z V^H``, the adjoint of `measure`."""
-        return self.back_tx(z if self.rx is None else _along(z, self.rx.conj().T, z.ndim - 2))
+        """``Q^H z conj(F)``, the adjoint of `apply`."""
+        if self.rx is not None:
+            z = xp.matmul(xp.astype(self.rx[0], z.dtype), z, adjoint_a=True)
+        return self.back_tx(z)
 
-    def by_antenna(self, x: Tensor) -> Tensor:
-        """The variances of ``back(z)``, if the entries of ``z`` are independent.
+    def cross(self, covariance: Tensor) -> Tensor:
+        """``M K [links, sets, P, N]``: of the pilots with a channel of ``covariance [links, N, N]``."""
+        if self.antennas is not None:
+            return xp.take(covariance, self._entries(covariance.shape[1]), axis=1)
+        return xp.matrix_transpose(self._of_rows(xp.matrix_transpose(covariance)[:, None]))
 
-        `x` has their variance in each column, ``[batch, columns]``. The result is
-        ``[batch, num_rx_ant or 1, num_tx_ant]``.
-        """
-        x = times(x, None if self.tx is None else abs2(self.tx), transpose_b=True)[:, None]
-        if self.rx is None:
-            return x
-        return x * xp.asarray(np.sum(np.abs(self.rx) ** 2, axis=0)[:, None], x.dtype)
+    def gram(self, covariance: Tensor) -> Tensor:
+        """``M K M^H [links, sets, P, P]``: the covariance of the pilots, without their noise."""
+        if self.antennas is None:
+            return xp.conj(self._of_rows(xp.conj(self.cross(covariance))))
+        size = covariance.shape[1]
+        entries = self._entries(size)
+        places = size * entries[..., None] + entries[:, None]
+        return xp.take(rearrange(covariance, "link a b -> link (a b)"), places, axis=1)
 
-    def log_jacobian(self, z: Tensor, whole: Tensor, sounded: Tensor, noise: Tensor) -> Tensor:
-        """The term to add to a log likelihood of `whole`, to get that of the pilots `z`.
+    def gram_adjoint(self, matrices: Tensor) -> Tensor:
+        """The sum of ``M^H W M`` over the sets, ``[links, N, N]``: the adjoint of `gram`."""
+        assert self.tx is not None
+        beams, ports = xp.astype(self.tx, matrices.dtype), self.tx.shape[1]
+        # F on the right, and then on the left, in a product that also sums over the sets.
+        x = rearrange(matrices, "link set (p c) (q d) -> link set (p c d) q", p=ports, q=ports)
+        chains = {"c": matrices.shape[2] // ports, "d": matrices.shape[2] // ports}
+        x = rearrange(xp.matmul(x, beams), "link set (p c d) u -> link (set p) (c d u)", **chains)
+        x = xp.matmul(rearrange(beams, "set p t -> (set p) t"), x, adjoint_a=True)
+        x = self.back_rx(rearrange(x, "link t (c d u) -> link t d u c", **chains))
+        x = self.back_rx(xp.conj(rearrange(x, "link t d u r -> link r t u d")))
+        return xp.conj(rearrange(x, "link r t u s -> link (r t) (s u)"))
 
-        `whole` and `sounded` are what `of` returned for `z`. Beams that depend on each other give
-        more pilots than sounded columns. The rest of `z` is then noise alone, whose log density
-        is added too.
-        """
-        if self.noise_gain is None:
-            return 0 * noise
-        gain, (_, chains, num_active) = xp.astype(self.noise_gain, noise.dtype), z.shape
-        num_rest = xp.relu(num_active - xp.sum(sounded, axis=1))
-        rest_energy = xp.sum(abs2(z), axis=[1, 2]) - xp.sum(abs2(whole) / gain, axis=[1, 2])
-        noise = noise + 1e-6
-        rest_log_det = chains * num_rest * xp.log(np.pi * noise)
-        rest_misfit = xp.sign(num_rest) * xp.relu(rest_energy) / noise
-        return chains * xp.sum(sounded * xp.log(gain), axis=1) - (rest_log_det + rest_misfit)
+    def _entries(self, size: int) -> Tensor:
+        """Where each pilot lies among the `size` entries of the channel, ``[sets, P]``."""
+        assert self.tx is not None
+        assert self.antennas is not None
+        row_starts = xp.asarray(np.arange(0, size, self.tx.shape[2]), self.antennas.dtype)
+        return rearrange(self.antennas[..., None] + row_starts, "set port rx -> set (port rx)")
+
+    def _of_rows(self, x: Tensor) -> Tensor:
+        """``M`` times each row of ``x [links, sets or 1, rows, N]``."""
+        assert self.tx is not None
+        rows, num_tx = x.shape[2], self.tx.shape[2]
+        x = rearrange(x, "link set row (rx tx) -> link set (row rx) tx", tx=num_tx)
+        x = times(x, self.tx, transpose_b=True)
+        x = self.of_rx(rearrange(x, "link set (row rx) port -> link set row port rx", row=rows))
+        return rearrange(x, "link set row port chain -> link set row (port chain)")
+
+
+def _each_times(x: Tensor, matrices: Tensor | None, **flips: bool) -> Tensor:
+    """The vectors ``x [batch, ..., n]`` times each batch element's matrix, or times the only one."""
+    if matrices is None:
+        return x
+    if matrices.shape[0] == 1:  # one large product is faster
+        return times(x, matrices[0], **flips)
+    return times(x, matrices[(slice(None), *[None] * (x.ndim - 3))], **flips)

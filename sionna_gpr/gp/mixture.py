@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from ..numerics import Tensor, xp
+from ..numerics.axes import rearrange
 from ..numerics.linalg import abs2, next_seed, scaled
 from ..numerics.scaling import Scale
 
@@ -47,44 +47,45 @@ class Weights(NamedTuple):
         return mean, xp.sum(within * variances + between * abs2(means - mean[:, None]), axis=1)
 
 
+@dataclass(frozen=True, eq=False)
 class Mixture:
     """A weighted mixture of hypotheses, and itself one. It builds one at a time, to save memory."""
 
-    def __init__(
-        self, hypotheses: Sequence[Callable[[], Hypothesis]], weights: Weights, mean: Tensor
-    ) -> None:
-        self._hypotheses, self.mean = hypotheses, mean
-        self._probability = xp.astype(weights.probability, xp.float64)
-        inflation = xp.ones_like(weights.probability[:, :1]) * weights.inflation
-        self._root_inflation = xp.sqrt(xp.astype(inflation, xp.float64))[..., None]
+    hypotheses: Sequence[Callable[[], Hypothesis]]
+    weights: Weights
+    mean: Tensor
 
     def _offset(self, hypothesis: Hypothesis) -> Tensor:
         """A hypothesis's mean less the mixture's, times the root of the inflation."""
-        return scaled(hypothesis.mean - self.mean, self._root_inflation)
+        root = xp.sqrt(xp.asarray(self.weights.inflation, xp.float64))
+        return scaled(hypothesis.mean - self.mean, root[..., None])
 
-    def _second_moment(self, rows: int, within: Callable[[Hypothesis], Tensor]) -> Tensor:
-        """``sum_k p_k (within(k) + d_k d_k^H)``, with the offsets ``d_k`` reshaped to `rows`."""
-        total, size = xp.zeros([], xp.complex128), math.prod(self.mean.shape[1:])
-        for k, build in enumerate(self._hypotheses):
+    def _second_moment(self, within: Callable[[Hypothesis], Tensor], layout: str) -> Tensor:
+        """``sum_k p_k (within(k) + d_k d_k^H)``, with the offsets ``d_k`` in this `layout`."""
+        total = xp.zeros([], xp.complex128)
+        probability = xp.astype(self.weights.probability, xp.float64)
+        for k, build in enumerate(self.hypotheses):
             with xp.after(total):
                 hypothesis = build()
-                offset = xp.reshape(self._offset(hypothesis), [-1, rows, size // rows])
+                offset = rearrange(self._offset(hypothesis), f"block rx tx -> {layout}")
                 moment = within(hypothesis) + xp.matmul(offset, offset, adjoint_b=True)
-                total = total + scaled(moment, self._probability[:, k, None, None])
+                total = total + scaled(moment, probability[:, k, None, None])
         return total
 
     def covariance(self) -> Tensor:
-        return self._second_moment(math.prod(self.mean.shape[1:]), lambda h: h.covariance())
+        return self._second_moment(lambda h: h.covariance(), "block (rx tx) 1")
 
     def rx_covariance(self) -> Tensor:
-        return self._second_moment(self.mean.shape[1], lambda h: h.rx_covariance())
+        return self._second_moment(lambda h: h.rx_covariance(), "block rx tx")
 
     def errors(self, count: int, seed: Tensor) -> Tensor:
         uniform = xp.random_uniform([xp.shape(self.mean)[0], count, 1], seed)
-        edges = xp.cumulative_sum(self._probability, axis=1)[:, None, :-1]
+        edges = xp.cumulative_sum(xp.astype(self.weights.probability, xp.float64), axis=1)[
+            :, None, :-1
+        ]
         choice = xp.sum(xp.astype(uniform > edges, xp.int32), axis=-1)[..., None, None]
         errors = xp.zeros([], xp.complex128)
-        for k, build in enumerate(self._hypotheses):
+        for k, build in enumerate(self.hypotheses):
             hypothesis = build()
             drawn = self._offset(hypothesis)[:, None] + hypothesis.errors(count, next_seed(seed))
             errors = xp.where(xp.equal(choice, k), drawn, errors)

@@ -1,4 +1,4 @@
-"""A Gaussian process whose kernel is a product over the axes of its data."""
+"""A Gaussian process whose kernel is a product over the axes of its data, as the GB-SMCF is."""
 
 from __future__ import annotations
 
@@ -6,40 +6,36 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics import Tensor, xp
 from ..numerics.linalg import abs2, as_complex, congruence, in_precision
+from ..numerics.scaling import mean_per_problem
+from .data import Summary
 from .kernels import Moments
+from .optimizer import Variable, Variables
 from .solvers.factor import Factor
 from .solvers.kronecker import KroneckerSolver, scatter
-from .variables import Variable, Variables
 
 JITTER = 2e-8  # the paper adds 1e-8 to the real-augmented covariance, which is half of C
+ROUNDING = 1e-6  # a power, relative to the data's, that single precision still resolves
+LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.3)  # the paper's bounds
+_STATED_NOISE = Variable.fixed()
+# Alpha starts at the power above the noise, but at no less than this part of all power. Nominal.
+_LEAST_FIRST_ALPHA = 0.1
 
 
-@dataclass(frozen=True)
-class Prediction:
-    mean: Tensor  # [batch, m_1, m_2, ..., replicas]
-    variance: Tensor  # [batch, m_1, m_2, ...]
-    log_likelihood: Tensor  # [batch]
-    dof: Tensor  # [batch], the effective degrees of freedom, tr(K (K + noise I)^-1)
-
-
-@dataclass(frozen=True, eq=False)
-class Conditioned:
+class Conditioned(NamedTuple):
     """A posterior whose factorisations are done, so that new data cost only matrix products."""
 
     solver: KroneckerSolver
-    projections: Sequence[Tensor]
-    priors: Sequence[Tensor]  # each factor's variance at its targets
+    projections: Sequence[Tensor]  # each factor's covariance of its targets with its eigenbasis
 
     def mean(self, z: Tensor) -> Tensor:
+        """The posterior mean of each of several draws ``z [batch, n_1, n_2, ..., draws]``."""
         return self.solver.mean(self.projections, self.solver.rotate(z))
-
-    def variance(self) -> Tensor:
-        return self.solver.variance(self.projections, self.priors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,18 +45,17 @@ class SeparableProcess:
     The covariance of the data is ``C = alpha kron(K_1, K_2, ...) + noise I``. The rows of theta are
     ``log alpha``, the log of a factor on the stated noise, and then each kernel's variables.
 
-    Methods take ``z [batch, n_1, n_2, ..., replicas]`` and ``noise [batch]``. A batch element is
-    one theta with its data, such as one start of one block. Replicas are independent draws.
+    Methods take ``z [batch, n_1, n_2, ...]`` and ``noise [batch]``. A batch element is one theta
+    with its data, such as one start of one block.
     """
 
     factors: Sequence[Factor]
-    log_alpha: Variable
-    log_noise: Variable
+    log_noise: Variable = _STATED_NOISE
 
     @cached_property
     def variables(self) -> Variables:
         kernels = (variable for factor in self.factors for variable in factor.kernel.variables)
-        return Variables([self.log_alpha, self.log_noise, *kernels])
+        return Variables([LOG_ALPHA, self.log_noise, *kernels])
 
     def split(self, theta: Tensor) -> list[tuple[Factor, Tensor]]:
         """Each factor with its rows of theta."""
@@ -68,37 +63,37 @@ class SeparableProcess:
         return list(zip(self.factors, parts[1:], strict=True))
 
     def solver(self, theta: Tensor, noise: Tensor) -> KroneckerSolver:
+        """``C`` at theta, in the eigenbases of its factors."""
         systems = [factor.eigensystem(part) for factor, part in self.split(theta)]
         # Eigenvalues are only good to the rounding error of the largest; noise must cover that.
-        size = np.prod([system.values.shape[1] for system in systems])
-        floor = JITTER if theta.dtype == xp.float64 else 2e-7 * size
+        size = math.prod(system.values.shape[1] for system in systems)
+        floor = JITTER if theta.dtype == xp.float64 else 10 * JITTER * size
         return KroneckerSolver(systems, xp.exp(theta[0]), noise * xp.exp(theta[1]) + floor)
 
     def log_likelihood(self, theta: Tensor, z: Tensor, noise: Tensor) -> Tensor:
+        """``-z^H C^-1 z - log det(pi C)``: the paper's (14)."""
         solver = self.solver(theta, noise)
-        return solver.log_likelihood(solver.rotate(z))
+        return solver.log_likelihood(solver.rotate(z[..., None]))
 
     def gradient(self, theta: Tensor, z: Tensor, noise: Tensor) -> Tensor:
-        """The gradient of `log_likelihood` by theta, in closed form."""
+        """The gradient of `log_likelihood` by theta, in closed form: the paper's (16) and (17)."""
         solver = self.solver(theta, noise)
-        return xp.concat(solver.gradients(solver.rotate(z)), axis=0)
+        return xp.concat(solver.gradients(solver.rotate(z[..., None])), axis=0)
 
     def start(self, z: Tensor, noise: Tensor, num_starts: int, seed: int) -> Tensor:
-        """Theta for `num_starts` searches on each problem in `z`.
+        """Theta ``[num_variables, num_starts * blocks]`` to begin with. The block runs fastest.
 
-        It is ``[num_variables, num_starts * problems]``, with the problem running fastest. Alpha
-        starts at the power above the noise, and each kernel from the sample covariance on its axis.
+        Alpha starts at the power above the noise, and each kernel from the sample covariance along
+        its axis.
         """
-        rng = np.random.default_rng(seed)
-        power = xp.mean(abs2(z), axis=list(range(1, z.ndim)))
+        rng, power = np.random.default_rng(seed), mean_per_problem(abs2(z))
         noise = noise * np.exp(self.log_noise.mean)
-        alpha = xp.maximum(power - noise, 0.1 * power) + 1e-6
+        alpha = xp.maximum(power - noise, _LEAST_FIRST_ALPHA * power) + ROUNDING
         head = xp.stack([xp.log(alpha), xp.zeros_like(alpha) + self.log_noise.mean])
         rows = [xp.tile(head, [1, num_starts])]
-        for k, factor in enumerate(self.factors):
-            sums, counts = _sums_by_lag(factor, z, k, noise=power - alpha)
-            sums = xp.tile(sums / as_complex(alpha), [1, num_starts])
-            counts = xp.broadcast_to(counts, xp.shape(sums))
+        for axis, factor in enumerate(self.factors):
+            sums, counts = _sums_by_lag(factor, z, axis, noise=power - alpha)
+            sums, counts = (xp.tile(x, [1, num_starts]) for x in (sums / as_complex(alpha), counts))
             moments = Moments(factor.observed, sums=sums, counts=counts, num_starts=num_starts)
             rows.append(factor.tied(factor.kernel.start(moments, rng)))
         return self.variables.clip(xp.concat(rows, axis=0))
@@ -115,37 +110,42 @@ class SeparableProcess:
 
     def condition(self, theta: Tensor, noise: Tensor) -> Conditioned:
         """The posterior at the targets, as a function of the data."""
-        solver, parts = self.solver(theta, noise), self.split(theta)
-        projections = solver.projections([factor.cross_gram(part) for factor, part in parts])
-        return Conditioned(solver, projections, [f.target_variance(part) for f, part in parts])
+        solver = self.solver(theta, noise)
+        cross_grams = [factor.cross_gram(part) for factor, part in self.split(theta)]
+        return Conditioned(solver, solver.projections(cross_grams))
 
-    def predict(self, theta: Tensor, z: Tensor, noise: Tensor) -> Prediction:
-        """The posterior at the targets, in double precision. Gradients reach `z` and `noise`."""
+    def predict(self, theta: Tensor, z: Tensor, noise: Tensor) -> Summary:
+        """The posterior at the targets: the paper's (20) to (22). Gradients reach `z` and `noise`.
+
+        It is worked out in double precision, and returned in that of `noise`.
+        """
+        real = noise.dtype
         theta, z, noise = (in_precision(x, xp.float64) for x in (xp.stop_gradient(theta), z, noise))
-        posterior = self.condition(theta, noise)
-        solver, rotated = posterior.solver, posterior.solver.rotate(z)
-        mean = solver.mean(posterior.projections, rotated)
-        dof = xp.sum(solver.signal * solver.precision, list(range(1, solver.signal.ndim)))
-        return Prediction(
-            mean=mean,
-            variance=posterior.variance(),
+        solver, projections = self.condition(theta, noise)
+        rotated = solver.rotate(z[..., None])
+        priors = [factor.target_variance(part) for factor, part in self.split(theta)]
+        summary = Summary(
+            mean=solver.mean(projections, rotated)[..., 0],
+            variance=solver.variance(projections, priors),
             log_likelihood=solver.log_likelihood(rotated),
-            dof=dof,
+            dof=xp.sum(solver.signal * solver.precision, axis=list(range(1, z.ndim))),
         )
+        return Summary(*(in_precision(x, real) for x in summary))
 
 
 def _sums_by_lag(factor: Factor, z: Tensor, axis: int, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The sample covariance along a factor's `axis`, less the noise, summed over each lag's pairs.
 
-    It returns those sums ``[L, batch]``, and the weight of each lag ``[L, 1]``.
+    The second result is how many pairs each sum is worth. Both are ``[L, batch]``.
     """
-    n, real = z.shape[1 + axis], xp.real_dtype(z.dtype)
+    n = z.shape[1 + axis]
     covariance = scatter(z, axis) * (n / math.prod(z.shape[1:]))
-    covariance = covariance - as_complex(noise[:, None, None] * xp.eye(n, real))
-    weight = xp.ones([1, n, n], real)
+    covariance = covariance - as_complex(noise[:, None, None] * xp.eye(n, noise.dtype))
+    use = xp.ones_like(noise)[:, None] * xp.ones([n], noise.dtype)
     if factor.beams is not None:
         # Project back from the beams to the points. Each point weighs as much as the beams use it.
-        back = xp.adjoint(xp.astype(factor.beams, z.dtype))
-        use = xp.sum(abs2(back), axis=1)
-        covariance, weight = congruence(back, covariance), (use[:, None] * use)[None]
-    return factor.observed.collect(covariance), factor.observed.collect(weight)
+        back = xp.adjoint(factor.beams_like(covariance))
+        covariance, use = congruence(back, covariance), use[:, :1] * xp.sum(abs2(back), axis=2)
+    return factor.observed.collect(covariance), factor.observed.collect(
+        use[..., None] * use[:, None]
+    )

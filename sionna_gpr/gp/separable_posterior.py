@@ -2,65 +2,68 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from ..numerics import Tensor, xp
+from ..numerics.axes import rearrange
 from ..numerics.linalg import abs2, complex_normal, next_seed, psd_root, scaled
-from .beams import ANTENNAS, Beams
-from .separable import SeparableProcess
+from .beams import SensingMatrix
+from .separable import Conditioned, SeparableProcess
 from .solvers.kronecker import mode_products
 
 
+def separable_posterior(
+    process: SeparableProcess, theta: Tensor, z: Tensor, noise: Tensor, sensing: SensingMatrix
+) -> SeparablePosterior:
+    """The posterior from the pilots ``z [batch, num_chains, num_active]`` that `sensing` gives."""
+    process = replace(process, factors=[replace(f, sharing=1) for f in process.factors])
+    conditioned = process.condition(theta, noise)
+    return SeparablePosterior(
+        mean=conditioned.mean(z[..., None])[..., 0],
+        priors=[factor.target_gram(part) for factor, part in process.split(theta)],
+        conditioned=conditioned,
+        sensing=sensing,
+    )
+
+
+@dataclass(frozen=True, eq=False)
 class SeparablePosterior:
-    """The posterior from ``z [batch, num_rx_ant, num_active]``: the `active` columns plus `noise`.
+    """A `Hypothesis` under one theta for each block."""
 
-    A batch element is one block under one hypothesis.
-    """
-
-    def __init__(
-        self,
-        process: SeparableProcess,
-        theta: Tensor,
-        z: Tensor,
-        noise: Tensor,
-        active: Tensor,
-        beams: Beams = ANTENNAS,
-    ) -> None:
-        process = replace(process, factors=[replace(f, sharing=1) for f in process.factors])
-        self._conditioned, self._active = process.condition(theta, noise), active
-        self._beams, self._solver = beams, self._conditioned.solver
-        self._priors = [factor.target_gram(part) for factor, part in process.split(theta)]
-        self.mean = self._conditioned.mean(z[..., None])[..., 0]
+    mean: Tensor
+    priors: list[Tensor]  # the Gram matrices of the two whole arrays
+    conditioned: Conditioned
+    sensing: SensingMatrix
 
     def covariance(self) -> Tensor:
         """``alpha K - alpha^2 K_hz C^-1 K_hz^H``, with ``C^-1`` diagonal in its eigenbasis."""
-        alpha, projection = self._solver.alpha, _kron(*self._conditioned.projections)
-        precision = xp.reshape(self._solver.precision, [-1, 1, projection.shape[-1]])
+        solver, projections = self.conditioned
+        alpha, projection = solver.alpha, _kron(*projections)
+        precision = rearrange(solver.precision, "batch chain port -> batch 1 (chain port)")
         explained = xp.matmul(scaled(projection, alpha * precision), projection, adjoint_b=True)
-        return scaled(_kron(*self._priors) - explained, alpha)
+        return scaled(_kron(*self.priors) - explained, alpha)
 
     def rx_covariance(self) -> Tensor:
         """The partial trace of `covariance` over the transmit antennas, without forming it."""
-        alpha, (rx, tx) = self._solver.alpha, self._conditioned.projections
+        solver, (rx, tx) = self.conditioned
         tx_energy = xp.sum(abs2(tx), axis=1, keepdims=True)
-        weight = xp.matmul(tx_energy, alpha * self._solver.precision, transpose_b=True)
-        prior = self._priors[0] * xp.trace(self._priors[1])[:, None, None]
-        return scaled(prior - xp.matmul(scaled(rx, weight), rx, adjoint_b=True), alpha)
+        weight = xp.matmul(tx_energy, solver.alpha * solver.precision, transpose_b=True)
+        prior = self.priors[0] * xp.trace(self.priors[1])[:, None, None]
+        return scaled(prior - xp.matmul(scaled(rx, weight), rx, adjoint_b=True), solver.alpha)
 
     def errors(self, count: int, seed: Tensor) -> Tensor:
         """Matheron's rule: a prior draw, less its estimate from noisy pilots, is an error draw."""
-        roots = [psd_root(prior) for prior in self._priors]
-        shape = [xp.shape(roots[0])[0], *(root.shape[1] for root in roots), count]
-        h = mode_products(roots, complex_normal(shape, seed))
-        h = scaled(h, xp.sqrt(self._solver.alpha)[..., None])
-        active = xp.tile(xp.asarray(self._active)[None], [shape[0], 1])
-        z = self._beams.send(self._beams.receive(h, axis=1), active, axis=2)
-        noise = complex_normal([shape[0], *z.shape[1:]], next_seed(seed))
-        z = z + scaled(noise, xp.sqrt(self._solver.noise)[..., None])
-        errors = h - self._conditioned.mean(z)
-        return xp.permute_dims(errors, [0, 3, 1, 2])
+        solver, batch_size = self.conditioned.solver, xp.shape(self.mean)[0]
+        white = complex_normal([batch_size, *self.mean.shape[1:], count], seed)
+        h = mode_products([psd_root(prior) for prior in self.priors], white)
+        h = scaled(h, xp.sqrt(solver.alpha)[..., None])
+        z = self.sensing.apply(rearrange(h, "batch rx tx draw -> batch draw rx tx"))
+        z = rearrange(z, "batch draw chain port -> batch chain port draw")
+        noise = complex_normal([batch_size, *z.shape[1:]], next_seed(seed))
+        errors = h - self.conditioned.mean(z + scaled(noise, xp.sqrt(solver.noise)[..., None]))
+        return rearrange(errors, "batch rx tx draw -> batch draw rx tx")
 
 
 def _kron(a: Tensor, b: Tensor) -> Tensor:
     product = a[:, :, None, :, None] * b[:, None, :, None, :]
-    return xp.reshape(product, [-1, a.shape[1] * b.shape[1], a.shape[2] * b.shape[2]])
+    return rearrange(product, "batch i k j l -> batch (i k) (j l)")

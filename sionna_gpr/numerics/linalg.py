@@ -4,9 +4,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from . import DType, Tensor, xp
 
 scaled = xp.scaled
+
+# These keep a divisor or a logarithm from zero, and are too small to change a result.
+TINY = 1e-12  # for data of about unit power
+TINIEST = 1e-100  # for data in double precision, at any power
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -33,6 +39,11 @@ def in_precision(x: Tensor, real_dtype: DType) -> Tensor:
     """Cast `x` to the precision of `real_dtype`, keeping it real or complex."""
     complex_dtype = xp.complex64 if real_dtype == xp.float32 else xp.complex128
     return xp.astype(x, complex_dtype if x.dtype.is_complex else real_dtype)
+
+
+def times(x: Tensor, matrix: Tensor | np.ndarray | None, **flips: bool) -> Tensor:
+    """``x @ matrix`` in the precision of `x`, where None is the identity."""
+    return x if matrix is None else xp.matmul(x, xp.astype(matrix, x.dtype), **flips)
 
 
 def psd_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

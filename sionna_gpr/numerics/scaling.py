@@ -30,15 +30,18 @@ class Scale:
 
     @classmethod
     def of_weighted(cls, z: Tensor, noise: Tensor, weight: Tensor) -> Scale:
-        """The weighted mean power of a problem's matrices, each with its `noise` and `weight`."""
-        each = cls.of(xp.reshape(z, [-1, *z.shape[-2:]]), xp.reshape(noise, [-1])).power
-        count = math.prod(weight.shape[1:])
-        each, weight = (xp.reshape(xp.astype(x, xp.float64), [-1, count]) for x in (each, weight))
-        return cls(xp.divide_no_nan(xp.sum(weight * each, axis=1), xp.sum(weight, axis=1)))
+        """The weighted mean power of a problem's matrices, each with its `noise` and `weight`.
+
+        If all weights are zero, the matrices count alike.
+        """
+        power = xp.mean(abs2(in_precision(z, xp.float64)), axis=[-2, -1])
+        power = xp.maximum(power, xp.astype(noise, xp.float64))
+        weight = xp.astype(weight, xp.float64)
+        weight = weight + xp.astype(_per_problem(mean_per_problem(weight), weight) <= 0, xp.float64)
+        return cls(xp.stop_gradient(mean_per_problem(weight * power) / mean_per_problem(weight)))
 
     def _times(self, x: Tensor, factor: Tensor) -> Tensor:
-        factor = xp.reshape(factor, [-1] + [1] * (x.ndim - 1))
-        return xp.astype(scaled(in_precision(x, xp.float64), factor), x.dtype)
+        return xp.astype(scaled(in_precision(x, xp.float64), _per_problem(factor, x)), x.dtype)
 
     def shrink(self, x: Tensor) -> Tensor:
         """Scale `x` to unit power. Complex `x` is an amplitude and real `x` a variance."""
@@ -49,17 +52,22 @@ class Scale:
         """The inverse of `shrink`."""
         return self._times(x, xp.sqrt(self.power) if x.dtype.is_complex else self.power)
 
-    def _log_jacobian(self, like: Tensor, num_observations: int) -> Tensor:
-        """``n log(power)``, which `shrink` adds to the log density of n complex observations."""
-        power = xp.maximum(self.power, np.finfo(float).tiny)
-        power = xp.reshape(power, [-1] + [1] * (like.ndim - 1))
-        return xp.astype(num_observations * xp.log(power), like.dtype)
+    def _log_jacobian(self, value: Tensor, z: Tensor) -> Tensor:
+        """``n log(power)``, which `shrink` adds to the log density of a matrix of n entries."""
+        power = _per_problem(xp.maximum(self.power, np.finfo(float).tiny), value)
+        return xp.astype(math.prod(z.shape[-2:]) * xp.log(power), value.dtype)
 
-    def shrink_log_likelihood(self, value: Tensor, num_observations: int) -> Tensor:
-        return value + self._log_jacobian(value, num_observations)
+    def shrink_log_likelihood(self, value: Tensor, z: Tensor) -> Tensor:
+        """The log density `value` of matrices of the size of those in `z`, once they are shrunk."""
+        return value + self._log_jacobian(value, z)
 
-    def restore_log_likelihood(self, value: Tensor, num_observations: int) -> Tensor:
-        return value - self._log_jacobian(value, num_observations)
+    def restore_log_likelihood(self, value: Tensor, z: Tensor) -> Tensor:
+        return value - self._log_jacobian(value, z)
+
+
+def _per_problem(x: Tensor, like: Tensor) -> Tensor:
+    """``x [problems]``, with further axes of length 1 to broadcast against `like`."""
+    return xp.reshape(x, [-1] + [1] * (like.ndim - 1))
 
 
 def mean_per_problem(x: Tensor) -> Tensor:

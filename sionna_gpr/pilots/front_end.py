@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import antenna_indices
 from ..gp.beams import Beams
-from ..numerics import Tensor, xp
+from ..numerics import xp
 
 MAX_BEAMS = 16384
 _DEPENDENT = 1e-4  # the least singular value of a combiner, over its largest; nominal
@@ -95,7 +95,7 @@ class FrontEnd:
         return 1.0 if book is None else float(np.mean(np.sum(np.abs(book) ** 2, axis=1)))
 
     @cached_property
-    def _whitening(self) -> np.ndarray | None:
+    def whitening(self) -> np.ndarray | None:
         """``L^-1``, where the combiner gives the noise the covariance ``no L L^H``."""
         if self.combiner is None:
             return None
@@ -106,20 +106,12 @@ class FrontEnd:
         """The codebook and the combiner in the standard form."""
         return Beams(
             None if self.codebook is None else self.codebook / self.beam_power**0.5,
-            None if self.combiner is None else self._whitening @ self.combiner.conj(),
+            None if self.combiner is None else self.whitening @ self.combiner.conj(),
         )
-
-    def standard(self, z: Tensor, no: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """Bring ``z [batch, num_chains, num_active]`` and `no` to the standard form."""
-        if self._whitening is not None:
-            z = xp.matmul(xp.asarray(self._whitening, z.dtype), z)
-        if self.codebook is None:
-            return z, no
-        return z * self.beam_power**-0.5, None if no is None else no / self.beam_power
 
     def log_jacobian(self, num_chains: int, num_active: int) -> float:
         """The term to add to a log density of the standard observations, to get that of `z`."""
-        whitening = 0 if self._whitening is None else 2 * np.linalg.slogdet(self._whitening)[1]
+        whitening = 0 if self.whitening is None else 2 * np.linalg.slogdet(self.whitening)[1]
         return float(num_active * (whitening - num_chains * np.log(self.beam_power)))
 
     def saved(self) -> dict[str, dict]:

@@ -1,4 +1,4 @@
-"""Weights: fit the constants that weigh one block's models (`narrowband/evidence.py`) again.
+"""Weights: fit the constants that weigh one block's models (`models/block/evidence.py`) again.
 
 The links have 1 x 4 to 4 x 4 arrays, with all or half of the antennas sounded, at noise variances
 of 1 and 0.01. Their channels are CDL-A, B and D, Saleh-Valenzuela and Rayleigh fading. Each link's
@@ -19,8 +19,7 @@ from scipy.optimize import minimize
 from sionna.phy.channel import GenerateFlatFadingChannel
 from sionna.phy.channel.tr38901 import AntennaArray
 
-from ...arrays import Geometry
-from ...estimators.block_model import block_regression
+from ...estimators.single import GPRChannelEstimator
 from ...link import CDLChannel, NarrowbandChannel, SalehValenzuela
 from ...models.block.evidence import Evidence, EvidenceConstants
 from ...numerics import xp
@@ -37,16 +36,14 @@ class _Link:
     """The hypotheses of some blocks, and the inner products of their errors."""
 
     def __init__(self, array: AntennaArray, h: Any, num_active: int, no: float) -> None:
-        geometry, active = Geometry.of(array), select_antennas(array, num_active)
-        regression: Any = block_regression(geometry, geometry, active)[0]
-        z, noise = SubsetSounding(array, num_active)(h, active, no * num_active)
-        noise = noise + xp.zeros([_BLOCKS], noise.dtype)
-        separable = regression.separable.fit(z, noise)
-        self._candidates, self._size = (
-            regression.candidates(z, separable, noise),
-            math.prod(z.shape[1:]),
-        )
-        errors = xp.to_numpy(Scale(separable.power).restore(self._candidates.means) - h[:, None])
+        active = select_antennas(array, num_active)
+        layer: Any = GPRChannelEstimator(array, array, active)
+        blocks = layer._blocks(*SubsetSounding(array, num_active)(h, active, no * num_active))
+        pilots = layer._pilots(blocks.z, blocks.weight, blocks.no)
+        kernel = layer._model.kernel.fit(pilots)
+        self._candidates = layer._model.candidates(pilots, kernel)
+        self._size = math.prod(pilots.z.shape[1:])
+        errors = xp.to_numpy(Scale(kernel.power).restore(self._candidates.means) - h[:, None])
         self._gram = np.einsum("bkrt,blrt->bkl", errors, errors.conj()).real / math.prod(
             h.shape[1:]
         )

@@ -18,7 +18,7 @@ from ...numerics import Tensor, xp
 from ..kernels import BaseKernel, Moments
 from ..kernels.kernel import Pullback
 from ..kernels.points import Pairs, Points
-from ..variables import Variable
+from ..optimizer import Variable
 
 Powers = dict[str, Tensor]  # of each spectrum's atoms, by its name
 

@@ -4,17 +4,17 @@ from .combinations import Product, Sum
 from .distance import Matern, SquaredExponential
 from .gains import Gains
 from .kernel import BaseKernel, Moments
-from .peaks import Axis, Candidates
+from .peaks import Axis, PeakGrid
 from .spectral_mixture import SpectralMixture
 from .unstructured import Unstructured
 
 __all__ = [
     "Axis",
     "BaseKernel",
-    "Candidates",
     "Gains",
     "Matern",
     "Moments",
+    "PeakGrid",
     "Product",
     "SpectralMixture",
     "SquaredExponential",

@@ -6,19 +6,20 @@ import numpy as np
 from scipy.stats import qmc
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import as_complex, in_precision
-from ..variables import Variable
+from ...numerics.axes import rearrange
+from ...numerics.linalg import TINY, as_complex, in_precision
+from ..optimizer import Variable
 from .custom import Kernel
 from .custom_checks import check_gradient, check_gram, checked_ranges
 from .kernel import BaseKernel, Moments, Pullback
-from .points import Pairs, Points
+from .points import SAME_PLACE, Pairs, Points
 
 # In wavelengths. The first at which the kernel passes its checks serves as the lag of zero, where
 # sin(x) / x is undefined, and a square root has no gradient.
 _ZERO_LAGS = (0.0, 1e-7, 1e-4)
-_SAME_PLACE = 1e-6  # half wavelengths
 # The search keeps this part of a variable's range away from a bound, which may be singular.
 _MARGIN = 1e-6
+_NUDGE = 1e-6  # of theta, in central differences
 _TRIALS = 32  # points within the bounds, at which the kernel is checked and its steps are sized
 _CANDIDATES = 256  # points within the bounds, of which each start takes the best; nominal
 # The search's first step in a variable changes the kernel by about this fraction. With it, a
@@ -80,7 +81,7 @@ class Adapter(BaseKernel):
         squared_norm = np.sum(count * np.abs(values) ** 2)
         sensitivity = np.sqrt(np.sum(count * np.abs(slopes) ** 2, axis=(1, 2)) / squared_norm)
         return np.minimum(
-            _CHANGE_PER_STEP / (sensitivity + 1e-12), _LONGEST_STEP * np.ptp(self._box, axis=1)
+            _CHANGE_PER_STEP / (sensitivity + TINY), _LONGEST_STEP * np.ptp(self._box, axis=1)
         )
 
     def _to_theta(self, name: str, value: float | tuple[float, float]) -> np.ndarray:
@@ -100,16 +101,18 @@ class Adapter(BaseKernel):
 
     def _slopes(self, theta: np.ndarray, pairs: Pairs) -> np.ndarray:
         """``dk / dtheta`` by central differences, ``[num_variables, L, batch]``."""
-        nudges = 1e-6 * np.diag(np.diff(self._box)[:, 0] > 0)[..., None]
+        nudges = _NUDGE * np.diag(np.diff(self._box)[:, 0] > 0)[..., None]
         ahead = np.array([self._values(theta + nudge, pairs) for nudge in nudges])
         behind = np.array([self._values(theta - nudge, pairs) for nudge in nudges])
-        return (ahead - behind) / 2e-6
+        return (ahead - behind) / (2 * _NUDGE)
 
     def _arguments(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """What `correlation` takes, at every lag and then at a lag of zero."""
         lags = np.vstack([pairs.lags(self.axes) / 2, [0, 0]])  # from half wavelengths
-        is_zero = 2 * np.abs(lags) < _SAME_PLACE
-        lags[is_zero] = min(self._zero_lag, 1e-7)  # along one axis, more would bend the kernel
+        is_zero = 2 * np.abs(lags) < SAME_PLACE
+        lags[is_zero] = min(
+            self._zero_lag, _ZERO_LAGS[1]
+        )  # on one axis, more would bend the kernel
         lags[is_zero.all(axis=1)] = self._zero_lag
         # Adding this broadcasts an argument to [L + 1, batch].
         zero = xp.asarray(0 * lags[:, :1], theta.dtype) + xp.zeros_like(theta[0])
@@ -134,7 +137,7 @@ class Adapter(BaseKernel):
         dy, dz, named = self._arguments(theta, pairs)
         raw = self._complex(self._kernel.correlation(dy, dz, **named), dy)
         at_zero = as_complex(xp.real(raw[-1:]))
-        is_zero = xp.asarray(np.abs(pairs.lags(self.axes)).max(axis=1, keepdims=True) < _SAME_PLACE)
+        is_zero = xp.asarray(np.abs(pairs.lags(self.axes)).max(axis=1, keepdims=True) < SAME_PLACE)
         value = xp.where(is_zero, xp.ones_like(at_zero), raw[:-1] / at_zero)
 
         def pullback(w: Tensor) -> Tensor:
@@ -183,15 +186,15 @@ class Adapter(BaseKernel):
         candidates = xp.asarray(self._candidates(starts * _CANDIDATES, rng), real)
         values = self(candidates, moments.pairs)[0]
 
-        def by_start(x: Tensor) -> Tensor:  # [L, starts * n] -> [starts, L, n]
-            return xp.permute_dims(xp.reshape(x, [len(moments.pairs), starts, -1]), [1, 0, 2])
+        def by_start(x: Tensor) -> Tensor:
+            return rearrange(x, "lag (start each) -> start lag each", start=starts)
 
         values = by_start(values)
         match = xp.real(xp.matmul(by_start(moments.sums), values, adjoint_a=True))
         norm = xp.matmul(by_start(moments.counts), xp.square(xp.abs(values)), transpose_a=True)
-        best = xp.argmax(match * xp.rsqrt(norm + 1e-30), axis=2)  # [starts, problems]
+        best = xp.argmax(match * xp.rsqrt(norm + TINY), axis=2)  # [starts, blocks]
         best = best + xp.asarray(_CANDIDATES * np.arange(starts)[:, None], best.dtype)
-        return xp.take(candidates, xp.reshape(best, [-1]), axis=1)
+        return xp.take(candidates, rearrange(best, "start block -> (start block)"), axis=1)
 
     def describe(self, theta: Tensor) -> dict[str, Tensor]:
         return {f"{self._side}_{name}": x for name, x in self._named(theta).items()}

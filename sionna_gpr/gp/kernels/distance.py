@@ -7,8 +7,8 @@ from abc import abstractmethod
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import as_complex
-from ..variables import Variable
+from ...numerics.linalg import TINY, as_complex
+from ..optimizer import Variable
 from .kernel import BaseKernel, Moments, Pullback
 from .points import Pairs
 
@@ -42,8 +42,8 @@ class _Radial(BaseKernel):
         """Random lengths around one wavelength. They are so few that the data are not needed."""
         theta = np.log(2.0) + rng.normal(size=(len(self.axes), moments.num_starts))
         theta[:, 0] = np.log(2.0)
-        problems = xp.shape(moments.counts)[1] // moments.num_starts
-        return xp.repeat(xp.asarray(theta, moments.counts.dtype), problems, axis=1)
+        blocks = xp.shape(moments.counts)[1] // moments.num_starts
+        return xp.repeat(xp.asarray(theta, moments.counts.dtype), blocks, axis=1)
 
     def describe(self, theta: Tensor) -> dict[str, Tensor]:
         return {f"{axis}_length": xp.exp(theta[a]) for a, axis in enumerate(self.axes)}
@@ -61,6 +61,6 @@ class Matern(_Radial):
     """``k = (1 + sqrt(3) r) exp(-sqrt(3) r)``, the Matern kernel of smoothness 3/2."""
 
     def _profile(self, r2: Tensor) -> tuple[Tensor, Tensor]:
-        s = xp.sqrt(3 * r2 + 1e-30)
+        s = xp.sqrt(3 * r2 + TINY**2)
         decay = xp.exp(-s)
         return (1 + s) * decay, -1.5 * decay

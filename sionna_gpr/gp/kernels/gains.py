@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics import DType, Tensor, xp
-from ...numerics.linalg import as_complex
-from ..variables import Variable
+from ...numerics.linalg import TINY, as_complex
+from ..optimizer import Variable
 from .kernel import BaseKernel, Moments, Pullback
 from .points import Pairs
+
+_WEAKEST_START = 0.01  # of the mean power; nominal
 
 
 class Gains(BaseKernel):
@@ -40,8 +42,8 @@ class Gains(BaseKernel):
         at_lag_zero = self._membership(pairs, real) * xp.asarray(pairs.coincide()[:, None], real)
         power = xp.relu(xp.matmul(at_lag_zero, xp.real(moments.sums), transpose_a=True))
         count = xp.matmul(at_lag_zero, moments.counts, transpose_a=True)
-        mean = xp.sum(power, axis=0) / (xp.sum(count, axis=0) + 1e-12) + 1e-12
-        ratio = xp.where(count > 0, power / (count * mean + 1e-30) + 0.01, xp.ones_like(count))
+        mean = xp.sum(power, axis=0) / (xp.sum(count, axis=0) + TINY) + TINY
+        ratio = xp.where(count > 0, xp.divide_no_nan(power, count * mean) + _WEAKEST_START, 1)
         return 0.5 * xp.log(ratio)
 
     def describe(self, theta: Tensor) -> dict[str, Tensor]:

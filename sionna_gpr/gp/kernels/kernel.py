@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...numerics import Tensor
-from ..variables import Variable
+from ..optimizer import Variable
 from .points import Pairs
 
 Pullback = Callable[[Tensor], Tensor]
@@ -27,7 +27,7 @@ class Moments:
     pairs: Pairs
     sums: Tensor  # [L, batch], complex
     counts: Tensor  # [L, batch], real
-    num_starts: int  # the batch is [num_starts, problems], flattened; a problem is one set of data
+    num_starts: int  # the batch is [num_starts, blocks], flattened
 
 
 class BaseKernel(ABC):

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
+from ...numerics.batching import repeated_to
 
-_DECIMALS = 6  # coordinates closer than this are one place
+_DECIMALS = 6
+SAME_PLACE = 10**-_DECIMALS  # coordinates closer than this are one place
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class Points:
         x = x - x.mean(axis=0)
         mismatch = np.abs(x[:, None] + x[None]).max(axis=-1)
         image = mismatch.argmin(axis=1)
-        exact = mismatch.min(axis=1).max() < 1e-9 and len(set(image)) == len(self)
+        exact = mismatch.min(axis=1).max() < SAME_PLACE and len(set(image)) == len(self)
         return image if exact else None
 
 
@@ -90,9 +92,10 @@ class Pairs:
         return len(self.groups)
 
     def select(self, rows: Tensor | None, cols: Tensor) -> Pairs:
-        """Keep some rows (None: all) and columns, which may be known only at run time."""
-        index = self.index if rows is None else xp.take(self.index, rows)
-        return replace(self, index=xp.take(index, cols, axis=-1))
+        """Keep each block's own ``rows [blocks, n]`` (None: all) and ``cols [blocks, m]``."""
+        index = xp.take(np.transpose(self.index), cols)  # [blocks, m, all rows]
+        index = index if rows is None else xp.take_each(index, rows, axis=2)
+        return _PairsOfEachBlock(self.lag, self.groups, xp.matrix_transpose(index))
 
     def lags(self, axes: tuple[str, ...]) -> np.ndarray:
         """The lags along `axes`, ``[L, len(axes)]``."""
@@ -112,17 +115,12 @@ class Pairs:
         """Which lags are zero on every axis that is not ignored, ``[L]``."""
         apart = np.zeros(len(self), bool)
         for axis, lag in self.lag.items():
-            apart |= (np.abs(lag) > 1e-9) & (axis not in ignoring)
+            apart |= (np.abs(lag) > SAME_PLACE) & (axis not in ignoring)
         return ~apart
-
-    @property
-    def _flat_index(self) -> Tensor:
-        return xp.reshape(xp.asarray(self.index), [-1])
 
     def expand(self, table: Tensor) -> Tensor:
         """Lay a value per lag ``[L, batch]`` out as matrices ``[batch, ..., n, m]``."""
-        entries = xp.matrix_transpose(xp.take(table, self._flat_index))
-        return xp.reshape(entries, [-1, *self.index.shape])
+        return rearrange(xp.take(table, self.index), "... batch -> batch ...")
 
     def expand_by_member(self, table: Tensor, count: int) -> Tensor:
         """`expand`, where each batch element needs the matrices of only some of `among`'s sets.
@@ -130,13 +128,38 @@ class Pairs:
         The sets are `count` equal parts, one after another. Batch element ``b`` gets part
         ``b % count``, so the result is ``[batch, sets / count, n, m]``.
         """
-        index = np.reshape(self.index, [count, -1]) * count + np.arange(count)[:, None]
-        rows = xp.permute_dims(xp.reshape(table, [len(self), -1, count]), [0, 2, 1])
-        entries = xp.take(xp.reshape(rows, [len(self) * count, -1]), index.ravel())
-        sets, *size = self.index.shape
-        return xp.reshape(xp.matrix_transpose(entries), [-1, sets // count, *size])
+        rows = rearrange(table, "lag (slot member) -> (lag member) slot", member=count)
+        index = rearrange(
+            xp.asarray(self.index), "(member set) ... -> member set ...", member=count
+        )
+        entries = xp.take(rows, index * count + xp.arange(count)[:, None, None, None])
+        return rearrange(entries, "member ... slot -> (slot member) ...")
 
     def collect(self, matrices: Tensor) -> Tensor:
         """Sum matrices over the pairs of each lag: the adjoint of `expand`."""
-        entries = xp.matrix_transpose(xp.reshape(matrices, [-1, math.prod(self.index.shape)]))
-        return xp.segment_sum(entries, self._flat_index, len(self))
+        entries = rearrange(matrices, "batch ... -> (...) batch")
+        return xp.segment_sum(entries, rearrange(xp.asarray(self.index), "... -> (...)"), len(self))
+
+
+class _PairsOfEachBlock(Pairs):
+    """Pairs whose ``index [blocks, n, m]`` differs from block to block, as the antennas hop.
+
+    A batch holds several starts of each block, and the block runs fastest.
+    """
+
+    def _places(self, batch_size: int | Tensor) -> Tensor:
+        """Where each entry of each matrix lies in a flattened table ``[L, batch]``."""
+        index = repeated_to(batch_size, self.index)
+        return index * batch_size + xp.arange(batch_size)[:, None, None]
+
+    def expand(self, table: Tensor) -> Tensor:
+        values = rearrange(table, "lag batch -> (lag batch)")
+        return xp.take(values, self._places(xp.shape(table)[1]))
+
+    def collect(self, matrices: Tensor) -> Tensor:
+        batch_size = xp.shape(matrices)[0]
+        entries, places = (
+            rearrange(x, "... -> (...)") for x in (matrices, self._places(batch_size))
+        )
+        sums = xp.segment_sum(entries, places, len(self) * batch_size)
+        return rearrange(sums, "(lag batch) -> lag batch", lag=len(self))

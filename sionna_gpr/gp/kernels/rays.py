@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...numerics import Tensor, xp
 from ...numerics.linalg import phasor
-from .points import Points
+from .points import SAME_PLACE, Points
 
 _PEAKS_PER_BEAMWIDTH = 2  # of the grids; 4 gained nothing on the design channels
 _VISIBLE = 0.56  # endfire is at 0.5, and a 4 x 4 array's grid needs the next point beyond
@@ -24,6 +25,9 @@ _NEAR, _BENT = 60.0, 0.3
 _CURVED_ODDS = 0.06
 _NEAREST = 1.5  # apertures; no search begins closer. Nominal
 _CURVATURE_STEP = 1.0  # of the grid, in resolutions; on a line of 128, 1.8 loses 3 dB
+# Guards at endfire, and for a source almost on an antenna: its distance from that over the distance
+# from the centre. Nominal.
+_LEAST_FORESHORTENING, _CLOSEST = 0.1, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,23 +53,23 @@ class Aperture:
         """How many coordinates a wave has: 2, or 3 with a curvature."""
         return 2 + self.curved
 
-    @property
+    @cached_property
     def _radius2(self) -> np.ndarray:
         return np.sum(self.positions**2, axis=1) / 4  # in square wavelengths
 
-    @property
+    @cached_property
     def _phase_gradient(self) -> np.ndarray:
         """The derivative of each phase, in cycles, by each coordinate: ``[num_ant, size]``."""
         by_curvature = (self._radius2.mean() - self._radius2) / 2  # Fresnel's approximation
         return np.c_[self.positions, by_curvature][:, : self.size]
 
-    @property
+    @cached_property
     def resolution(self) -> np.ndarray:
         """The change of each coordinate that moves the phases by 1 rad rms; 0 if none does."""
         std = self._phase_gradient.std(axis=0)
-        return np.divide(1, 2 * np.pi * std, out=np.zeros(self.size), where=std > 1e-9)
+        return np.divide(1, 2 * np.pi * std, out=np.zeros(self.size), where=std > SAME_PLACE)
 
-    @property
+    @cached_property
     def slopes(self) -> np.ndarray:
         """The phases ``[size, num_ant]`` that one `resolution` of each coordinate adds."""
         return (2 * np.pi * self._phase_gradient * self.resolution).T
@@ -73,11 +77,12 @@ class Aperture:
     def period(self, per_beamwidth: int = _PEAKS_PER_BEAMWIDTH) -> np.ndarray:
         """An oversampled DFT grid of spatial frequencies ``[count, 2]``, beginning with zero."""
         lengths = np.ptp(self.positions, axis=0) + 1
-        sizes = [per_beamwidth * math.ceil(n - 1e-6) if n > 1 + 1e-9 else 1 for n in lengths]
+        beamwidths = [math.ceil(n - SAME_PLACE) for n in lengths]
+        sizes = [per_beamwidth * n if n > 1 else 1 for n in beamwidths]
         mesh = np.meshgrid(*map(np.fft.fftfreq, sizes), indexing="ij")
         return np.stack(mesh, axis=-1).reshape(-1, 2)
 
-    @property
+    @cached_property
     def grid(self) -> np.ndarray:
         """The waves ``[count, size]`` that a search tries: visible directions, by curvatures."""
         centred = self.period() - self.period().mean(axis=0)
@@ -88,7 +93,7 @@ class Aperture:
         curvatures = np.arange(0, most, _CURVATURE_STEP * self.resolution[2])
         return np.vstack([np.c_[directions, np.full(len(directions), x)] for x in curvatures])
 
-    @property
+    @cached_property
     def curvature_prior(self) -> np.ndarray:
         """The odds of each wave of the `grid` against the plane one from its direction."""
         bent = self.grid[:, 2:].any(axis=1)
@@ -103,7 +108,7 @@ class Aperture:
         slant = xp.sum(
             xp.square(2 * mu[..., :2]) * xp.asarray(moments / moments.sum(), mu.dtype), -1
         )
-        return mu[..., 2] / xp.maximum(1 - slant, 0.1)
+        return mu[..., 2] / xp.maximum(1 - slant, _LEAST_FORESHORTENING)
 
     def steering(self, mu: Tensor) -> Tensor:
         """Responses ``[..., num_ant]`` to plane waves ``mu [..., 2]``, or spherical ones.
@@ -111,13 +116,12 @@ class Aperture:
         From the direction ``u`` and the distance ``1 / k``, the path to the place ``p`` is shorter
         by ``x / (1 + sqrt(1 - k x))`` wavelengths, where ``x = 2 p.u - k |p|^2``.
         """
-        flat = xp.reshape(mu, [-1, mu.shape[-1]])
-        cycles = xp.matmul(flat[:, :2], xp.asarray(self.positions.T, mu.dtype))
+        cycles = xp.matmul(mu[..., :2], xp.asarray(self.positions.T, mu.dtype))
         if mu.shape[-1] > 2:
-            k = self.inverse_distance(flat)[:, None]
+            k = self.inverse_distance(mu)[..., None]
             x = 2 * cycles - k * xp.asarray(self._radius2, mu.dtype)
-            cycles = x / (1 + xp.sqrt(xp.maximum(1 - k * x, 1e-4)))
-        return xp.reshape(phasor(cycles), [-1, *mu.shape[1:-1], len(self.positions)])
+            cycles = x / (1 + xp.sqrt(xp.maximum(1 - k * x, _CLOSEST**2)))
+        return phasor(cycles)
 
 
 def direction_prior_numpy(mu: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ..variables import Variable
+from ...numerics.axes import rearrange
+from ..optimizer import Variable
 from .kernel import BaseKernel, Moments, Pullback
 from .points import Pairs
 
@@ -40,14 +41,16 @@ class Unstructured(BaseKernel):
 
     def _root(self, theta: Tensor) -> Tensor:
         """``L``, ``[batch, size, columns]``."""
-        change = xp.reshape(xp.matrix_transpose(theta), [-1, *self._origin.shape])
+        change = rearrange(
+            theta, "(part row col) batch -> batch part row col", part=2, row=self._size
+        )
         parts = change + xp.asarray(self._origin, theta.dtype)
         return xp.complex(parts[:, 0], parts[:, 1])
 
     def _as_theta(self, matrix: Tensor) -> Tensor:
         """Lay out a `matrix` shaped like ``L`` as theta is, ``[num_variables, batch]``."""
         parts = xp.stack([xp.real(matrix), xp.imag(matrix)], axis=1)
-        return xp.matrix_transpose(xp.reshape(parts, [-1, len(self.variables)]))
+        return rearrange(parts, "batch part row col -> (part row col) batch")
 
     def _entries(self, pairs: Pairs) -> np.ndarray:
         """The place of each lag in a matrix flattened row by row."""
@@ -56,15 +59,15 @@ class Unstructured(BaseKernel):
 
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         root = self._root(theta)
-        flat = xp.reshape(xp.matmul(root, root, adjoint_b=True), [-1, self._size**2])
+        flat = rearrange(xp.matmul(root, root, adjoint_b=True), "batch a b -> (a b) batch")
 
         def pullback(w: Tensor) -> Tensor:
             w = xp.segment_sum(w, self._entries(pairs), self._size**2)
-            w = xp.reshape(xp.matrix_transpose(w), [-1, self._size, self._size])
+            w = rearrange(w, "(a b) batch -> batch a b", a=self._size)
             # The gradient of Re tr(w^H L L^H) by L is (w + w^H) L.
             return self._as_theta(xp.matmul(w + xp.adjoint(w), root))
 
-        return xp.take(xp.matrix_transpose(flat), self._entries(pairs)), pullback
+        return xp.take(flat, self._entries(pairs)), pullback
 
     def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
         return xp.zeros([len(self.variables), xp.shape(moments.counts)[1]], moments.counts.dtype)

@@ -12,9 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ...numerics.batching import repeat
-from ...numerics.linalg import congruence, psd_eigh
-from ..beams import times
+from ...numerics.batching import repeat, repeated_to
+from ...numerics.linalg import congruence, psd_eigh, times
 from ..kernels import BaseKernel
 from ..kernels.kernel import Pullback
 from ..kernels.points import Pairs, Points
@@ -51,7 +50,7 @@ class Factor:
     mirror: np.ndarray | None = None  # [n], each point's image, if K is centro-Hermitian
     whitening: Tensor | None = None  # [batch, n, n]; makes the noise white
     noise_gain: np.ndarray | None = None  # [..., n], of each point, if the noise is uncorrelated
-    beams: Tensor | np.ndarray | None = None  # [m, n], if the data are sums over the points
+    beams: Tensor | np.ndarray | None = None  # [blocks or 1, m, n], if the data sum the points
     sharing: int = 1  # how many starts learn one theta together; for the first factor only
 
     @classmethod
@@ -65,7 +64,7 @@ class Factor:
         )
 
     def subset(self, active: Tensor) -> Factor:
-        """This factor with only the `active` ones of its points observed."""
+        """This factor with only the points ``active [blocks, n]`` observed in each block."""
         observed, cross = self.observed.select(active, active), self.cross.select(None, active)
         return replace(self, observed=observed, cross=cross, mirror=None)
 
@@ -85,47 +84,53 @@ class Factor:
         """`theta` with the starts that share this factor all set to the first of them."""
         return xp.tile(self._distinct(theta), [1, self.sharing])
 
+    def beams_like(self, matrices: Tensor) -> Tensor:
+        """The beams of each batch element of `matrices`, in their precision."""
+        return repeated_to(xp.shape(matrices)[0], xp.astype(self.beams, matrices.dtype))
+
     def _distinct(self, theta: Tensor) -> Tensor:
-        return xp.split(theta, self.sharing, axis=1)[0]
+        return theta if self.sharing == 1 else xp.split(theta, self.sharing, axis=1)[0]
 
     def eigensystem(self, theta: Tensor) -> Eigensystem:
         """Diagonalise the observed points' Gram matrix ``K``, where their noise is white.
 
         So ``basis^H K basis = diag(values)``, and ``basis^H data`` has white noise.
         """
-        if self.sharing > 1:
-            alone = replace(self, sharing=1)
-            return alone.eigensystem(self._distinct(theta)).shared_by(self.sharing)
-        table, pullback = self.kernel(theta, self.observed)
-        if self.mirror is not None:
-            return self._real_eigensystem(table, pullback)
+        table, pullback = self.kernel(self._distinct(theta), self.observed)
+        diagonalised = self._complex_eigensystem if self.mirror is None else self._real_eigensystem
+        system = diagonalised(table, pullback)
+        return system if self.sharing == 1 else system.shared_by(self.sharing)
+
+    def _complex_eigensystem(self, table: Tensor, pullback: Pullback) -> Eigensystem:
         gram = self.observed.expand(table)
+        # The basis is that of the data. `on_points` is the same vectors, seen from the points.
         if self.beams is not None:
-            beams = xp.astype(self.beams, gram.dtype)
+            beams = self.beams_like(gram)
             values, basis = psd_eigh(congruence(beams, gram))
             on_points = xp.matmul(beams, basis, adjoint_a=True)
-            return Eigensystem(
-                values, basis, lambda w: pullback(self.observed.collect(congruence(on_points, w)))
-            )
-        if self.whitening is not None:
-            values, basis = psd_eigh(congruence(self.whitening, gram))
-            basis = xp.matmul(self.whitening, basis, adjoint_a=True)
+        elif self.whitening is not None:
+            values, vectors = psd_eigh(congruence(self.whitening, gram))
+            basis = on_points = xp.matmul(self.whitening, vectors, adjoint_a=True)
         elif self.noise_gain is not None:
             inverse_std = xp.asarray(self.noise_gain[..., None] ** -0.5, gram.dtype)
-            values, basis = psd_eigh(gram * (inverse_std * xp.matrix_transpose(inverse_std)))
-            basis = basis * inverse_std
+            values, vectors = psd_eigh(gram * (inverse_std * xp.matrix_transpose(inverse_std)))
+            basis = on_points = vectors * inverse_std
         else:
             values, basis = psd_eigh(gram)
+            on_points = basis
 
         def to_theta(w: Tensor) -> Tensor:
-            return pullback(self.observed.collect(congruence(basis, w)))
+            return pullback(self.observed.collect(congruence(on_points, w)))
 
         return Eigensystem(values, basis, to_theta)
 
     def _real_eigensystem(self, table: Tensor, pullback: Pullback) -> Eigensystem:
         # On symmetric points K is centro-Hermitian: J K J = conj(K), where J mirrors them.
         # With the unitary Q = (I + jJ) / sqrt(2), Q^H K Q = Re K - (Im K) J is real.
-        direct, mirrored = self.observed, self.observed.select(None, self.mirror)
+        direct, mirrored = (
+            self.observed,
+            replace(self.observed, index=self.observed.index[..., self.mirror]),
+        )
         real, imag = xp.real(table), xp.imag(table)
         values, vectors = psd_eigh(direct.expand(real) - mirrored.expand(imag))
         half = vectors * 0.5**0.5
@@ -140,7 +145,7 @@ class Factor:
     def cross_gram(self, theta: Tensor) -> Tensor:
         """Covariance of the targets with the observed points, ``[batch / sharing, m, n]``."""
         gram = self.cross.expand(self.kernel(self._distinct(theta), self.cross)[0])
-        return times(gram, self.beams, adjoint_b=True)
+        return gram if self.beams is None else times(gram, self.beams_like(gram), adjoint_b=True)
 
     def target_gram(self, theta: Tensor) -> Tensor:
         """Covariance of the targets, ``[batch, m, m]``."""

@@ -24,6 +24,7 @@ import math
 from typing import NamedTuple
 
 from ...numerics import Tensor, xp
+from .white import WHITE_FLOOR
 
 
 class EvidenceConstants(NamedTuple):
@@ -78,5 +79,5 @@ class Evidence(NamedTuple):
         ]
         most_paths, constants = xp.max(num_paths, axis=1, keepdims=True), self.constants
         tempered = xp.concat(scores, axis=1) / (1 + (most_paths / constants.doubling_paths) ** 4)
-        log_weights = tempered - constants.variance_exponent * xp.log(variances + 1e-7)
+        log_weights = tempered - constants.variance_exponent * xp.log(variances + WHITE_FLOOR)
         return xp.stop_gradient(xp.softmax(log_weights))

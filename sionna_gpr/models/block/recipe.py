@@ -1,73 +1,57 @@
-"""The default model of one block: the separable kernel, paths and white scattering, averaged.
+"""The default estimator of one block: the paper's kernel, averaged with two other models.
 
-The separable kernel is fitted first. Paths are then pursued twice: guided by its prediction of
-the silent antennas, which keeps a search away from aliases, and unguided, in case that
-prediction is wrong. Hypotheses are in the order: separable, white, then each search.
+1. Fit the separable kernel (`averaged_kernel.py`).
+2. Pursue single paths (`paths/`), twice. One search is guided by the kernel's prediction of the
+   silent antennas, which keeps it away from aliases. The other is not, in case that is wrong.
+3. Take the channel for white scattering (`white.py`), in case the geometry explains nothing.
+4. Average those hypotheses, by their evidence (`evidence.py`).
+
+The hypotheses are always in the order: kernel, white, then each search.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from ...gp.beams import View, times
-from ...gp.mixture import Hypothesis, Mixture, Weights
-from ...numerics import DType, Tensor, xp
-from ...numerics.batching import repeat
+from ...gp.data import Pilots
+from ...gp.mixture import Mixture, Weights
+from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
+from ...numerics.batching import in_chunks, repeat, repeated_to
 from ...numerics.linalg import abs2, in_precision
 from ...numerics.scaling import Scale, mean_per_problem
-from .averaged_kernel import BlockFit, BlockRegression
+from .averaged_kernel import AveragedKernel
 from .evidence import Evidence
+from .kernel_model import Hypotheses
+from .model import BlockFit
 from .paths.atoms import PathProcess, Paths
-from .paths.path_posterior import PathPosterior
-from .paths.pursuit import Soundings, white_variance
+from .paths.path_posterior import path_posterior
+from .paths.pursuit import SearchData
 from .paths.stages import Finding, KernelResult, PathSearch
-from .white import WhitePosterior
+from .view import View
+from .white import WHITE_FLOOR, white_posterior, white_variance
 
-_CHUNK_ENTRIES = 16384  # of the channel matrices that are worked on together; tuned for time
 # The factor on the variance between hypotheses. Tuned on the design links, for an error ratio of 1.
 _INFLATION = 1.3
-
-
-class EnsembleFit(NamedTuple):
-    """Results for ``B`` blocks, each with ``K`` hypotheses, ``S`` of them with paths."""
-
-    mean: Tensor  # [B, num_rx_ant, num_tx_ant]
-    variance: Tensor  # [B, num_rx_ant, num_tx_ant]
-    log_likelihood: Tensor  # [B, 1], under the likeliest hypothesis
-    probability: Tensor  # [B, K]
-    white: Tensor  # [B], the white hypothesis's power; this and the rest are at unit power
-    noise: Tensor  # [B]
-    paths: Paths  # [B, S, ...]
-    energy: Tensor  # [B, S, num_paths], each path's power in this block
-    separable: BlockFit
-
-    @property
-    def power(self) -> Tensor:
-        return self.separable.power
-
-    def expected_log_likelihood(self) -> Tensor:
-        return self.separable.expected_log_likelihood()
-
-    def noise_variance(self) -> Tensor:
-        return self.noise
+_ATOMS = 64  # about as many as the longest search has; each is as large as a channel
 
 
 class Candidates(NamedTuple):
-    """The ``K`` hypotheses of ``B`` blocks, before they are averaged."""
+    """The ``K`` hypotheses of ``B`` blocks at unit power, before they are averaged."""
 
     means: Tensor  # [B, K, num_rx_ant, num_tx_ant]
     variances: Tensor
-    log_likelihoods: Tensor  # [B, K]
-    jacobian: Tensor  # [B], added to those, it gives the log likelihoods of the pilots
-    dof: Tensor  # [B], of the separable kernel's posterior
-    white: Tensor  # [B], the white hypothesis's power
+    log_likelihoods: Tensor  # [B, K], of the columns in the pilots' view
+    log_jacobian: Tensor  # [B], which takes those to the pilots themselves
+    dof: Tensor  # [B], of the kernel
+    white_power: Tensor  # [B]
     noise: Tensor  # [B]
-    found: Finding  # [B, S, ...]
+    found: Finding  # [B, searches, ...]
 
     def probabilities(self, evidence: Evidence) -> Tensor:
         return evidence.probabilities(
@@ -78,146 +62,119 @@ class Candidates(NamedTuple):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class EnsembleRegression:
-    """Averages the `separable` regression with paths and white scattering, and has its methods."""
+class Members(NamedTuple):
+    """What the three models have learned from ``B`` blocks, at unit power."""
 
-    separable: BlockRegression
+    probability: Tensor  # [B, K]
+    kernel: BlockFit[Hypotheses]
+    white_power: Tensor  # [B]
+    paths: Paths  # [B, searches, ...]
+    path_energy: Tensor  # [B, searches, paths], each path's power in this block
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """The default `Model`."""
+
+    kernel: AveragedKernel
     process: PathProcess
 
     @property
     def num_variables(self) -> int:
-        return self.separable.num_variables
+        return self.kernel.num_variables
 
-    def subset(self, active: Tensor) -> EnsembleRegression:
-        return replace(self, separable=self.separable.subset(active))
+    def fit(self, pilots: Pilots) -> BlockFit[Members]:
+        kernel = self.kernel.fit(pilots)  # step 1, which can take larger chunks than the others
+        entries = _ATOMS * len(self.process.rx_mask) * math.prod(self.kernel.sounding.shape)
+        return in_chunks(self._average, (pilots, kernel), entries)
 
-    def dtypes(self, complex_dtype: DType) -> EnsembleFit:
-        real = xp.real_dtype(complex_dtype)
-        paths = Paths(*[real] * len(Paths._fields))
-        separable = self.separable.dtypes(complex_dtype)
-        return EnsembleFit._make([complex_dtype, *[real] * 5, paths, real, separable])
-
-    def fit(self, z: Tensor, noise: Tensor | None) -> EnsembleFit:
-        separable = self.separable.fit(z, noise)
-        groups, size = len(self.process.rx_mask), math.prod(separable.mean.shape[1:])
-        chunk = int(np.clip(_CHUNK_ENTRIES // (groups * size), 1, 256))
-
-        def of_chunk(z: Tensor, *rest: Tensor) -> tuple:
-            count = len(separable)
-            return self._fit(z, BlockFit(*rest[:count]), *rest[count:])[:-1]
-
-        inputs = [z, *separable] + ([] if noise is None else [noise])
-        fields = xp.map_chunks(of_chunk, inputs, self.dtypes(z.dtype)[:-1], chunk)
-        return EnsembleFit._make([*fields, separable])
-
-    def _in_view(self, z: Tensor) -> tuple[PathProcess, Tensor, Tensor]:
-        """The path process in the pilots' `View`, and `z` in that view with zeros where silent.
-
-        The third result is 1 for each sounded column, and 0 for the others.
-        """
-        num_tx_ant = len(self.process.tx.positions)
-        view, whole, sounded = View.of(self.separable.beams, self.separable.active, z, num_tx_ant)
-        return self.process.through(view), whole, sounded
-
-    def candidates(self, z: Tensor, separable: BlockFit, noise: Tensor | None = None) -> Candidates:
-        """Every hypothesis's posterior, at unit power."""
-        scale, size, learns_noise = Scale(separable.power), math.prod(z.shape[1:]), noise is None
-        z, kernel_mean, kernel_variance = map(scale.shrink, (z, separable.mean, separable.variance))
-        noise = separable.noise_variance() if noise is None else scale.shrink(noise)
-        process, whole, sounded = self._in_view(z)
-        view = process.view
-        # Paths and white scattering have likelihoods of the whole matrices, and so must the kernel.
-        jacobian = view.log_jacobian(z, whole, sounded, noise)
-        log_likelihood = (
-            scale.shrink_log_likelihood(separable.log_likelihood[:, 0], size) - jacobian
-        )
-        dof = separable.dof
-        if view.of_antennas:
-            # The hat matrix's trace is the posterior variance at the pilots over the noise. In this
-            # form it also counts the disagreement of the kernel's starts.
-            dof = xp.sum(kernel_variance * sounded[:, None], axis=[1, 2]) / (noise + 1e-7)
+    def candidates(self, pilots: Pilots, kernel: BlockFit[Hypotheses]) -> Candidates:
+        """Steps 2 and 3: the posterior under every hypothesis."""
+        scale, size = Scale(kernel.power), math.prod(pilots.z.shape[1:])
+        z, mean, variance = map(scale.shrink, (pilots.z, kernel.mean, kernel.variance))
+        noise = kernel.noise if pilots.noise is None else scale.shrink(pilots.noise)
+        view = self._view(z, pilots.active)
+        log_jacobian = view.log_jacobian(z, noise)
+        log_likelihood = scale.shrink_log_likelihood(kernel.log_likelihood, z) - log_jacobian
+        dof = kernel.dof
+        if view.sensing.is_identity:
+            # The same, as the posterior variance at the pilots over the noise. In this form it
+            # also counts the disagreement of the kernel's starts.
+            dof = xp.sum(variance * view.sounded[:, None], axis=[1, 2]) / (noise + WHITE_FLOOR)
         dof = xp.minimum(dof, size)
 
-        # The first search takes the kernel's prediction of silent columns as pseudo-observations.
-        # The second gives them an infinite variance. Without silent columns, one search is enough.
-        searches = 1 if z.shape[-1] == whole.shape[-1] else 2
-        guided = times(xp.mean(kernel_variance, axis=1), None if view.tx is None else abs2(view.tx))
-        filled = xp.where(sounded[:, None] > 0, whole, view.measure(xp.stop_gradient(kernel_mean)))
-        pseudo_variance = xp.concat([guided, guided + np.inf][:searches], axis=0)
-        data = Soundings._make([*repeat(searches, filled, noise, sounded), pseudo_variance])
+        search = PathSearch(self.process, size, learns_noise=pilots.noise is None)
         score = Evidence(size).separable_score(log_likelihood, dof)
-        kernel = KernelResult(*repeat(searches, score, mean_per_problem(kernel_variance)))
-        found = PathSearch(process, size).find(data, kernel, learns_noise)
-        found = xp.map_nest(partial(_by_block, searches), found)
+        found = _guided_and_unguided(
+            search, view, noise, mean, variance, score, all_sound=z.shape[2] == mean.shape[2]
+        )
+        if pilots.noise is None:
+            noise = xp.min(found.paths.noise, axis=1)
 
-        noise = xp.min(found.paths.noise, axis=1) if learns_noise else noise
         white_power = xp.stop_gradient(white_variance(mean_per_problem(abs2(z)), noise, size))
-        white = WhitePosterior(power=white_power, z=whole, noise=noise, sounded=sounded, view=view)
+        white = white_posterior(white_power, noise, view)
 
         def joined(of_kernel: Tensor, of_white: Tensor, of_paths: Tensor) -> Tensor:
             return xp.concat([of_kernel[:, None], of_white[:, None], of_paths], axis=1)
 
         return Candidates(
-            means=joined(kernel_mean, white.mean, found.mean),
-            variances=joined(kernel_variance, white.variance(), found.variance),
+            means=joined(mean, white.mean, found.mean),
+            variances=joined(variance, white.variance(), found.variance),
             log_likelihoods=joined(log_likelihood, white.log_likelihood, found.log_likelihood),
-            jacobian=jacobian,
+            log_jacobian=log_jacobian,
             dof=dof,
-            white=white_power,
+            white_power=white_power,
             noise=noise,
             found=found,
         )
 
-    def _fit(self, z: Tensor, separable: BlockFit, noise: Tensor | None = None) -> EnsembleFit:
-        scale, size = Scale(separable.power), math.prod(z.shape[1:])
-        each = self.candidates(z, separable, noise)
-        probability = each.probabilities(Evidence(size))
+    def _average(self, inputs: tuple[Pilots, BlockFit[Hypotheses]]) -> BlockFit[Members]:
+        """Step 4."""
+        pilots, kernel = inputs
+        scale, each = Scale(kernel.power), self.candidates(pilots, kernel)
+        probability = each.probabilities(Evidence(math.prod(pilots.z.shape[1:])))
         mean, variance = Weights(probability, _INFLATION).moments(each.means, each.variances)
-        likeliest = xp.take_each(each.log_likelihoods, xp.argmax(probability, axis=1)[:, None])
-        return EnsembleFit(
+        likeliest = xp.take_each(each.log_likelihoods, xp.argmax(probability, axis=1))
+        members = Members(
+            probability, kernel, each.white_power, each.found.paths, each.found.energy
+        )
+        return BlockFit(
             mean=scale.restore(mean),
             variance=scale.restore(variance),
-            log_likelihood=scale.restore_log_likelihood(likeliest + each.jacobian[:, None], size),
-            probability=probability,
-            white=each.white,
+            log_likelihood=scale.restore_log_likelihood(likeliest + each.log_jacobian, pilots.z),
+            kernel_log_likelihood=kernel.kernel_log_likelihood,
+            dof=kernel.dof,
+            power=kernel.power,
             noise=each.noise,
-            paths=each.found.paths,
-            energy=each.found.energy,
-            separable=separable,
+            learned=members,
         )
 
-    def posterior(self, fit: EnsembleFit, z: Tensor) -> Mixture:
-        """The whole posterior of `fit`, at unit power."""
-        unit, mean = (Scale(fit.power).shrink(in_precision(x, xp.float64)) for x in (z, fit.mean))
-        process, whole, sounded = self._in_view(unit)
-        white, noise = (xp.astype(x, xp.float64) for x in (fit.white, fit.noise))
+    def _view(self, z: Tensor, active: Tensor) -> View:
+        return View.of(z, active, self.kernel.sounding.beams, self.kernel.sounding.tx.num_ant)
 
-        def of_paths(k: int) -> Hypothesis:
-            paths = Paths(*(xp.astype(x[:, k], xp.float64) for x in fit.paths))
-            return PathPosterior(process, paths, whole, sounded)
-
-        hypotheses: list[Any] = [
-            partial(self.separable.posterior, fit.separable, z),
-            partial(
-                WhitePosterior,
-                power=white,
-                z=whole,
-                noise=noise,
-                sounded=sounded,
-                view=process.view,
-            ),
-            *(partial(of_paths, k) for k in range(fit.paths.power.shape[1])),
+    def posterior(self, fit: BlockFit[Members], pilots: Pilots) -> Mixture:
+        members, scale = fit.learned, Scale(fit.power)
+        z, mean, noise, white_power, paths = xp.map_nest(
+            lambda x: in_precision(x, xp.float64),
+            (pilots.z, fit.mean, fit.noise, members.white_power, members.paths),
+        )
+        view = self._view(scale.shrink(z), pilots.active)
+        searches = [Paths(*(x[:, k] for x in paths)) for k in range(paths.power.shape[1])]
+        hypotheses = [
+            partial(self.kernel.posterior, members.kernel, pilots),
+            partial(white_posterior, white_power, noise, view),
+            *(partial(path_posterior, self.process, x, view) for x in searches),
         ]
-        return Mixture(hypotheses, Weights(fit.probability, _INFLATION), mean)
+        return Mixture(hypotheses, Weights(members.probability, _INFLATION), scale.shrink(mean))
 
-    def hyperparameters(self, fit: EnsembleFit) -> dict[str, Tensor]:
-        """The separable kernel's hyperparameters, each model's probability, and the best paths."""
-        scale, named = Scale(fit.power), self.separable.hyperparameters(fit.separable)
-        separable, white, searches = xp.split(fit.probability, [1, 1, -1], axis=1)
+    def hyperparameters(self, fit: BlockFit[Members]) -> dict[str, Tensor]:
+        """The kernel's hyperparameters, each model's probability, and the best search's paths."""
+        members, scale = fit.learned, Scale(fit.power)
+        named = self.kernel.hyperparameters(members.kernel)
+        separable, white, searches = xp.split(members.probability, [1, 1, -1], axis=1)
         best = xp.argmax(searches, axis=1)[:, None]
-        paths = Paths(*(xp.take_each(x, best) for x in fit.paths))
-        energy = xp.take_each(fit.energy, best)
+        paths = Paths(*(xp.take_each(x, best) for x in members.paths))
+        energy = xp.take_each(members.path_energy, best)
         # A spread is relative to the prior power, and the power that is reported is the energy.
         spread = paths.spread * xp.divide_no_nan(paths.power, energy)[..., None]
         return named | {
@@ -231,9 +188,29 @@ class EnsembleRegression:
         }
 
 
-Fit: TypeAlias = BlockFit | EnsembleFit
+def _guided_and_unguided(
+    search: PathSearch,
+    view: View,
+    noise: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    score: Tensor,
+    all_sound: bool,
+) -> Finding:
+    """Step 2, given the kernel's `mean`, `variance` and `score`. It gives ``[B, searches, ...]``.
 
-
-def _by_block(searches: int, x: Tensor) -> Tensor:
-    """``[S * B, ...]`` as ``[B, S, ...]``."""
-    return xp.stack(xp.split(x, searches), axis=1)
+    The kernel's mean fills the silent columns, as pseudo-observations. The second search gives them
+    an infinite variance. If all antennas sound, the two would be the same, so there is only one.
+    """
+    filled = xp.where(view.sounded[:, None] > 0, view.z, view.sensing.apply(xp.stop_gradient(mean)))
+    guided = view.in_columns(xp.mean(variance, axis=1))
+    pseudo_variances = [guided] if all_sound else [guided, guided + np.inf]
+    searches = len(pseudo_variances)
+    sensing = xp.map_nest(partial(repeated_to, searches * xp.shape(noise)[0]), view.sensing)
+    view = View(*repeat(searches, filled, view.sounded, view.noise_gain), sensing)
+    noise, *of_kernel = repeat(searches, noise, score, mean_per_problem(variance))
+    data = SearchData(view, noise, xp.concat(pseudo_variances, axis=0))
+    found = search.find(data, KernelResult(*of_kernel))
+    return xp.map_nest(
+        lambda x: rearrange(x, "(search block) ... -> block search ...", search=searches), found
+    )

@@ -6,96 +6,86 @@ power of the sounded ones.
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Generic
 
-import numpy as np
-
+from ...gp.beams import SensingMatrix
+from ...gp.data import Pilots
 from ...gp.mixture import Hypothesis
 from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
 from ...numerics.linalg import abs2, as_complex, complex_normal, deviation, next_seed, scaled
 from ...numerics.scaling import Scale, mean_per_problem
-from .averaged_kernel import BlockRegression
-from .recipe import EnsembleRegression, Fit
+from .model import BlockFit, Learned, Model
 
 
 @dataclass(frozen=True, eq=False)
-class SoundedOnly:
-    """Widens a regression on the `active` antennas alone, `inner`, to the whole transmit array.
+class SoundedOnly(Generic[Learned]):
+    """The `Model` that widens one of the sounded antennas alone, `inner`, to the whole array."""
 
-    It has the methods of a `BlockRegression`.
-    """
-
-    inner: Any
-    active: np.ndarray | Tensor
+    inner: Model[Learned]
     num_tx_ant: int
 
     @property
     def num_variables(self) -> int:
-        return int(self.inner.num_variables)
+        return self.inner.num_variables
 
-    def subset(self, active: Tensor) -> SoundedOnly:
-        return replace(self, active=active)
+    def _sounded(self, pilots: Pilots) -> SensingMatrix:
+        return SensingMatrix(tx=xp.one_hot(pilots.active, self.num_tx_ant, xp.float64))
 
-    def fit(self, z: Tensor, noise: Tensor | None) -> Fit:
-        fit = self.inner.fit(z, noise)
-        selection = xp.one_hot(self.active, self.num_tx_ant, fit.variance.dtype)
-        silent = _mean_power(fit)[:, None, None] * (1 - xp.sum(selection, axis=0))
-        return fit._replace(
-            mean=xp.matmul(fit.mean, as_complex(selection)),
-            variance=xp.matmul(fit.variance, selection) + silent,
-        )
+    def fit(self, pilots: Pilots) -> BlockFit[Learned]:
+        fit, sounded = self.inner.fit(_as_a_line(pilots)), self._sounded(pilots)
+        variance = sounded.back_tx(fit.variance) + _silent_variance(fit, sounded)
+        return fit._replace(mean=sounded.back_tx(fit.mean), variance=variance)
 
-    def posterior(self, fit: Fit, z: Tensor) -> Hypothesis:
-        mean, variance = (xp.take(x, self.active, axis=-1) for x in (fit.mean, fit.variance))
-        fit = fit._replace(mean=mean, variance=variance)
-        power = Scale(fit.power).shrink(xp.astype(_mean_power(fit), xp.float64))
-        selection = xp.one_hot(self.active, self.num_tx_ant, xp.float64)
-        silent = power[:, None, None] * (1 - xp.sum(selection, axis=0))
-        silent = silent + xp.zeros([mean.shape[1], 1], xp.float64)  # for every receive antenna
-        return _Padded(self.inner.posterior(fit, z), as_complex(selection), silent)
+    def posterior(self, fit: BlockFit[Learned], pilots: Pilots) -> Hypothesis:
+        sounded = self._sounded(pilots)
+        fit = fit._replace(mean=sounded.of_tx(fit.mean), variance=sounded.of_tx(fit.variance))
+        silent = Scale(fit.power).shrink(xp.astype(_silent_variance(fit, sounded), xp.float64))
+        return _Padded(self.inner.posterior(fit, _as_a_line(pilots)), sounded, silent)
 
-    def hyperparameters(self, fit: Fit) -> dict[str, Tensor]:
-        return dict(self.inner.hyperparameters(fit))
+    def hyperparameters(self, fit: BlockFit[Learned]) -> dict[str, Tensor]:
+        return self.inner.hyperparameters(fit)
 
 
-Regression: TypeAlias = BlockRegression | EnsembleRegression | SoundedOnly
+def _as_a_line(pilots: Pilots) -> Pilots:
+    """The pilots, as from an array that has no other antennas."""
+    return pilots._replace(active=xp.arange(pilots.active.shape[1])[None])
 
 
-def _mean_power(fit: Fit) -> Tensor:
-    return mean_per_problem(abs2(fit.mean) + fit.variance)
+def _silent_variance(fit: BlockFit, sounded: SensingMatrix) -> Tensor:
+    """``[B, num_rx_ant, num_tx_ant]``: the mean power of the inner `fit` if silent, or else 0."""
+    silent = 1 - sounded.back_tx(xp.ones_like(fit.variance))
+    return mean_per_problem(abs2(fit.mean) + fit.variance)[:, None, None] * silent
 
 
 @dataclass(frozen=True)
 class _Padded:
     """A `Hypothesis` of the sounded columns, with white ones between them."""
 
-    sounded: Hypothesis
-    selection: Tensor  # [num_active, num_tx_ant], with a 1 at each sounded antenna
+    inner: Hypothesis
+    sounded: SensingMatrix
     silent: Tensor  # [B, num_rx_ant, num_tx_ant], the variance of the white entries
 
     @property
     def mean(self) -> Tensor:
-        return self.sounded.mean @ self.selection
+        return self.sounded.back_tx(self.inner.mean)
 
     def covariance(self) -> Tensor:
-        num_rx, size = self.silent.shape[1], math.prod(self.silent.shape[1:])
-        covariance = self.sounded.covariance()
-        for _ in range(2):  # its columns, then its rows
-            rows = covariance.shape[1]
-            wide = (
-                xp.reshape(covariance, [-1, rows * num_rx, self.selection.shape[0]])
-                @ self.selection
+        covariance, num_rx = self.inner.covariance(), self.silent.shape[1]
+        for _ in range(2):  # widen its columns, and transpose it
+            rows = rearrange(covariance, "block row (rx tx) -> block row rx tx", rx=num_rx)
+            covariance = rearrange(
+                self.sounded.back_tx(rows), "block row rx tx -> block (rx tx) row"
             )
-            covariance = xp.matrix_transpose(xp.reshape(wide, [-1, rows, size]))
-        return covariance + as_complex(xp.from_diagonal(xp.reshape(self.silent, [-1, size])))
+        white = xp.from_diagonal(rearrange(self.silent, "block rx tx -> block (rx tx)"))
+        return covariance + as_complex(white)
 
     def rx_covariance(self) -> Tensor:
         white = xp.from_diagonal(xp.sum(self.silent, axis=-1))
-        return self.sounded.rx_covariance() + as_complex(white)
+        return self.inner.rx_covariance() + as_complex(white)
 
     def errors(self, count: int, seed: Tensor) -> Tensor:
         white = complex_normal([xp.shape(self.silent)[0], count, *self.silent.shape[1:]], seed)
-        sounded = self.sounded.errors(count, next_seed(seed)) @ self.selection
+        sounded = self.sounded.back_tx(self.inner.errors(count, next_seed(seed)))
         return sounded + scaled(white, deviation(self.silent)[:, None])

@@ -8,120 +8,103 @@ from typing import NamedTuple
 import numpy as np
 
 from ...gp.beams import Beams
-from ...gp.separable import JITTER
+from ...gp.data import Pilots, Summary
 from ...numerics import Tensor, xp
-from ...numerics.batching import where_needed
+from ...numerics.axes import rearrange
+from ...numerics.batching import in_chunks, where_needed
 from ...numerics.linalg import in_precision
+from ...numerics.loops import iterate
 from ..shared.fading.correlation import Fading, is_slow, learned_fading
-from ..shared.fading.neighbours import FIRST_PART_WEIGHTS, Conditioned, SpaceTime, advantage
-from ..shared.fading.window import WINDOW, Window
-from ..shared.paired import PairedPrediction
+from ..shared.fading.neighbours import (
+    FIRST_PART_WEIGHTS,
+    Rows,
+    SpaceTime,
+    advantage,
+    refitted_part_weights,
+    space_time_estimate,
+    summarise,
+)
+from ..shared.fading.window import WINDOW, as_window
+from ..shared.paired import PairedProcess
 
 # The kernel's two part weights are fitted on this many blocks, in this many steps. Nominal.
 _ANCHORS, _STEPS = 3, 4
-_CHUNK_ENTRIES = 500_000  # of the rows' covariances; it bounds memory
 
 
-class Smoothed(NamedTuple):
-    """Results for ``B`` pools."""
+class TimeFit(NamedTuple):
+    """What each pool has learned about time."""
 
-    blocks: PairedPrediction  # each field [B, T, ...]
-    part_weights: Tensor  # [B, 2], of `SpaceTime`
-    used: Tensor  # [B], whether those are the space-time estimates, and not the spatial ones
+    fading: Fading
+    part_weights: Tensor  # [pools, 2], of `SpaceTime`
+    is_used: Tensor  # [pools], whether its blocks have the space-time estimates
 
 
-class PoolInTime:
-    """Smooths pools that follow `schedule` along time. Blocks are in order, ``[B, T, ...]``."""
+def smoothed(
+    process: PairedProcess, theta: Tensor, pilots: Pilots, spatial: Summary
+) -> tuple[Summary, TimeFit]:
+    """The space-time estimates in pools where they have an `advantage`, or else `spatial`."""
+    pools, space, real = as_window(pilots), process.prior(theta), theta.dtype
+    fading = _fading(pools, spatial, space, process.beams)
+    first_weights = xp.asarray(FIRST_PART_WEIGHTS) + 0 * fading.spread[:, None]
 
-    def __init__(self, schedule: np.ndarray, shape: tuple[int, int], beams: Beams) -> None:
-        self._schedule, self._beams, count = schedule, beams, len(schedule)
-        self._length = min(WINDOW, count)
-        # The fewest windows that cover the pool, evenly spaced.
-        firsts = np.linspace(0, count - self._length, -(-count // WINDOW)).astype(int)
-        self._segments = firsts[:, None] + np.arange(self._length)
-        self._anchors = np.unique(((np.arange(_ANCHORS) + 0.5) * count / _ANCHORS).astype(np.int32))
-        rows = shape[0] * (shape[1] + schedule.shape[1])
-        self._chunk = max(_CHUNK_ENTRIES // (rows**2 + shape[1] * self._length**2), 1)
+    def of_pool(inputs: tuple[SpaceTime, Pilots]) -> tuple[Summary, Tensor]:
+        estimates, part_weights = _smooth_one_pool(process, *inputs)
+        return Summary(*(in_precision(x[None], real) for x in estimates)), part_weights
 
-    def blocks(self, z: Tensor, noise: Tensor) -> Window:
-        """Whole pools as windows, from `z` and `noise` at unit power."""
-        received = xp.any(xp.not_equal(z, 0), axis=[2, 3])
-        return Window(
-            z=in_precision(z, xp.float64),
-            active=xp.asarray(self._schedule, xp.int32) + xp.zeros_like(noise, xp.int32)[..., None],
-            noise=xp.astype(noise, xp.float64) + JITTER,
-            received=xp.astype(received, xp.float64),
-        )
+    space_time, part_weights = where_needed(
+        is_slow(fading.kernel),
+        lambda slow_pools: in_chunks(of_pool, slow_pools, entries=None),
+        (SpaceTime(space, fading.kernel, first_weights), pools),
+        otherwise=(spatial, first_weights),
+        group_size=1,
+    )
+    is_used = xp.all(advantage(space_time, spatial, pools, process.beams) > 0, axis=1)
+    chosen = xp.map_nest(partial(xp.where_batch, is_used), space_time, spatial)
+    return chosen, TimeFit(fading, part_weights, is_used)
 
-    def fading(self, blocks: Window, spatial: PairedPrediction, covariance: Tensor) -> Fading:
-        """Each pool's kernel along time, from the evidence of all its segments."""
 
-        def cut(x: Tensor) -> Tensor:
-            return xp.reshape(xp.take(x, self._segments, axis=1), [-1, self._length, *x.shape[2:]])
+def _fading(pools: Pilots, spatial: Summary, space: Tensor, beams: Beams) -> Fading:
+    """Each pool's kernel along time, from the fewest evenly spaced windows that cover it."""
+    count = pools.z.shape[1]
+    length = min(WINDOW, count)
+    firsts = np.linspace(0, count - length, -(-count // WINDOW)).astype(int)
 
-        mean, variance = (
-            cut(in_precision(x, xp.float64)) for x in (spatial.mean, spatial.variance)
-        )
-        errors, segments = xp.sum(variance, axis=[2, 3]), len(self._segments)
-        return learned_fading(
-            window=xp.map_nest(cut, blocks),
-            estimates=mean,
-            errors=errors,
-            covariance=covariance,
-            beams=self._beams,
-            segments=segments,
-        )
+    def windows(x: Tensor) -> Tensor:
+        x = xp.take(x, firsts[:, None] + np.arange(length), axis=1)
+        return rearrange(x, "pool window ... -> (pool window) ...")
 
-    def around(self, kernel: SpaceTime, blocks: Window, now: Tensor) -> Conditioned:
-        """The posteriors of the blocks ``now [batch]``, each from the window around it.
+    mean, variance = (in_precision(x, xp.float64) for x in (spatial.mean, spatial.variance))
+    cut = xp.map_nest(windows, (pools, mean, xp.sum(variance, axis=[2, 3])))
+    return learned_fading(*cut, space, beams, segments=len(firsts))
 
-        `blocks` are those of one pool, without a batch axis.
-        """
-        first = xp.clip(now - self._length // 2, 0, len(self._schedule) - self._length)
-        indices = first[:, None] + xp.arange(self._length)
-        return Conditioned(
-            kernel, xp.map_nest(lambda x: xp.take(x, indices), blocks), now - first, self._beams
-        )
 
-    def smoothed(
-        self, blocks: Window, spatial: PairedPrediction, covariance: Tensor, fading: Fading
-    ) -> Smoothed:
-        """The space-time estimates in pools where they have an `advantage`, or else `spatial`."""
-        dtypes = PairedPrediction(*(x.dtype for x in spatial))
+def rows_around(kernel: SpaceTime, pool: Pilots, now: Tensor, beams: Beams) -> Rows:
+    """Summarise the window around each of the blocks ``now [batch]`` of one `pool`."""
+    count = pool.z.shape[1]
+    length = min(WINDOW, count)
+    first = xp.clip(now - length // 2, 0, count - length)
+    windows = Pilots(*(xp.take(x[0], first[:, None] + xp.arange(length)) for x in pool))
+    return summarise(kernel, windows, now - first, beams)
 
-        def of_pool(space: Tensor, time: Tensor, *window: Tensor) -> tuple:
-            space_time, part_weights = self._one_pool(space, time, Window(*window))
-            space_time = (xp.astype(x, dtype) for x, dtype in zip(space_time, dtypes, strict=True))
-            return PairedPrediction(*space_time), part_weights
 
-        space_time, part_weights = where_needed(
-            is_slow(fading.kernel),
-            lambda inputs: xp.map_rows(of_pool, inputs, (dtypes, xp.float64)),
-            (covariance, fading.kernel, *blocks),
-            otherwise=(spatial, xp.asarray(FIRST_PART_WEIGHTS) + 0 * fading.spread[:, None]),
-            group_size=1,
-        )
-        used = xp.all(
-            xp.sum(advantage(space_time, spatial, blocks, self._beams), axis=1) > 0, axis=1
-        )
-        return Smoothed(
-            xp.map_nest(partial(xp.where_batch, used), space_time, spatial), part_weights, used
-        )
+def _smooth_one_pool(
+    process: PairedProcess, kernel: SpaceTime, pool: Pilots
+) -> tuple[Summary, Tensor]:
+    """Every block's space-time estimate ``[T, ...]``, and the part weights that it rests on."""
+    (_, count, _, num_active), (num_rx, num_tx), beams = pool.z.shape, process.shape, process.beams
+    anchors = np.unique(((np.arange(_ANCHORS) + 0.5) * count / _ANCHORS).astype(np.int32))
+    fixed = xp.map_nest(xp.stop_gradient, pool)
 
-    def _one_pool(self, space: Tensor, time: Tensor, blocks: Window) -> tuple:
-        """Every block's space-time estimate, and the part weights that the anchor blocks gave."""
-        fixed = xp.map_nest(xp.stop_gradient, blocks)
+    def refit(part_weights: Tensor, _: Tensor) -> Tensor:
+        trial = kernel._replace(part_weights=part_weights)
+        return refitted_part_weights(trial, rows_around(trial, fixed, xp.asarray(anchors), beams))
 
-        def step(part_weights: Tensor) -> tuple[Tensor]:
-            kernel = SpaceTime(space, time, part_weights)
-            return (self.around(kernel, fixed, xp.asarray(self._anchors)).updated_part_weights(),)
+    part_weights = xp.stop_gradient(iterate(refit, kernel.part_weights, range(_STEPS)))
+    fitted = kernel._replace(part_weights=part_weights)
 
-        (part_weights,) = xp.loop(lambda _: True, step, (xp.asarray(FIRST_PART_WEIGHTS),), _STEPS)
-        kernel = SpaceTime(space, time, xp.stop_gradient(part_weights))
+    def of_blocks(now: Tensor) -> Summary:
+        return space_time_estimate(rows_around(fitted, pool, now, beams), process.shape)
 
-        def of_blocks(now: Tensor) -> PairedPrediction:
-            return self.around(kernel, blocks, now).prediction()
-
-        dtypes = PairedPrediction(xp.complex128, xp.float64, xp.float64, xp.float64)
-        every = xp.arange(len(self._schedule))
-        return xp.map_chunks(of_blocks, [every], dtypes, self._chunk), kernel.part_weights
+    # The covariances of a block's rows and of its ports' series, and their factors.
+    entries = 2 * ((num_rx * (num_tx + num_active)) ** 2 + num_tx * min(WINDOW, count) ** 2)
+    return in_chunks(of_blocks, xp.arange(count), entries), part_weights

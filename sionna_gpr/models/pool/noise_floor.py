@@ -10,7 +10,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import in_precision, psd_eigh, scaled
+from ...numerics.axes import rearrange
+from ...numerics.linalg import TINY, in_precision, psd_eigh, scaled
 
 # Nominal. A floor with fewer degrees of freedom is uncertain by more than 1 dB, and is not used.
 _LEAST_DOF = 16.0
@@ -39,29 +40,22 @@ def noise_floor(z: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     variance = xp.divide_no_nan(energy, dof)
     usable = dof >= xp.minimum(xp.max(dof, axis=1, keepdims=True), _LEAST_DOF)
     # One standard error is added for the choice, lest the least certain win by chance.
-    bound = xp.where(usable, variance * (1 + xp.rsqrt(dof + 1e-9)), float("inf"))
+    bound = xp.where(usable, variance * (1 + xp.rsqrt(dof + TINY)), float("inf"))
     best = xp.argmin(bound, axis=1)
     return xp.astype(xp.take_each(variance, best), real), xp.take_each(resolved, best)
 
 
 def _unfoldings(z: Tensor, weight: Tensor) -> list[tuple[Tensor, Tensor]]:
     """Four ways to arrange pools as matrices, each with the arguments of `_floor`."""
-    groups, depth, num_rx, num_active = z.shape[1:]
-    blocks_in_group = xp.sum(weight, axis=2)
-    # One matrix for a pool, with a row for each receive antenna.
-    by_rx = xp.permute_dims(z, [0, 3, 1, 2, 4])
-    by_rx = xp.reshape(by_rx, [-1, num_rx, groups * depth * num_active])
-    # One for each group, with a row for each transmit antenna.
-    by_tx = xp.reshape(xp.permute_dims(z, [0, 1, 4, 2, 3]), [-1, num_active, depth * num_rx])
-    # One for each group, with a column for each block.
-    by_block = xp.matrix_transpose(xp.reshape(z, [-1, depth, num_rx * num_active]))
-    each_block = xp.reshape(z, [-1, num_rx, num_active])
-    return [
-        (by_rx, num_active * xp.sum(blocks_in_group, axis=1, keepdims=True)),
-        (by_tx, num_rx * blocks_in_group),
-        (by_block, blocks_in_group),
-        (each_block, num_active * xp.reshape(weight, [-1, groups * depth])),
-    ]
+    num_rx, num_active = z.shape[3:]
+    in_group = xp.sum(weight, axis=2)
+    columns = {
+        "pool rx (g d tx)": num_active * xp.sum(in_group, axis=1, keepdims=True),
+        "(pool g) tx (d rx)": num_rx * in_group,
+        "(pool g) (rx tx) d": in_group,
+        "(pool g d) rx tx": num_active * rearrange(weight, "pool g d -> pool (g d)"),
+    }
+    return [(rearrange(z, f"pool g d rx tx -> {layout}"), n) for layout, n in columns.items()]
 
 
 def _floor(matrices: Tensor, columns: Tensor) -> _Floor:
@@ -74,7 +68,7 @@ def _floor(matrices: Tensor, columns: Tensor) -> _Floor:
     values = xp.sort(psd_eigh(gram)[0], descending=True)
     # At each candidate rank, the noise is a matrix [m, n] that has all the remaining energy.
     ranks = xp.arange(values.shape[1], values.dtype)
-    m, n = rows - ranks, xp.relu(xp.reshape(columns, [-1, 1]) - ranks)
+    m, n = rows - ranks, xp.relu(rearrange(columns, "pool matrix -> (pool matrix) 1") - ranks)
     energies = xp.flip(xp.cumulative_sum(xp.flip(values, axis=1), axis=1), axis=1)
     edge = xp.divide_no_nan(energies, m * n) * xp.square(xp.sqrt(m) + xp.sqrt(n))
     rank = _selected_rank(values, edge, dof=m * n)
@@ -82,7 +76,8 @@ def _floor(matrices: Tensor, columns: Tensor) -> _Floor:
     energy, dof, on_floor = (xp.take_each(x, rank) for x in (energies, m * n, xp.minimum(m, n)))
     resolved_dof = xp.astype((rank > 0) & (on_floor > 1), dof.dtype) * dof
     energy, dof, resolved_dof = (
-        xp.sum(xp.reshape(x, [-1, columns.shape[1]]), axis=1) for x in (energy, dof, resolved_dof)
+        xp.sum(rearrange(x, "(pool matrix) -> pool matrix", matrix=columns.shape[1]), axis=1)
+        for x in (energy, dof, resolved_dof)
     )
     return _Floor(energy, dof, resolved=2 * resolved_dof > dof)
 

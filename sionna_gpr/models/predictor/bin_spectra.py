@@ -21,6 +21,7 @@ from ...gp.banks.doppler import WHITE, DopplerBank
 from ...gp.banks.uneven import Series, log_likelihood
 from ...gp.kernels.points import Pairs, Points
 from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
 from ...numerics.linalg import as_complex, scaled
 from .lines import Lines
 
@@ -76,7 +77,7 @@ def _tabulated(bank: DopplerBank, times: np.ndarray) -> Bank:
     return Bank(pairs, bank.shapes(pairs.lag["time"]), "time", bank.shifts)
 
 
-class Averaging:
+class SpectrumAveraging:
     """Bayesian model averaging over the bank. `times` has the soundings ``[n]`` of each group."""
 
     def __init__(self, times: Sequence[np.ndarray], lines: Lines, horizons: np.ndarray) -> None:
@@ -106,7 +107,8 @@ class Averaging:
         """
         bins, groups = snr.shape[1], enumerate(zip(series, noises, strict=True))
         log_evidence = sum(self._log_likelihood(k, x, noise, snr) for k, (x, noise) in groups)
-        likelihood = xp.softmax(xp.reshape(log_evidence, [-1, bins, len(self._spectra)]))
+        by_bin = rearrange(log_evidence, "(b bin) shape shift -> b bin (shape shift)", bin=bins)
+        likelihood = xp.softmax(by_bin)
         weight = (snr / (1 + snr))[:, None]  # strong bins say the most
 
         speed = self._speed_posterior(likelihood, weight)
@@ -132,18 +134,19 @@ class Averaging:
     def _alias_factors(self, speed: Tensor) -> Tensor:
         """``E[exp(j 2 pi m horizon) | line]`` under the posterior `speed`."""
         line_prior = as_complex(speed @ xp.asarray(self._line_prior))
-        sums = as_complex(speed) @ xp.asarray(self._phasor_sums)  # [batch, 1, horizons * lines]
+        sums = as_complex(speed) @ xp.asarray(self._phasor_sums)
         lines = line_prior.shape[2]
-        return xp.reshape(sums, [-1, sums.shape[2] // lines, lines]) / line_prior
+        return rearrange(sums, "b 1 (horizon line) -> b horizon line", line=lines) / line_prior
 
     def _log_likelihood(self, group: int, x: Tensor, noise: Tensor, snr: Tensor) -> Tensor:
         """One group's tempered log likelihoods, ``[batch * bins, shapes, shifts]``.
 
         The tables hold only if all soundings have the same noise variance.
         """
-        (_, bins, draws, n), times = x.shape, self._times[group]
+        (_, bins, draws, _), times = x.shape, self._times[group]
         gain = xp.repeat(xp.rsqrt(noise), bins, axis=0)[:, None]
-        x, snr = scaled(xp.reshape(x, [-1, 1, draws, n]), gain[:, None]), xp.reshape(snr, [-1, 1])
+        x, snr = (rearrange(y, "b bin ... -> (b bin) 1 ...") for y in (x, snr))
+        x = scaled(x, gain[:, None])
 
         def tabulated() -> Tensor:
             samples = Samples.of(x, snr * xp.square(gain[..., 0]))

@@ -6,7 +6,6 @@ their predictions are averaged.
 
 from __future__ import annotations
 
-import math
 from functools import reduce
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.linalg import dft
 
 from ...arrays import Geometry
 from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
 
 # In bins, for each grid: along delay, along an array's longest axis, and along any other. Eight
 # grids would gain 0.05 dB.
@@ -55,22 +55,22 @@ class Bins:
         ramps = np.array([ramp(num_subcarriers, x) for x in _OFFSETS[:, 0]])[:, None, None]
         self._ramps = ramps * num_subcarriers**0.5  # and the scale that makes `ifft` unitary
         self.shape = NUM_GRIDS, self._angles.shape[1], num_subcarriers
+        self._sizes = {"grid": NUM_GRIDS, "delay": num_subcarriers}
 
     def of(self, z: Tensor) -> Tensor:
         """Transform ``z [batch, sites, series, subcarriers]`` to ``[batch, bins, series]``."""
-        (grids, sites, delays), series = self.shape, z.shape[2]
-        x = xp.asarray(self._angles) @ xp.reshape(z, [-1, 1, sites, series * delays])
-        x = xp.reshape(x, [-1, grids, sites, series, delays]) * xp.asarray(self._ramps)
-        return xp.reshape(xp.matrix_transpose(xp.ifft(x)), [-1, grids * sites * delays, series])
+        x = xp.asarray(self._angles) @ rearrange(z, "b site series f -> b 1 site (series f)")
+        x = rearrange(x, "b grid angle (series f) -> b grid angle series f", f=z.shape[3])
+        x = xp.ifft(x * xp.asarray(self._ramps))
+        return rearrange(x, "b grid angle series delay -> b (grid angle delay) series")
 
     def channels(self, x: Tensor) -> Tensor:
         """Invert `of` for each grid, which gives ``[batch, grids, sites, series, subcarriers]``."""
-        (grids, sites, delays), series = self.shape, x.shape[2]
-        x = xp.matrix_transpose(xp.reshape(x, [-1, *self.shape, series]))
+        x = rearrange(x, "b (grid angle delay) series -> b grid angle series delay", **self._sizes)
         x = xp.conj(xp.ifft(xp.conj(x)) * xp.asarray(self._ramps))
-        x = xp.reshape(x, [-1, grids, sites, series * delays])
+        x = rearrange(x, "b grid angle series f -> b grid angle (series f)")
         h = xp.matmul(xp.asarray(self._angles), x, adjoint_a=True)
-        return xp.reshape(h, [-1, grids, sites, series, delays])
+        return rearrange(h, "b grid site (series f) -> b grid site series f", f=self.shape[2])
 
     def snr(self, excess: Tensor, count: Tensor) -> Tensor:
         """Estimate each bin's SNR, ``[batch, bins]``.
@@ -81,7 +81,7 @@ class Bins:
         its standard deviation.
         """
         _, num_angles, num_delays = self.shape
-        excess = xp.reshape(excess, [-1, *self.shape])
+        excess = rearrange(excess, "b (grid angle delay) -> b grid angle delay", **self._sizes)
         count = count[:, None, None, None]
 
         def significant_mean(axis: int, size: int) -> Tensor:
@@ -95,4 +95,4 @@ class Bins:
         prior = (by_angle + hidden) * (by_delay + hidden) / total
         odds = count * xp.square(prior)  # the prior's variance over the sample's
         snr = xp.maximum(prior + (excess - prior) * odds / (1 + odds), prior / 10)
-        return xp.reshape(snr, [-1, math.prod(self.shape)])
+        return rearrange(snr, "b grid angle delay -> b (grid angle delay)")

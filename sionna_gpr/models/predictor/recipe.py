@@ -1,16 +1,26 @@
-"""From soundings to the channel at each horizon."""
+"""Predict a wideband channel from its last few soundings.
+
+1. Take the soundings to angle and delay, where a bin holds few paths (`bins.py`).
+2. Give each strong bin a Doppler spectrum: an average over the bank (`bin_spectra.py`), which
+   MacKay's fixed point then refines. Weak bins share the mean spectrum.
+3. Predict each bin with the Wiener filter of its spectrum (`wiener.py`).
+4. Take the predictions back to antennas and subcarriers.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Geometry
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, in_precision
+from ...numerics.axes import rearrange
+from ...numerics.batching import in_chunks
+from ...numerics.linalg import TINIEST, TINY, abs2, in_precision
 from ...numerics.scaling import Scale
-from .bin_spectra import Averaging
+from .bin_spectra import SpectrumAveraging
 from .bins import NUM_GRIDS, Bins
 from .lines import Lines
 from .soundings import Soundings
@@ -23,8 +33,14 @@ _STRONG, _LEAST_STRONG = 1 / 12, 256
 # UMa at 10 and 30 km/h, where they gain 0.3 dB at 0 dB SNR and 2 dB at 20. More steps overfit at 0.
 _STEPS, _PRIOR_SAMPLES = 2, 0.4
 _LEAST_NOISE = 1e-7  # times the channel's power; nominal
-_LOST = 1e12  # the factor on the noise of a lost sounding, which is all zeros; nominal
-_CHUNK_ENTRIES = 300_000  # of all grids' soundings; it bounds memory
+
+
+class Spectra(NamedTuple):
+    """The result of step 2, as powers of `Lines`."""
+
+    of_strong: Tensor  # [batch, strong bins, lines], over the noise
+    mean: Tensor  # [batch, 1, lines], which sums to 1
+    alias_factors: Tensor  # of `BinSpectra`
 
 
 class Forecast:
@@ -40,7 +56,7 @@ class Forecast:
     ) -> None:
         self._soundings = soundings = Soundings(rx, tx, schedule)
         self._bins, lines = Bins(soundings.lattice, num_subcarriers), Lines(len(schedule))
-        self._averaging = Averaging(soundings.times, lines, horizons)
+        self._averaging = SpectrumAveraging(soundings.times, lines, horizons)
         self._filters = [Wiener(t + 1.0 - len(schedule), horizons, lines) for t in soundings.times]
         count = math.prod(self._bins.shape)
         self._num_strong = min(max(round(_STRONG * count), _LEAST_STRONG), count - 1)
@@ -48,29 +64,46 @@ class Forecast:
         # [lines, lines]: near 1 for two lines that the soundings cannot resolve.
         self._line_overlap = np.abs(tones.conj().T @ tones) ** 2
 
-    def __call__(self, z: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, z: Tensor, noise: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """Predict `h_hat` and `err_var`, ``[batch, horizons, rx_ant, tx_ant, subcarriers]``.
 
-        `z` is ``[batch, soundings, rx_ant, num_active, subcarriers]``, and its `noise`
-        ``[batch, soundings]``.
+        `z` is ``[batch, soundings, rx_ant, num_active, subcarriers]``. The `noise` and `weight` of
+        each sounding are ``[batch, soundings]``.
         """
-        chunk = max(_CHUNK_ENTRIES // (NUM_GRIDS * math.prod(z.shape[1:])), 1)
-        return xp.map_chunks(self._predict, [z, noise], (z.dtype, noise.dtype), chunk)
+        entries = 3 * NUM_GRIDS * math.prod(z.shape[1:])  # the bins, sorted, and their predictions
+        return in_chunks(lambda links: self._predict(*links), (z, noise, weight), entries)
 
-    def _predict(self, z: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def _predict(self, z: Tensor, noise: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         real, soundings = noise.dtype, self._soundings
-        z, noise = in_precision(z, xp.float64), xp.astype(noise, xp.float64)
-        noise = noise + _LEAST_NOISE * Scale.of(z, noise).power[:, None] + 1e-100
-        received = xp.any(xp.not_equal(z, 0), axis=[2, 3, 4])
-        noise = noise * xp.where(received, 1 + 0 * noise, _LOST)
-        # From here on, the least noise of any sounding is the unit of power.
-        scale = Scale(xp.stop_gradient(xp.min(noise, axis=1)))
-        x, noise = self._bins.of(soundings.series(scale.shrink(z))), scale.shrink(noise)
+        z, noise, weight = (in_precision(x, xp.float64) for x in (z, noise, weight))
+        noise = noise + _LEAST_NOISE * Scale.of(z, noise).power[:, None] + TINIEST
+        noise = noise / xp.maximum(weight, TINY)  # a lost sounding is one of huge noise
+        scale = Scale(xp.stop_gradient(xp.min(noise, axis=1)))  # the least noise becomes the unit
+        z, noise = scale.shrink(z), scale.shrink(noise)
 
+        # 1. The bins, the strongest first.
+        x = self._bins.of(soundings.series(z))
         snr = self._bin_snr(xp.stop_gradient(x), xp.stop_gradient(noise))
-        mean, variances = self._predict_bins(x, noise, snr)
+        order = xp.argsort(snr, descending=True)
+        (strong, weak), (strong_snr, weak_snr) = (
+            xp.split(xp.take_each(y, order), [self._num_strong, -1], axis=1) for y in (x, snr)
+        )
+        strong, weak = soundings.by_group(strong), soundings.by_group(weak)
+        noises = [xp.take(noise, times, axis=1) for times in soundings.times]
 
-        grids = self._bins.channels(xp.reshape(mean, [-1, snr.shape[1], math.prod(mean.shape[2:])]))
+        # 2. Their spectra.
+        spectra = self._learn_spectra(strong, noises, strong_snr)
+
+        # 3. Each group of draws has its own filter.
+        means, variances = [], []
+        for wiener, *of_group in zip(self._filters, strong, weak, noises, strict=True):
+            mean, variance = _predict_group(wiener, *of_group, spectra, weak_snr)
+            means.append(mean)
+            variances.append(variance)
+
+        # 4. Back to the channel, as the mean over the grids of bins.
+        mean = xp.take_each(xp.concat(means, axis=2), xp.argsort(order))
+        grids = self._bins.channels(rearrange(mean, "b bin draw horizon -> b bin (draw horizon)"))
         h_hat, err_var = soundings.channels(xp.mean(grids, axis=1), variances, xp.mean(snr, axis=1))
         return in_precision(scale.restore(h_hat), real), xp.astype(scale.restore(err_var), real)
 
@@ -82,38 +115,8 @@ class Forecast:
         excess = (energy - xp.sum(precision, axis=1, keepdims=True)) / count[:, None]
         return self._bins.snr(excess, count)
 
-    def _predict_bins(self, x: Tensor, noise: Tensor, snr: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """Filter each strong bin with a spectrum learned for it, and the weak with their mean.
-
-        Returns the mean ``[batch, bins, draws, horizons]``, and each group's variance
-        ``[batch, horizons]``, averaged over the bins.
-        """
-        soundings, order = self._soundings, xp.argsort(snr, descending=True)
-        strong, weak = xp.split(xp.take_each(x, order), [self._num_strong, -1], axis=1)
-        strong_snr, weak_snr = xp.split(xp.take_each(snr, order), [self._num_strong, -1], axis=1)
-        strong, weak = soundings.by_group(strong), soundings.by_group(weak)
-        noises = [xp.take(noise, times, axis=1) for times in soundings.times]
-        power, mean_spectrum, alias_factors = self._learn_spectra(strong, noises, strong_snr)
-
-        means, variances = [], []
-        for k, wiener in enumerate(self._filters):
-            strong_mean, strong_variance = wiener.predict_each(
-                strong[k], noises[k], power=power, alias_factors=alias_factors
-            )
-            weak_mean, weak_variance = wiener.predict_shared(
-                weak[k],
-                noises[k],
-                spectrum=mean_spectrum,
-                snr=weak_snr,
-                alias_factors=alias_factors,
-            )
-            means.append(xp.concat([strong_mean, weak_mean], axis=1))
-            variance = xp.relu(xp.concat([strong_variance, weak_variance], axis=1))
-            variances.append(xp.mean(variance, axis=1))
-        return xp.take_each(xp.concat(means, axis=2), xp.argsort(order)), variances
-
-    def _learn_spectra(self, series: list[Tensor], noises: list[Tensor], snr: Tensor) -> tuple:
-        """The powers of the strong bins' lines, their mean spectrum, and the alias factors."""
+    def _learn_spectra(self, series: list[Tensor], noises: list[Tensor], snr: Tensor) -> Spectra:
+        """The spectra of the strong bins, from each group's `series` and noise."""
         series, noises = xp.map_nest(xp.stop_gradient, (tuple(series), tuple(noises)))
         spectra, alias_factors = self._averaging(series, noises, snr)
         weight = (snr / (1 + snr))[:, None]
@@ -127,6 +130,16 @@ class Forecast:
             # towards 1 where the data determine few parameters: MacKay's gamma, summed over the
             # lines that cannot be resolved from this one.
             gamma = (power * expected) @ xp.asarray(self._line_overlap)
-            weighted_ratio = gamma * observed / (expected + 1e-300)
+            weighted_ratio = gamma * xp.divide_no_nan(observed, expected)
             power = power * (weighted_ratio + _PRIOR_SAMPLES) / (gamma + _PRIOR_SAMPLES)
-        return xp.map_nest(xp.stop_gradient, (power, mean_spectrum, alias_factors))
+        return xp.map_nest(xp.stop_gradient, Spectra(power, mean_spectrum, alias_factors))
+
+
+def _predict_group(
+    wiener: Wiener, strong: Tensor, weak: Tensor, noise: Tensor, spectra: Spectra, weak_snr: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean ``[batch, bins, draws, horizons]``, and the mean variance ``[batch, horizons]``."""
+    of_strong = wiener.predict_each(strong, noise, spectra.of_strong, spectra.alias_factors)
+    of_weak = wiener.predict_shared(weak, noise, spectra.mean, weak_snr, spectra.alias_factors)
+    mean, variance = (xp.concat(x, axis=1) for x in zip(of_strong, of_weak, strict=True))
+    return mean, xp.mean(xp.relu(variance), axis=1)

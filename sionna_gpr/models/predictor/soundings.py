@@ -6,6 +6,7 @@ import numpy as np
 
 from ...arrays import Geometry
 from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
 from .bins import lattice_order
 
 
@@ -45,14 +46,15 @@ class Soundings:
 
     def series(self, z: Tensor) -> Tensor:
         """Rearrange the predictor's input as ``[batch, sites, series, subcarriers]``."""
-        flat = xp.reshape(z, [-1, int(np.prod(z.shape[1:4])), z.shape[4]])
+        flat = rearrange(z, "b sounding rx port f -> b (sounding rx port) f")
         return xp.take(flat, self._sources, axis=1)
 
     def by_group(self, x: Tensor) -> list[Tensor]:
         """Split ``x [batch, bins, series]`` into one ``[batch, bins, draws, n]`` for each group."""
-        shapes = [(int(k), len(times)) for k, times in zip(self._draws, self.times, strict=True)]
-        parts = xp.split(x, [draws * n for draws, n in shapes], axis=2)
-        return [xp.reshape(y, [-1, x.shape[1], *s]) for y, s in zip(parts, shapes, strict=True)]
+        lengths = [len(times) for times in self.times]
+        parts = xp.split(x, (self._draws * lengths).tolist(), axis=2)
+        pairs = zip(parts, lengths, strict=True)
+        return [rearrange(y, "b bin (draw n) -> b bin draw n", n=n) for y, n in pairs]
 
     def channels(self, mean: Tensor, variances: list[Tensor], power: Tensor) -> list[Tensor]:
         """Lay out `h_hat` and `err_var`, ``[batch, horizons, rx_ant, tx_ant, subcarriers]``.
@@ -61,9 +63,9 @@ class Soundings:
         ``[batch, horizons]``. Antennas that never sound get zero, with the channel's
         ``power [batch]`` as their variance.
         """
-        (_, sites, series, subcarriers), horizons = mean.shape, variances[0].shape[1]
-        mean = xp.reshape(mean, [-1, sites * series // horizons, horizons, subcarriers])
-        mean = xp.pad(xp.permute_dims(mean, [0, 2, 1, 3]), [[0, 0], [0, 0], [0, 1], [0, 0]])
+        horizons = variances[0].shape[1]
+        mean = rearrange(mean, "b site (draw h) f -> b h (site draw) f", h=horizons)
+        mean = xp.pad(mean, [[0, 0], [0, 0], [0, 1], [0, 0]])
         mean = xp.take(mean, self._entries, axis=2)
         variance = xp.stack([*variances, power[:, None] + 0 * variances[0]], axis=2)
         variance = xp.take(variance, self._groups, axis=2)[:, :, None, :, None]

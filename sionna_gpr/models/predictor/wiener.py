@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
 from ...numerics.linalg import abs2, as_complex, psd_eigh, scaled
 from .lines import Lines
 
@@ -41,11 +42,10 @@ class Wiener:
 
     def _cross(self, power: Tensor, alias_factors: Tensor) -> Tensor:
         """Each horizon's covariance ``c`` with the soundings, ``[batch, bins, horizons, n]``."""
-        horizons, n, lines = self._at_horizons.shape
         table = xp.asarray(self._at_horizons) * alias_factors[:, :, None]
-        table = xp.reshape(table, [-1, horizons * n, lines])
+        table = rearrange(table, "b horizon n line -> b (horizon n) line")
         cross = xp.matmul(as_complex(power), table, transpose_b=True)
-        return xp.reshape(cross, [-1, power.shape[1], horizons, n])
+        return rearrange(cross, "b bin (horizon n) -> b bin horizon n", n=self._n)
 
     def _root(self, power: Tensor, noise: Tensor) -> Tensor:
         """The inverse Cholesky factor ``R`` of ``C``, so that ``C^-1 = R^H R``."""
@@ -63,7 +63,7 @@ class Wiener:
         table = xp.asarray(np.vstack([self._at_times.real, self._at_times.imag]))
 
         def trace_with_lines(matrices: Tensor) -> Tensor:
-            flat = xp.reshape(matrices, [-1, x.shape[1], self._n**2])
+            flat = rearrange(matrices, "b bin s t -> b bin (s t)")
             return xp.relu(xp.concat([xp.real(flat), xp.imag(flat)], axis=2) @ table)
 
         return [
@@ -96,12 +96,10 @@ class Wiener:
         projection = self._cross(spectrum, alias_factors)[:, 0] @ basis
         weight = snr[..., None] / (snr[..., None] * values[:, None] + least_noise[..., None])
 
-        _, bins, draws, n = x.shape
-        x = xp.reshape(xp.reshape(x, [-1, bins * draws, n]) @ xp.conj(basis), [-1, bins, draws, n])
-        x = xp.reshape(scaled(x, weight[:, :, None]), [-1, bins * draws, n])
-        mean = xp.matmul(x, projection, transpose_b=True)
+        # All draws of all bins are the rows of one matrix, which makes two large products.
+        rotated = rearrange(x, "b bin draw n -> b (bin draw) n") @ xp.conj(basis)
+        weighted = scaled(rotated, xp.repeat(weight, x.shape[2], axis=1))
+        mean = xp.matmul(weighted, projection, transpose_b=True)
+        mean = rearrange(mean, "b (bin draw) horizon -> b bin draw horizon", draw=x.shape[2])
         explained = xp.matmul(weight, abs2(projection), transpose_b=True)
-        return [
-            xp.reshape(mean, [-1, bins, draws, mean.shape[2]]),
-            snr[..., None] * (1 - explained),
-        ]
+        return [mean, snr[..., None] * (1 - explained)]

@@ -4,32 +4,33 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ...gp.data import Pilots, Summary
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, scaled
-from ..block.recipe import Fit
-from .paired import PairedPrediction
+from ...numerics.axes import rearrange
+from ...numerics.linalg import TINY, abs2, scaled
+from ..block.model import Model
 
 # These were tuned on the design channels, CDL-B and CDL-C, in pools of 64 blocks.
 _OPTIMISM = 1.25  # measured over reported error of a kernel fitted to the block it estimates
 # Such a kernel also overstates its likelihood, by up to this many nats for each of its variables.
 _OVERFIT = 0.7
-_CORRECT_KERNEL_RATIO = (
-    0.4  # the fraction of that allowance by which a correct shared kernel trails
-)
+_CORRECT_KERNEL_RATIO = 0.4  # a correct shared kernel trails by this fraction of that allowance
 # How gradually the weight changes with the mean log-likelihood ratio, and with one block's.
 _MEAN_WIDTH, _GATE_WIDTH = 0.05, 0.1
 
 
-class SingleBlockEstimate(NamedTuple):
-    """The estimate of a block by a kernel that was fitted to its pilots alone."""
-
-    mean: Tensor
-    variance: Tensor
-    log_likelihood: Tensor  # its mean over the hypotheses
-
-    @classmethod
-    def of(cls, fit: Fit) -> SingleBlockEstimate:
-        return cls(fit.mean, fit.variance, fit.expected_log_likelihood())
+def single_block_estimates(model: Model, pilots: Pilots) -> Summary:
+    """Estimate each of ``[links, blocks]`` from its own pilots. They are all one batch."""
+    fit = model.fit(
+        xp.map_nest(lambda x: rearrange(x, "link block ... -> (link block) ..."), pilots)
+    )
+    summary, count = (
+        Summary(fit.mean, fit.variance, fit.kernel_log_likelihood, fit.dof),
+        pilots.z.shape[1],
+    )
+    return Summary(
+        *(rearrange(x, "(link block) ... -> link block ...", block=count) for x in summary)
+    )
 
 
 class Comparison(NamedTuple):
@@ -41,9 +42,7 @@ class Comparison(NamedTuple):
     log_likelihood_ratio: Tensor
 
     @classmethod
-    def of(
-        cls, shared: PairedPrediction, single: SingleBlockEstimate, num_variables: int
-    ) -> Comparison:
+    def of(cls, shared: Summary, single: Summary, num_variables: int) -> Comparison:
         """Compare two estimates. The kernel of `single` has `num_variables` fitted variables."""
         allowance = _OVERFIT * num_variables
         comparison = cls(
@@ -54,24 +53,32 @@ class Comparison(NamedTuple):
         return cls(*map(xp.stop_gradient, comparison))
 
 
-def shared_weight(average: Comparison, log_likelihood_ratio: Tensor) -> Tensor:
-    """The shared kernel's weight in one block, from its ratio and the `average` over many blocks.
+class Blend(NamedTuple):
+    """The final estimates of ``[links, blocks]``."""
+
+    mean: Tensor
+    variance: Tensor
+    on_shared: Tensor  # the weight of the shared kernel's estimate
+
+
+def blend(
+    shared: Summary, single: Summary, average: Comparison, ratio: Tensor, weight: Tensor
+) -> Blend:
+    """Mix the estimates, by their `average` comparison and each block's log-likelihood `ratio`.
 
     If the shared kernel on average explains blocks as well as a correct one would, it gets all the
     weight. If not, it gets the weight of least MSE: two estimates with errors ``a`` and ``b``, a
     squared distance ``d`` apart, mix best with ``1/2 + (b - a) / 2d`` on the first. Either way, the
-    block's `log_likelihood_ratio` gates out a kernel that is stale, or never suited this block.
+    block's `ratio` gates out a kernel that is stale, or never suited this block. A block whose
+    `weight` is zero has no pilots of its own, so only the shared kernel can speak for it.
     """
     correct = xp.sigmoid((_CORRECT_KERNEL_RATIO - average.log_likelihood_ratio) / _MEAN_WIDTH)
-    least_mse = xp.clip(0.5 + average.mse_difference / (2 * average.squared_distance + 1e-20), 0, 1)
-    gate = xp.sigmoid((1 - log_likelihood_ratio) / _GATE_WIDTH)
-    return (correct + (1 - correct) * least_mse) * gate
-
-
-def blend(
-    weight: Tensor, shared: PairedPrediction, single: SingleBlockEstimate
-) -> tuple[Tensor, Tensor]:
-    """The mean and variance, with `weight` on the shared kernel."""
-    weight = weight[..., None, None]
-    mean = single.mean + scaled(shared.mean - single.mean, weight)
-    return mean, single.variance + weight * (shared.variance - single.variance)
+    least_mse = xp.clip(0.5 + average.mse_difference / (2 * average.squared_distance + TINY), 0, 1)
+    gate = xp.sigmoid((1 - ratio) / _GATE_WIDTH)
+    on_shared = xp.where(weight > 0, (correct + (1 - correct) * least_mse) * gate, 1)
+    share = on_shared[..., None, None]
+    return Blend(
+        mean=single.mean + scaled(shared.mean - single.mean, share),
+        variance=single.variance + share * (shared.variance - single.variance),
+        on_shared=on_shared,
+    )

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...gp.beams import Beams
+from ...gp.data import Summary
 from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
 from ...numerics.linalg import abs2
-from ..block.paths.pursuit import white_variance
-from .paired import BlockGroups, PairedPrediction, PairedProcess
+from ..block.white import white_variance
+from .paired import BlockGroups, PairedProcess
 
 # Each fold costs one more search. The factor is on the variance over the folds. Both were chosen
 # for an error ratio of 1 on CDL, Rayleigh and measured channels, in pools of 4 to 64 blocks.
@@ -29,15 +30,13 @@ def overlooked_power(process: PairedProcess, theta: Tensor, groups: BlockGroups)
     """
     groups = BlockGroups(*map(xp.stop_gradient, groups))
     # A pilot counts for each antenna by that antenna's fraction of the beam's power, at either end.
-    sounded = xp.astype(abs2(process.beams.weights(groups.active, process.shape[1])), theta.dtype)
-    combiner = process.beams.combiner
-    to_rx_antennas = Beams(None, None if combiner is None else np.abs(combiner.T) ** 2)
+    fractions = process.sensing(groups.active[0]).of_powers()
     weight = groups.weight[..., None, None] * xp.ones_like(xp.real(groups.z))
 
     def total(of_pilots: Tensor | int) -> Tensor:
         """The weighted sum over all blocks, for each entry of the channel."""
-        by_group = xp.matmul(xp.sum(weight * of_pilots, axis=2), sounded)
-        return to_rx_antennas.receive(xp.sum(by_group, axis=1), axis=1)
+        by_group = rearrange(xp.sum(weight * of_pilots, axis=2), "link g ... -> g link ...")
+        return xp.sum(fractions.adjoint(by_group), axis=0)
 
     totals = [total(1), total(abs2(groups.z)), total(groups.noise[..., None, None])]
 
@@ -54,14 +53,12 @@ def overlooked_power(process: PairedProcess, theta: Tensor, groups: BlockGroups)
 
     rx = white_error(process.groups[0], [xp.sum(x, axis=2) for x in totals])
     tx = white_error(process.groups[1], [xp.sum(x, axis=1) for x in totals])
-    prior = process.prior_variance(theta) * process.beam_gain(theta, groups)[:, None, None]
+    prior = process.power_in_pilots(theta, groups)
     rx, tx = rx - xp.mean(prior, axis=2), tx - xp.mean(prior, axis=1)
     return xp.relu(xp.maximum(rx[:, :, None], tx[:, None]))
 
 
-def reduced_by_neighbours(
-    error: Tensor, space_time: PairedPrediction, spatial: PairedPrediction
-) -> Tensor:
+def reduced_by_neighbours(error: Tensor, space_time: Summary, spatial: Summary) -> Tensor:
     """Shrink a kernel's `error` by the fraction of the variance that neighbours remove."""
     removed = xp.divide_no_nan(xp.relu(spatial.variance - space_time.variance), spatial.variance)
     return error * (1 - xp.stop_gradient(removed))

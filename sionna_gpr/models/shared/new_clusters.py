@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gp.kernels import Candidates, SpectralMixture
+from ...gp.kernels import PeakGrid, SpectralMixture
 from ...gp.optimizer import Search
 from ...numerics import Tensor, xp
+from ...numerics.axes import rearrange
+from ...numerics.linalg import TINY
 
 # The log likelihood, in nats, that a new cluster must add. Nominal: odds of 20 to 1.
 _LEAST_GAIN = 3.0
@@ -31,8 +33,8 @@ class ClusterSearch:
     """A candidate pairs one of `rx` with one of `tx`. Theta is that of a `PairedProcess`."""
 
     mixture: SpectralMixture
-    rx: Candidates
-    tx: Candidates
+    rx: PeakGrid
+    tx: PeakGrid
 
     def strongest(self, observed: Tensor, expected: Tensor, count: Tensor) -> Cluster:
         """The candidate in whose direction ``count [batch]`` blocks exceed the model most.
@@ -45,11 +47,11 @@ class ClusterSearch:
         rx, tx = (xp.complex(*side.values(count.dtype)) for side in (self.rx, self.tx))
 
         def spectrum(sums: Tensor) -> Tensor:  # tr(M K) for each candidate's K
-            sums = xp.reshape(xp.adjoint(sums), [-1, rx.shape[1], tx.shape[1]])
+            sums = rearrange(xp.conj(sums), "(rx tx) link -> link rx tx", rx=rx.shape[1])
             traces = xp.real(xp.matmul(xp.matmul(rx, sums), tx, transpose_b=True))
-            return xp.reshape(traces, [-1, rx.shape[0] * tx.shape[0]])
+            return rearrange(traces, "link arrival departure -> link (arrival departure)")
 
-        expected = xp.maximum(spectrum(expected), 1e-12)
+        expected = xp.maximum(spectrum(expected), TINY)
         ratio = spectrum(observed) / expected
         peak = xp.argmax(ratio, axis=1)
         excess = xp.relu(xp.take_each(ratio, peak) - 1)
@@ -82,7 +84,7 @@ class ClusterSearch:
         after_logits = xp.where(rows, xp.pad(fresh, padding), theta)[1 + order :]
 
         # The other components keep their powers, so alpha and all logits change.
-        log_power = xp.where(replaced, xp.log(cluster.power + 1e-30), log_power)
+        log_power = xp.where(replaced, xp.log(cluster.power + TINY), log_power)
         log_alpha = xp.logsumexp(log_power, axis=0, keepdims=True)
         theta = xp.concat([log_alpha, log_power - log_alpha, after_logits], axis=0)
         moments = [xp.where(rows, 0, x) for x in search[1:]]  # Adam restarts in those rows

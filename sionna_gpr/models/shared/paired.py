@@ -1,247 +1,219 @@
-"""One kernel for many blocks, in which each cluster has its own arrival *and* departure.
+"""The shared kernel, in which each cluster has its own arrival *and* departure.
 
 ``K = alpha sum_q pi_q K_r,q (x) K_t,q`` is a spectral mixture over both arrays' axes at once.
-It is no Kronecker product, so it is solved densely, once for each distinct set of antennas.
-A batch element is one link, at about unit power. In shapes, ``N`` counts the entries of a channel,
-and ``P`` the pilots of a block.
+It is no Kronecker product, so it is solved densely, once for each distinct set of ports.
+A batch element is one link, at about unit power.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...gp.beams import ANTENNAS, Beams
-from ...gp.kernels import BaseKernel, Candidates, Gains, Product, SpectralMixture, Sum, Unstructured
-from ...gp.kernels.points import Pairs, Points
-from ...gp.kernels.priors import direction_axes
-from ...gp.optimizer import Search, maximize
-from ...gp.separable import JITTER
-from ...gp.variables import Variable, Variables
+from ...gp.beams import ANTENNAS, Beams, SensingMatrix
+from ...gp.data import Summary
+from ...gp.kernels import BaseKernel, Gains, PeakGrid, Product, SpectralMixture, Sum, Unstructured
+from ...gp.kernels.points import Points
+from ...gp.kernels.priors import PHYSICAL, direction_axes
+from ...gp.optimizer import Search, Variable, Variables, ascend
+from ...gp.separable import JITTER, LOG_ALPHA, ROUNDING
 from ...numerics import DType, Tensor, xp
-from ...numerics.linalg import abs2, as_complex, in_precision, psd_eigh, scaled
+from ...numerics.axes import rearrange
+from ...numerics.linalg import TINY, abs2, as_complex, in_precision, psd_eigh, scaled
+from ...numerics.loops import iterate
 from ...numerics.scaling import Scale
-from .new_clusters import ClusterSearch
-from .through_beams import ThroughBeams
+from .lag_tables import ChannelLags
+from .new_clusters import Cluster, ClusterSearch
 
-# Half the steps of a single block's search or less, since many blocks give sharper peaks. Nominal.
-_LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.05)
-_LOGIT = Variable(-16.0, 2.0, step=0.6)
+# Many blocks speak for themselves, so no direction is preferred. They also give sharper peaks, so
+# the steps are half those of a single block's search, or less. Nominal.
+_CLUSTERS = replace(
+    PHYSICAL,
+    prefers_broadside=False,
+    step_in_beamwidths=PHYSICAL.step_in_beamwidths / 2,
+    logit=Variable(-16.0, 2.0, step=0.6),
+)
+_LOG_ALPHA = replace(LOG_ALPHA, step=0.05)
 # Whole matrices in the kernel of unknown arrays, and the most coefficients that they may have.
 # Tuned with the priors of `Unstructured`; at 256 coefficients, they overfit 64 blocks by 3 dB.
 _PAIRED_RANK, _MOST_PAIRED = 4, 32
-_MAX_LAGS = 2**22  # no lattice within the other limits reaches it
 
 
 class BlockGroups(NamedTuple):
-    """Blocks, grouped by the antennas that sounded them: ``G`` groups of ``D`` blocks."""
+    """Blocks, grouped by the ports that sounded them: ``G`` groups of ``D`` blocks."""
 
-    active: Tensor  # [G, num_active]
-    z: Tensor  # [batch, G, D, num_rx_ant, num_active]
-    noise: Tensor  # [batch, G, D]
-    weight: Tensor  # [batch, G, D], in the likelihood; 0 where no block is stored
+    z: Tensor  # [links, G, D, num_chains, num_active]
+    noise: Tensor  # [links, G, D]
+    weight: Tensor  # [links, G, D], how much each block counts; 0 where there is none
+    active: Tensor  # [1, G, num_active]
+
+    def vectors(self) -> Tensor:
+        """Each block's pilots as a column, ``[links, G, P, D]``."""
+        return rearrange(self.z, "link g d chain port -> link g (port chain) d")
 
 
-class PairedPrediction(NamedTuple):
-    """The posterior of each block's channel, and the likelihood of its pilots."""
+class LearningPlan(NamedTuple):
+    """How a search for the shared kernel proceeds."""
 
-    mean: Tensor  # [batch, G, D, num_rx_ant, num_tx_ant]
-    variance: Tensor  # [batch, G, D, num_rx_ant, num_tx_ant]
-    log_likelihood: Tensor  # [batch, G, D]
-    dof: Tensor  # [batch, G, D], the fit's degrees of freedom: the trace of its hat matrix
+    steps: int
+    first_rate: float  # in units of each variable's typical step
+    last_rate: float
+    detect_until: float  # the fraction of the steps in which clusters may be added
 
 
 class PairedProcess:
     """A Gaussian process with that kernel: how it is learned, and its posterior.
 
-    Theta ``[num_variables, batch]`` is ``log alpha``, the mixture's variables, then any gains.
+    Theta ``[num_variables, links]`` is ``log alpha``, the mixture's variables, then any gains.
     """
 
     def __init__(self, rx: Points, tx: Points, order: int, beams: Beams = ANTENNAS) -> None:
-        self.shape, self.beams = (len(rx), len(tx)), beams
+        self.shape, self.beams, self.lags = (len(rx), len(tx)), beams, ChannelLags(rx, tx)
         self.num_chains = len(rx) if beams.combiner is None else len(beams.combiner)
         self.groups = rx.group, tx.group  # the antennas of one group have the same power
-        self._sides = Pairs.between(rx, rx), Pairs.between(tx, tx)
-        if (lags := len(self._sides[0]) * len(self._sides[1])) > _MAX_LAGS:
-            raise ValueError(
-                f"These arrays have {lags:,} distinct pairs of antennas, and a shared kernel is "
-                f"limited to {_MAX_LAGS:,}. Give them as lattices, or use `GPRChannelEstimator`."
-            )
-        axes = direction_axes(rx, "rx"), direction_axes(tx, "tx")
-        # The data of many blocks speak for themselves: no direction is preferred.
-        self._axes = [
-            replace(axis, theta_mu=replace(axis.theta_mu, std=np.inf, step=axis.theta_mu.step / 2))
-            for side in axes
-            for axis in side
-        ]
-        self.mixture = SpectralMixture("cluster", self._axes, order, _LOGIT)
-        self._clusters = ClusterSearch(self.mixture, *map(Candidates, axes, self._sides))
-        self._factor = _group_kernel(rx, tx)
-        self.learns_covariance = not isinstance(self._factor, Gains | None)
-        self.kernel: BaseKernel = (
-            Product(self.mixture, self._factor) if self._factor else self.mixture
-        )
+        axes = direction_axes(rx, "rx", _CLUSTERS), direction_axes(tx, "tx", _CLUSTERS)
+        self._axes = [*axes[0], *axes[1]]
+        self.mixture = SpectralMixture("cluster", self._axes, order, _CLUSTERS.logit)
+        self._clusters = ClusterSearch(self.mixture, *map(PeakGrid, axes, self.lags.sides))
+        self._factor = factor = _group_kernel(rx, tx)
+        self.learns_covariance = not isinstance(factor, Gains | None)
+        self.kernel = self.mixture if factor is None else Product(self.mixture, factor)
         self.variables = Variables([_LOG_ALPHA, *self.kernel.variables])
 
-        # Every receive lag `r` with every transmit lag `t`. `_pairs` fills in the index.
-        r, t = np.indices([len(side) for side in self._sides]).reshape(2, -1)
-        rx_pairs, tx_pairs = self._sides
-        rx_lag = {axis: x[r] for axis, x in rx_pairs.lag.items()}
-        tx_lag = {axis: x[t] for axis, x in tx_pairs.lag.items()}
-        groups = rx_pairs.groups[r] * tx.num_groups + tx_pairs.groups[t]
-        self._lags = Pairs(rx_lag | tx_lag, groups, index=r[:0])
+    def sensing(self, active: Tensor) -> SensingMatrix:
+        return self.beams.sensing(active, self.shape[1])
 
-    def _observed(self, active: Tensor, both: bool) -> Pairs | ThroughBeams:
-        """What expands a table of lags into a covariance, for each row of `active`.
+    def table(self, theta: Tensor) -> Tensor:
+        """The kernel at every distinct lag, ``[L, links]``."""
+        return scaled(self.kernel(theta[1:], self.lags.pairs)[0], xp.exp(theta[0]))
 
-        That is the pilots' ``[P, P]`` if `both` sides are pilots, or else the channel's with the
-        pilots, ``[N, P]``.
-        """
-        if self.beams.are_antennas:
-            return self._pairs(active if both else None, active)
-        every = self._pairs(None, xp.arange(self.shape[1])[None])
-        return ThroughBeams(every, self.shape, self.beams, active, both)
+    def prior(self, theta: Tensor) -> Tensor:
+        """The channel's covariance ``[links, N, N]``, in double precision."""
+        return self.lags.covariance(self.table(xp.astype(theta, xp.float64)))
 
-    def _pairs(self, rows: Tensor | None, cols: Tensor) -> Pairs:
-        """The lags between two sets of entries of the channel, each flattened row by row.
-
-        The sets are the columns of the transmit antennas ``rows [G, m]`` (None for all of them) and
-        ``cols [G, n]``.
-        """
-        rx, tx = self._sides
-        index = xp.take(tx.index.T, cols)  # [G, n, num_tx_ant]
-        if rows is not None:
-            index = xp.take_each(index, rows, axis=2)
-        index = xp.matrix_transpose(index)[:, None, :, None, :]
-        index = index + xp.asarray(rx.index * len(tx))[:, None, :, None]
-        count, n_r, m, _, n = index.shape
-        return replace(self._lags, index=xp.reshape(index, [count, n_r * m, n_r * n]))
-
-    def _table(self, theta: Tensor) -> Tensor:
-        """The kernel at every distinct lag, ``[L, batch]``."""
-        return scaled(self.kernel(theta[1:], self._lags)[0], xp.exp(theta[0]))
-
-    def start(self, dtype: DType) -> Search:
-        """A flat spectrum for one link: a wide component has all the power, the others none yet."""
+    def start(self, dtype: DType, num_links: int | Tensor = 1) -> Search:
+        """A flat spectrum: one wide component has all the power, and the others none yet."""
         order = self.mixture.order
-        logits = np.r_[0.0, np.full(order - 1, _LOGIT.lower)][None, :, None]
+        logits = np.r_[0.0, np.full(order - 1, _CLUSTERS.logit.lower)][None, :, None]
         v = np.exp([[axis.log_v.upper] * order for axis in self._axes])[..., None]
         rows = self.mixture.pack(*(xp.asarray(x, dtype) for x in (logits, 0 * v, v)))
         gains = len(self.kernel.variables) - len(self.mixture.variables)
-        return Search.at(xp.pad(rows, [[1, gains], [0, 0]]))
+        return Search.at(xp.tile(xp.pad(rows, [[1, gains], [0, 0]]), [1, num_links]))
 
-    def learn(
-        self,
-        search: Search,
-        groups: BlockGroups,
-        steps: int,
-        rates: tuple[float, float],
-        detect_until: float,
-    ) -> Search:
-        """Take `steps` up the weighted likelihood, with the first and last step sizes `rates`.
-
-        Until the fraction `detect_until` of the steps, each may also add a cluster.
-        """
-        groups = BlockGroups(*(xp.stop_gradient(x) for x in groups))
-        pairs = self._observed(groups.active, both=True)
-        z = scaled(_flat(groups.z), xp.sqrt(groups.weight)[:, :, None])  # [batch, G, P, D]
+    def learn(self, search: Search, groups: BlockGroups, plan: LearningPlan) -> Search:
+        """Climb the weighted likelihood of all blocks, and add the clusters that the kernel lacks."""
+        groups = BlockGroups(*map(xp.stop_gradient, groups))
+        pairs = self.lags.of_pilots(self.sensing(groups.active[0]))
+        z = scaled(groups.vectors(), xp.sqrt(groups.weight)[:, :, None])
         count = xp.sum(groups.weight, axis=2)
         # A group's mean noise stands for all its blocks', which leaves the fit consistent.
         noise = xp.divide_no_nan(xp.sum(groups.noise * groups.weight, axis=2), count)
-        noise = noise + 2e-6 * z.shape[2]  # covers the Gram matrix's rounding in single precision
+        noise = noise + 2 * ROUNDING * z.shape[2]  # which covers the Gram matrix's
         ridge = as_complex(xp.eye(z.shape[2], noise.dtype) * noise[..., None, None])
 
-        def objective(search: Search, progress: Tensor) -> tuple[Search, Tensor]:
+        def step(search: Search, k: Tensor) -> Search:
             alpha = xp.exp(search.theta[0])
-            table, pullback = self.kernel(search.theta[1:], self._lags)
+            table, pullback = self.kernel(search.theta[1:], self.lags.pairs)
+            # The gradient by the kernel's values is W = q q^H - C^-1, summed over the blocks.
             # With C^-1 = R^H R, rough products only disturb R and q, by less than that noise.
             root = xp.inverse_root(pairs.expand(scaled(table, alpha)) + ridge)
             q = xp.rough_matmul(root, xp.rough_matmul(root, z), adjoint_a=True)
             observed = pairs.collect(xp.rough_matmul(q, q, adjoint_b=True))
             inverse = xp.rough_matmul(root, root, adjoint_a=True)
             expected = pairs.collect(scaled(inverse, count[..., None, None]))
-            # The gradient by the kernel's values is W = q q^H - C^-1, summed over the blocks.
             w = scaled(observed - expected, alpha)
             by_alpha = xp.sum(xp.real(xp.conj(w) * table), 0, keepdims=True)
             gradient = xp.concat([by_alpha, pullback(w)], axis=0)
-            if self.learns_covariance:  # a new cluster would be multiplied by it too
-                rows = search.theta[1 + len(self.mixture.variables) :]
-                factor = xp.conj(self._factor(rows, self._lags)[0])
-                observed, expected = observed * factor, expected * factor
-            cluster = self._clusters.strongest(observed, expected, xp.sum(count, axis=1))
-            if self.beams.codebook is not None:  # only some blocks' beams look in its direction
-                cluster = cluster._replace(gain=cluster.gain * groups.z.shape[4] / self.shape[1])
-            search, moved = self._clusters.added(search, cluster, progress <= detect_until)
-            return search, xp.where(moved, 0, gradient)
 
-        search = maximize(objective, search, self.variables, range(steps), steps, rates)
-        return Search(*map(xp.stop_gradient, search))
+            progress = xp.astype(k, alpha.dtype) / max(plan.steps - 1, 1)
+            cluster = self._missing_cluster(search.theta, observed, expected, groups)
+            search, moved = self._clusters.added(search, cluster, progress <= plan.detect_until)
+            rate = plan.first_rate + (plan.last_rate - plan.first_rate) * progress
+            return ascend(search, xp.where(moved, 0, gradient), self.variables, rate)
 
-    def _conditioned(self, theta: Tensor, active: Tensor) -> tuple[Tensor, ...]:
-        """The eigenvalues and eigenvectors ``U`` of the pilots' covariance without noise.
+        return Search(*map(xp.stop_gradient, iterate(step, search, range(plan.steps))))
 
-        Also returns the projection ``K_hz U``, where ``K_hz`` is the channel's covariance with the
-        pilots. With those, any noise variance is a diagonal solve.
+    def _missing_cluster(
+        self, theta: Tensor, observed: Tensor, expected: Tensor, groups: BlockGroups
+    ) -> Cluster:
+        """The cluster that the kernel lacks most, from the lag sums of the two terms of ``W``."""
+        if self._factor is not None and self.learns_covariance:  # which would multiply it too
+            rows = theta[1 + len(self.mixture.variables) :]
+            factor = xp.conj(self._factor(rows, self.lags.pairs)[0])
+            observed, expected = observed * factor, expected * factor
+        cluster = self._clusters.strongest(observed, expected, xp.sum(groups.weight, axis=[1, 2]))
+        if self.beams.codebook is None:
+            return cluster
+        # Only some blocks' beams look in its direction.
+        return cluster._replace(gain=cluster.gain * groups.active.shape[2] / self.shape[1])
+
+    def _diagonalised(self, table: Tensor, active: Tensor) -> tuple[Tensor, ...]:
+        """The eigenvalues and eigenvectors ``U`` of ``M K M^H``, and the projection ``K M^H U``.
+
+        With those, any noise variance is a diagonal solve.
         """
-        table = self._table(xp.astype(theta, xp.float64))
-        values, basis = psd_eigh(self._observed(active, both=True).expand(table))
-        return values, basis, self._observed(active, both=False).expand(table) @ basis
+        sensing = self.sensing(active)
+        values, basis = psd_eigh(self.lags.of_pilots(sensing).expand(table))
+        return values, basis, xp.matmul(self.lags.cross(table, sensing), basis, adjoint_a=True)
 
-    def prior(self, theta: Tensor) -> Tensor:
-        """The covariance ``[batch, N, N]`` of the channel flattened row by row."""
-        return self._pairs(None, xp.arange(self.shape[1])[None]).expand(self._table(theta))[:, 0]
+    def predict(self, theta: Tensor, groups: BlockGroups) -> Summary:
+        """Each block's spatial estimate, ``[links, G * D, ...]``. Gradients reach `z` and `noise`.
 
-    def prior_variance(self, theta: Tensor) -> Tensor:
-        """The diagonal of `prior`, as ``[batch, num_rx_ant, num_tx_ant]``."""
-        rx, tx = (np.diag(side.index) for side in self._sides)
-        diagonal = replace(self._lags, index=rx[:, None] * len(self._sides[1]) + tx)
-        return diagonal.expand(xp.real(self._table(theta)))
-
-    def beam_gain(self, theta: Tensor, groups: BlockGroups) -> Tensor:
-        """The kernel's mean power in the pilots over that on the antennas, ``[batch]``."""
-        if self.beams.are_antennas:
-            return xp.ones_like(theta[0])
-        gram = self._observed(groups.active, both=True).expand(self._table(theta))
-        count = xp.sum(groups.weight, axis=2) + 1e-9
-        power = xp.sum(count * xp.mean(xp.real(xp.diagonal(gram)), axis=2), axis=1)
-        return power / xp.sum(count, axis=1) / xp.mean(self.prior_variance(theta), axis=[1, 2])
-
-    def predict(self, theta: Tensor, groups: BlockGroups) -> PairedPrediction:
-        """Each block's posterior, at that block's noise. Gradients reach `z` and `noise`."""
-        real, noise = theta.dtype, xp.astype(groups.noise, xp.float64)
-        values, basis, projection = self._conditioned(theta, groups.active)
-        precision = 1 / (values[..., None] + noise[:, :, None] + JITTER)
-        rotated = xp.matmul(basis, in_precision(_flat(groups.z), xp.float64), adjoint_a=True)
-        prior = self.prior_variance(xp.astype(theta, xp.float64))
-        prior = xp.reshape(prior, [-1, 1, projection.shape[2], 1])
-
-        def by_block(x: Tensor) -> Tensor:  # from [batch, G, N, D]
-            x = xp.matrix_transpose(in_precision(x, real))
-            return xp.reshape(x, [-1, *groups.noise.shape[1:], *self.shape])
-
-        terms = xp.log(precision / np.pi) - abs2(rotated) * precision
-        return PairedPrediction(
-            mean=by_block(projection @ scaled(rotated, precision)),
-            variance=by_block(xp.relu(prior - abs2(projection) @ precision)),
-            log_likelihood=xp.astype(xp.sum(terms, axis=2), real),
-            dof=xp.astype(xp.sum(values[..., None] * precision, axis=2), real),
+        A block's noise variance is divided by its weight, so a lost one keeps the prior.
+        """
+        table = self.table(xp.astype(theta, xp.float64))
+        values, basis, projection = self._diagonalised(table, groups.active[0])
+        noise, weight = (
+            xp.astype(x, xp.float64)[:, :, None] for x in (groups.noise, groups.weight)
         )
+        precision = weight / (weight * values[..., None] + noise + JITTER)  # [links, G, P, D]
+        rotated = xp.matmul(basis, in_precision(groups.vectors(), xp.float64), adjoint_a=True)
+        terms = xp.log(xp.where(weight > 0, precision / np.pi, 1)) - abs2(rotated) * precision
 
-    def covariance(self, theta: Tensor, active: Tensor, noise: Tensor) -> Tensor:
-        """Error covariances ``[batch, G, N, N]``, in double precision, at ``noise [batch, G]``."""
-        values, _, projection = self._conditioned(theta, active)
-        precision = 1 / (values + xp.astype(noise, xp.float64)[..., None] + JITTER)
+        def matrices(x: Tensor) -> Tensor:
+            return rearrange(x, "link g (rx tx) d -> link (g d) rx tx", rx=self.shape[0])
+
+        def totals(x: Tensor) -> Tensor:
+            return rearrange(xp.sum(x, axis=2), "link g d -> link (g d)")
+
+        explained = matrices(abs2(projection) @ precision)
+        summary = Summary(
+            mean=matrices(projection @ scaled(rotated, precision)),
+            variance=xp.relu(self.lags.variance(table)[:, None] - explained),
+            log_likelihood=totals(terms),
+            dof=totals(values[..., None] * precision),
+        )
+        return Summary(*(in_precision(x, theta.dtype) for x in summary))
+
+    def covariance(self, theta: Tensor, active: Tensor, noise: Tensor, weight: Tensor) -> Tensor:
+        """The error covariance ``[1, N, N]`` of one block's spatial estimate, in double precision."""
+        table = self.table(xp.astype(theta, xp.float64))
+        values, _, projection = self._diagonalised(table, active)
+        noise, weight = (xp.astype(x, xp.float64) for x in (noise, weight))
+        precision = weight / (weight * values + noise + JITTER)
         explained = xp.matmul(scaled(projection, precision[:, :, None]), projection, adjoint_b=True)
-        return self.prior(xp.astype(theta, xp.float64))[:, None] - explained
+        return self.lags.covariance(table) - explained[:, 0]
+
+    def power_in_pilots(self, theta: Tensor, groups: BlockGroups) -> Tensor:
+        """The prior variance of each entry, times the mean gain that the pilots' beams give it."""
+        table = self.table(theta)
+        variance = self.lags.variance(table)
+        if self.beams.are_antennas:
+            return variance
+        gram = self.lags.of_pilots(self.sensing(groups.active[0])).expand(table)
+        count = xp.sum(groups.weight, axis=2) + TINY
+        power = xp.sum(count * xp.mean(xp.real(xp.diagonal(gram)), axis=2), axis=1)
+        gain = power / xp.sum(count, axis=1) / xp.mean(variance, axis=[1, 2])
+        return variance * gain[:, None, None]
 
     def describe(self, theta: Tensor, power: Tensor) -> dict[str, Tensor]:
-        """The hyperparameters of ``theta [num_variables, batch]`` at `power`, batch first."""
+        """The hyperparameters of ``theta [num_variables, links]`` at `power`, with the link first."""
         return {"alpha": Scale(power).restore(xp.exp(theta[0])), **self.kernel.describe(theta[1:])}
 
 
-def _group_kernel(rx: Points, tx: Points) -> Any:
+def _group_kernel(rx: Points, tx: Points) -> BaseKernel | None:
     """What multiplies the mixture: gains of polarisations, or covariances of unknown arrays."""
     groups = rx.num_groups * tx.num_groups
     if groups == 1:
@@ -257,8 +229,3 @@ def _group_kernel(rx: Points, tx: Points) -> Any:
         return kronecker
     # That pairs every arrival with every departure; a few whole matrices do not.
     return Sum(kronecker, Unstructured("paired", groups, rank=_PAIRED_RANK))
-
-
-def _flat(z: Tensor) -> Tensor:
-    """``[batch, G, D, num_rx_ant, num_active]`` as ``[batch, G, P, D]``."""
-    return xp.matrix_transpose(xp.reshape(z, [-1, *z.shape[1:3], z.shape[3] * z.shape[4]]))

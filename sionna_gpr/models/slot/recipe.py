@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Geometry
 from ...numerics import Tensor, xp
-from ...numerics.batching import where_needed
+from ...numerics.batching import in_chunks, where_needed
 from ...numerics.linalg import abs2, in_precision
 from ...pilots.placement import PlacementWarning
 from .kernel.slot_kernel import SlotSettings
@@ -77,12 +77,7 @@ class SlotEstimator:
         entries = self._num_rx_ant * self._grid.pilots.size
         entries += sum(tx.count * tx.layout.entries for tx in self._groups)
         codes = [tx.reception.observations.codes(pilots) for tx in self._groups]
-        return xp.map_chunks(
-            lambda y, no: self._estimate_chunk(y, no, codes),
-            [y, no],
-            (y.dtype, no.dtype, y.dtype),
-            max(_CHUNK_ENTRIES // entries, 1),
-        )
+        return in_chunks(lambda x: self._estimate_chunk(*x, codes), (y, no), entries)
 
     def _estimate_chunk(self, y: Tensor, no: Tensor, codes: list[Tensor]) -> tuple:
         # In single precision, rounding would hide from the learning whatever lies 35 dB down.

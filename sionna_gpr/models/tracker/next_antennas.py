@@ -1,77 +1,118 @@
-"""Choose the antennas or beams whose pilots remove the most variance."""
+"""Choose the ports whose pilots remove the most variance: an A-optimal design.
+
+If the next channel has the covariance ``K``, pilots ``M h`` plus noise remove
+
+    tr(K M^H (M K M^H + noise I)^-1 M K)
+
+of its variance. But the best subset for a kernel never tests that kernel, so some pilots explore.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ...gp.beams import Beams
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, as_complex, psd_inverse
+from ...numerics.axes import rearrange
+from ...numerics.linalg import abs2, as_complex
+from ...numerics.loops import iterate
+from ..shared.paired import BlockGroups, PairedProcess
 
-# The factor on a new subset's expected error, since it displaces a group of stored blocks. Nominal.
-_NEW_SUBSET_PENALTY = 1.02
+# All are nominal.
+_EXPLORE_EVERY = 4  # blocks
+_NEW_SUBSET_PENALTY = 1.02  # on a new subset's error, since it displaces a group of stored blocks
+_LEAST_NOISE = 1e-3  # no kernel is trusted to a higher SNR than this gives
 
 
-class Chooser:
-    """Chooses pilots for the least posterior variance summed over the channel: A-optimal design.
+def adapted_ports(
+    process: PairedProcess,
+    *,
+    covariance: Callable[[], Tensor],
+    noise: Tensor,
+    store: BlockGroups,
+    cycle: Tensor,
+    count: Tensor,
+    trusted: Tensor,
+) -> Tensor:
+    """The ports ``[num_active]`` of one link's block number `count`.
 
-    The channel has `shape` and the ``covariance [N, N]``, ``K``. A subset measures ``M h`` plus
-    `noise`, which removes ``tr(K M^H (M K M^H + noise I)^-1 M K)`` of the variance.
+    `covariance` gives ``K [1, N, N]``. Until the kernel is `trusted`, the ports follow the `cycle`.
     """
+    (length, num_active), codebook = cycle.shape, process.beams.codebook
+    noise = xp.astype(xp.stop_gradient(noise), xp.float64) + _LEAST_NOISE
+    explore = xp.equal(count % _EXPLORE_EVERY, 0)
 
-    def __init__(
-        self, covariance: Tensor, shape: tuple[int, int], noise: Tensor, beams: Beams
-    ) -> None:
-        self._covariance, self._shape, self._noise, self._beams = covariance, shape, noise, beams
-        self._size = shape[1] if beams.codebook is None else len(beams.codebook)
+    # Any antennas see every cluster, so a whole block may explore.
+    if codebook is None:
+        hop = xp.take(cycle, xp.where(trusted, count // _EXPLORE_EVERY, count) % length)
+        return xp.cond(
+            explore | ~trusted,
+            lambda: hop,
+            lambda: _best(process, covariance(), noise, store.active[0]),
+        )
 
-    def _measured(self, covariance: Tensor, subsets: Tensor) -> tuple[Tensor, Tensor]:
-        """For ``subsets [n, count]``: ``M K``, and the pilots' ``M K M^H + noise I``."""
-        beams, size = self._beams, covariance.shape[0]
-        by_tx = xp.permute_dims(xp.reshape(covariance, [*self._shape, size]), [1, 0, 2])
-        cross = beams.receive(beams.send_all(by_tx, subsets), axis=2)
-        pilots = cross.shape[1] * cross.shape[2]
-        gram = xp.matrix_transpose(xp.reshape(cross, [-1, pilots, *self._shape]))
-        gram = beams.receive(beams.send(gram, subsets, 2, conjugate=True), 3, conjugate=True)
-        ridge = as_complex(self._noise * xp.eye(pilots, self._noise.dtype))
-        return xp.reshape(cross, [-1, pilots, size]), xp.reshape(gram, [-1, pilots, pilots]) + ridge
+    # Beams that hop would miss the known clusters, so once all were scanned, only one explores.
+    def aimed() -> Tensor:
+        prior, neglected = covariance(), _least_explored(codebook, store)
+        return xp.cond(
+            explore,
+            lambda: _greedy(process, prior, noise, num_active, neglected),
+            lambda: _best(process, prior, noise, store.active[0]),
+        )
 
-    def greedy(self, count: int, forced: Tensor | None = None) -> Tensor:
-        """Choose `count` antennas or beams one at a time, beginning with `forced` if given."""
-        every = xp.arange(self._size)
-
-        def add(covariance: Tensor, taken: Tensor) -> tuple[Tensor, Tensor]:
-            cross, gram = self._measured(covariance, every[:, None])
-            gain = psd_inverse(gram) @ cross
-            removed = xp.sum(xp.real(gain * xp.conj(cross)), axis=[1, 2])
-            best = xp.argmax(xp.where(taken, -xp.ones_like(removed), removed), axis=0)
-            best = best if forced is None else xp.where(xp.any(taken), best, forced)
-            explained = xp.matmul(xp.take(cross, best), xp.take(gain, best), adjoint_a=True)
-            return covariance - explained, taken | xp.equal(every, best)
-
-        start = self._covariance, xp.zeros([self._size], xp.boolean)
-        _, taken = xp.loop(lambda *_: True, add, start, count)
-        return xp.sort(xp.top_k(xp.astype(taken, xp.float32), count)[1])
-
-    def best(self, known: Tensor) -> Tensor:
-        """The best of the ``known [G, num_active]`` subsets and a new, greedy one."""
-        options = xp.concat([known, self.greedy(known.shape[1])[None]], axis=0)
-        cross, gram = self._measured(self._covariance, options)
-        removed = xp.sum(abs2(xp.inverse_root(gram) @ cross), axis=[1, 2])
-        error = xp.sum(xp.real(xp.diagonal(self._covariance))) - removed
-        penalty = np.r_[np.ones(known.shape[0]), _NEW_SUBSET_PENALTY]
-        return xp.take(options, xp.argmin(error * xp.asarray(penalty), axis=0))
+    scanned = xp.sum(xp.sign(store.weight)) >= length
+    return xp.cond(trusted & scanned, aimed, lambda: xp.take(cycle, count % length))
 
 
-def least_explored(codebook: np.ndarray, active: Tensor, weight: Tensor) -> Tensor:
-    """The beam least covered by the subsets ``active [G, num_active]``, used `weight` times each.
+def _projections(process: PairedProcess, covariance: Tensor, noise: Tensor, sets: Tensor) -> Tensor:
+    """``X [sets, P, N]``, such that each of the `sets` of ports takes ``X^H X`` off the covariance."""
+    sensing = process.sensing(sets)
+    gram = sensing.gram(covariance)[0]
+    ridge = as_complex(noise * xp.eye(gram.shape[1], noise.dtype))
+    return xp.whitened(gram + ridge, sensing.cross(covariance)[0])[0]
+
+
+def _greedy(
+    process: PairedProcess,
+    covariance: Tensor,
+    noise: Tensor,
+    count: int,
+    first: Tensor | None = None,
+) -> Tensor:
+    """Choose `count` ports one at a time, beginning with `first` if that is given."""
+    every = xp.arange(process.beams.num_ports(process.shape[1]))
+
+    def add(state: tuple[Tensor, Tensor], k: Tensor) -> tuple[Tensor, Tensor]:
+        remaining, taken = state
+        projections = _projections(process, remaining, noise, every[:, None])
+        best = xp.argmax(xp.where(taken, -1, xp.sum(abs2(projections), axis=[1, 2])), axis=0)
+        best = best if first is None else xp.where(k > 0, best, first)
+        chosen = xp.take(projections, best)
+        return remaining - xp.matmul(chosen, chosen, adjoint_a=True), taken | xp.equal(every, best)
+
+    _, taken = iterate(add, (covariance, xp.zeros_like(every, xp.boolean)), range(count))
+    return xp.sort(xp.top_k(xp.astype(taken, xp.float32), count)[1])
+
+
+def _best(process: PairedProcess, covariance: Tensor, noise: Tensor, known: Tensor) -> Tensor:
+    """The best of the subsets ``known [G, num_active]`` and a new, greedy one."""
+    options = xp.concat([known, _greedy(process, covariance, noise, known.shape[1])[None]], axis=0)
+    removed = xp.sum(abs2(_projections(process, covariance, noise, options)), axis=[1, 2])
+    error = xp.sum(xp.real(xp.diagonal(covariance))) - removed
+    penalty = np.r_[np.ones(known.shape[0]), _NEW_SUBSET_PENALTY]
+    return xp.take(options, xp.argmin(error * xp.asarray(penalty), axis=0))
+
+
+def _least_explored(codebook: np.ndarray, store: BlockGroups) -> Tensor:
+    """The beam that those of the stored blocks cover least.
 
     That is the beam ``f`` of the highest leverage ``f (U^H U + I / 10)^-1 f^H``, where the rows of
     ``U`` are the beams that were used.
     """
-    root_weight = as_complex(xp.sqrt(xp.astype(weight, xp.float64)))
-    used = xp.take(codebook, active) * root_weight[:, None, None]
-    used = xp.reshape(used, [-1, codebook.shape[1]])
+    uses = xp.astype(xp.sum(store.weight[0], axis=1), xp.float64)
+    used = xp.take(codebook, store.active[0]) * as_complex(xp.sqrt(uses))[:, None, None]
+    used = rearrange(used, "group beam tx -> (group beam) tx")
     gram = xp.matmul(used, used, adjoint_a=True) + xp.eye(codebook.shape[1], used.dtype) / 10
-    whitened = xp.matmul(xp.asarray(codebook), xp.inverse_root(gram[None])[0], adjoint_b=True)
-    return xp.argmax(xp.sum(abs2(whitened), axis=1), axis=0)
+    whitened, _ = xp.whitened(gram[None], xp.asarray(codebook.conj().T)[None])
+    return xp.argmax(xp.sum(abs2(whitened[0]), axis=0), axis=0)

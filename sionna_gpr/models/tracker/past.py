@@ -1,21 +1,29 @@
-"""Use time in a tracker, where a block's neighbours are its past."""
+"""Use time in a tracker, where a block's neighbours are its past. All batches are of one link."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...gp.beams import Beams
-from ...gp.separable import JITTER
+from ...gp.data import Pilots, Summary
 from ...numerics import DType, Tensor, xp
 from ...numerics.linalg import in_precision
 from ...numerics.scaling import Scale
 from ..shared.fading.correlation import is_slow, learned_fading
-from ..shared.fading.neighbours import FIRST_PART_WEIGHTS, Conditioned, SpaceTime, advantage
-from ..shared.fading.window import WINDOW, Window
-from ..shared.paired import PairedPrediction
+from ..shared.fading.neighbours import (
+    FIRST_PART_WEIGHTS,
+    Rows,
+    SpaceTime,
+    advantage,
+    error_covariance,
+    refitted_part_weights,
+    space_time_estimate,
+    summarise,
+)
+from ..shared.fading.window import WINDOW, as_window
+from ..shared.paired import PairedProcess
 
 # Nominal. The kernel's part weights take half steps, and the past's advantage is summed over about
 # ten blocks.
@@ -26,118 +34,102 @@ _JUMP = 10.0
 
 
 class Past(NamedTuple):
-    """One link's last blocks in the caller's units, the newest last. It is a batch of one."""
+    """A link's last `WINDOW` blocks in the caller's units, the newest last, and what they show."""
 
-    z: Tensor  # [1, WINDOW, num_rx_ant, num_active]; zero if there was none
-    active: Tensor  # [1, WINDOW, num_active]
-    noise: Tensor  # [1, WINDOW]
+    pilots: Pilots  # [1, WINDOW]
     estimates: Tensor  # [1, WINDOW, num_rx_ant, num_tx_ant], the spatial estimates
     errors: Tensor  # [1, WINDOW], their summed variances
-    time: Tensor  # [WINDOW + 1], of `SpaceTime`
-    part_weights: Tensor  # [2], of `SpaceTime`
-    recent_advantage: (
-        Tensor  # [2], the running sum of `advantage`, and zero while the link is not slow
-    )
-    spread: Tensor  # of the Doppler spectrum
+    time: Tensor  # of `SpaceTime`
+    part_weights: Tensor  # of `SpaceTime`
+    recent_advantage: Tensor  # [1, 2], the running sum of `advantage`; zero unless the link is slow
+    spread: Tensor  # [1], of the Doppler spectrum
 
     @classmethod
-    def empty(cls, shape: tuple[int, int], pilots: tuple[int, int], dtype: DType) -> Past:
-        """A past without blocks, for channels of `shape` whose pilots have the shape `pilots`."""
+    def empty(cls, process: PairedProcess, num_active: int, dtype: DType) -> Past:
         zeros = xp.zeros([1, WINDOW], xp.real_dtype(dtype))
+        z = xp.zeros([1, WINDOW, process.num_chains, num_active], dtype)
         return cls(
-            z=xp.zeros([1, WINDOW, *pilots], dtype),
-            active=xp.zeros([1, WINDOW, pilots[1]], xp.int32),
-            noise=zeros,
-            estimates=xp.zeros([1, WINDOW, *shape], dtype),
+            pilots=Pilots(z, zeros, zeros, active=xp.zeros([1, WINDOW, num_active], xp.int32)),
+            estimates=xp.zeros([1, WINDOW, *process.shape], dtype),
             errors=zeros,
-            time=xp.one_hot(0, WINDOW + 1, xp.complex128),
+            time=xp.one_hot([0], WINDOW + 1, xp.complex128),
             part_weights=xp.asarray(FIRST_PART_WEIGHTS),
-            recent_advantage=xp.zeros([2], xp.float64),
-            spread=xp.asarray(12**-0.5),  # of a flat spectrum
+            recent_advantage=xp.zeros([1, 2], xp.float64),
+            spread=xp.asarray([12**-0.5]),  # of a flat spectrum
         )
 
     @property
     def is_slow(self) -> Tensor:
-        return is_slow(self.time)
+        return is_slow(self.time)[0]
 
     @property
     def helps(self) -> Tensor:
         """Whether the past has lately improved the estimates, by both measures of `advantage`."""
         return xp.all(self.recent_advantage > 0)
 
-    def with_block(self, **block: Tensor) -> Past:
-        """Append a block's value ``[1, ...]`` to each named field, and drop the oldest block's."""
-        joined = {
-            name: xp.concat([getattr(self, name)[:, 1:], x[:, None]], axis=1)
-            for name, x in block.items()
-        }
-        return self._replace(**joined)
+    def with_block(self, block: Pilots, estimate: Tensor, error: Tensor) -> Past:
+        """Append the newest ``block [1, 1]`` with its spatial estimate, and drop the oldest."""
+        pilots, estimates, errors = _appended(self[:3], (block, estimate, error))
+        return self._replace(pilots=pilots, estimates=estimates, errors=errors)
 
-    def _window(self, scale: Scale) -> Window:
-        return Window(
-            z=in_precision(scale.shrink(self.z), xp.float64),
-            active=self.active,
-            noise=xp.astype(scale.shrink(self.noise), xp.float64) + JITTER,
-            received=xp.astype(xp.any(xp.not_equal(self.z, 0), axis=[2, 3]), xp.float64),
+
+def filtered(
+    process: PairedProcess, theta: Tensor, past: Past, spatial: Summary, scale: Scale
+) -> tuple[Summary, Past]:
+    """The newest block's estimate, and the past with its kernel along time learned again.
+
+    The estimate is the space-time one if the past `helps`, or else the `spatial` one. That and the
+    shared kernel `theta` are at `scale`.
+    """
+    window, space = as_window(past.pilots.shrunk(scale)), process.prior(theta)
+    estimates, errors = (in_precision(scale.shrink(x), xp.float64) for x in past[1:3])
+    fading = learned_fading(window, estimates, errors, space, process.beams)
+    past = past._replace(time=fading.kernel, spread=fading.spread)
+
+    def on_a_slow_link() -> tuple[Summary, Past]:
+        kernel = SpaceTime(space, past.time, past.part_weights)
+        rows = _newest_rows(process, kernel, window)
+        estimate = space_time_estimate(rows, process.shape)
+        estimate = Summary(*(in_precision(x[None], theta.dtype) for x in estimate))
+        gain = advantage(estimate, spatial, Pilots(*(x[:, -1:] for x in window)), process.beams)
+        steady = past._replace(
+            part_weights=refitted_part_weights(kernel, rows, _RATE),
+            recent_advantage=_FORGETTING * past.recent_advantage + gain,
         )
+        jumped = gain[0, 0] < -_JUMP - math.prod(window.z.shape[2:])
+        return estimate, xp.cond(jumped, lambda: _after_a_jump(past), lambda: steady)
 
-    def _last(self, space: Tensor, window: Window, beams: Beams) -> Conditioned:
-        """The posterior of the newest block of `window`."""
-        kernel = SpaceTime(space[0], self.time, self.part_weights)
-        return Conditioned(kernel, window, xp.asarray([WINDOW - 1], xp.int32), beams)
+    estimate, later = xp.cond(past.is_slow, on_a_slow_link, lambda: (spatial, _unhelpful(past)))
+    estimate = xp.map_nest(lambda x, y: xp.where(later.helps, x, y), estimate, spatial)
+    return estimate, later
 
-    def filtered(
-        self, spatial: PairedPrediction, space: Tensor, scale: Scale, beams: Beams
-    ) -> tuple[PairedPrediction, Past]:
-        """The newest block's estimate, and the past with its kernel along time learned again.
 
-        The estimate is the space-time one if the past `helps`, or else the `spatial` one. That and
-        the covariance ``space [1, N, N]`` are at `scale`.
-        """
-        window = self._window(scale)
-        estimates, errors = (
-            in_precision(scale.shrink(x), xp.float64) for x in (self.estimates, self.errors)
-        )
-        fading = learned_fading(window, estimates, errors, space, beams)
-        past = self._replace(time=fading.kernel[0], spread=fading.spread[0])
+def next_covariance(process: PairedProcess, theta: Tensor, past: Past, scale: Scale) -> Tensor:
+    """The covariance ``[1, N, N]`` of the next block's channel, before its pilots arrive."""
+    space = process.prior(theta)
 
-        def with_past() -> tuple:
-            posterior = past._last(space, window, beams)
-            estimate = xp.map_nest(
-                lambda x, y: xp.astype(x, y.dtype), posterior.prediction(), spatial
-            )
-            one_block = xp.map_nest(
-                lambda x: x[None], (estimate, spatial)
-            )  # as windows of length 1
-            newest = xp.map_nest(lambda x: x[:, -1:], window)
-            gain = advantage(one_block[0], one_block[1], newest, beams)[0, 0]
-            jumped = gain[0] < -_JUMP - math.prod(window.z.shape[2:])
-            recent_advantage = xp.where(jumped, 0, _FORGETTING * past.recent_advantage + gain)
-            part_weights = xp.where(
-                jumped, past.part_weights, posterior.updated_part_weights(_RATE)
-            )
-            return estimate, part_weights, recent_advantage, jumped
+    def predicted() -> Tensor:
+        newest = Pilots(*(x[:, -1:] for x in past.pilots))
+        pilots = _appended(past.pilots, newest._replace(weight=0 * newest.weight))
+        kernel = SpaceTime(space, past.time, past.part_weights)
+        return error_covariance(_newest_rows(process, kernel, as_window(pilots.shrunk(scale))))
 
-        def without() -> tuple:
-            return spatial, past.part_weights, 0 * past.recent_advantage, xp.asarray(False)
+    return xp.cond(past.helps, predicted, lambda: space)
 
-        estimate, part_weights, recent_advantage, jumped = xp.cond(past.is_slow, with_past, without)
-        # After a jump, all blocks but the newest count as lost.
-        stale = jumped & xp.asarray(np.arange(WINDOW)[:, None, None] < WINDOW - 1)
-        past = past._replace(
-            z=xp.where(stale, 0, past.z),
-            part_weights=part_weights,
-            recent_advantage=recent_advantage,
-        )
-        estimate = xp.map_nest(lambda x, y: xp.where(past.helps, x, y), estimate, spatial)
-        return estimate, xp.map_nest(xp.stop_gradient, past)
 
-    def next_covariance(self, space: Tensor, scale: Scale, beams: Beams) -> Tensor:
-        """The covariance ``[N, N]`` of the next block's channel, before its pilots arrive."""
+def _unhelpful(past: Past) -> Past:
+    return past._replace(recent_advantage=0 * past.recent_advantage)
 
-        def predicted() -> Tensor:
-            last = {name: getattr(self, name)[:, -1] for name in ("active", "noise")}
-            window = self.with_block(z=0 * self.z[:, -1], **last)._window(scale)
-            return self._last(space, window, beams).covariance()[0]
 
-        return xp.cond(self.helps, predicted, lambda: space[0])
+def _after_a_jump(past: Past) -> Past:
+    """All blocks but the newest count as lost."""
+    weight = past.pilots.weight * xp.asarray(np.arange(WINDOW) == WINDOW - 1, past.errors.dtype)
+    return _unhelpful(past._replace(pilots=past.pilots._replace(weight=weight)))
+
+
+def _appended(old: Any, new: Any) -> Any:
+    return xp.map_nest(lambda x, y: xp.concat([x[:, 1:], y], axis=1), old, new)
+
+
+def _newest_rows(process: PairedProcess, kernel: SpaceTime, window: Pilots) -> Rows:
+    return summarise(kernel, window, xp.asarray([WINDOW - 1], xp.int32), process.beams)

@@ -61,6 +61,23 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return tf.reshape(values, [-1, *inner[:-1]]), tf.reshape(vectors, [-1, *inner])
 
 
+def whitened(covariance: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """``L^-1 x`` and the real diagonal of ``L``, for a positive definite covariance ``L L^H``."""
+    if _under_xla_on_a_cpu():
+        root = inverse_root(covariance)
+        return matmul(root, x), 1 / tf.math.real(diagonal(root))
+    factor = tf.linalg.cholesky(covariance)
+    return tf.linalg.triangular_solve(factor, x), tf.math.real(diagonal(factor))
+
+
+def psd_solve(matrices: Tensor, x: Tensor) -> Tensor:
+    """``A^-1 x``, for positive definite matrices ``A``."""
+    if _under_xla_on_a_cpu():
+        root = inverse_root(matrices)
+        return matmul(root, matmul(root, x), adjoint_a=True)
+    return tf.linalg.cholesky_solve(tf.linalg.cholesky(matrices), x)
+
+
 def inverse_root(matrices: Tensor) -> Tensor:
     """``R = L^-1`` for positive definite matrices ``A = L L^H``, so that ``A^-1 = R^H R``."""
     if _under_xla_on_a_cpu():

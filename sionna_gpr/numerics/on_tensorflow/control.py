@@ -110,10 +110,8 @@ def map_rows(function: Callable[..., Any], inputs: Sequence[Tensor], dtypes: Any
     return tf.map_fn(lambda row: function(*row), tuple(inputs), fn_output_signature=dtypes)
 
 
-def map_chunks(
-    function: Callable[..., Any], inputs: Sequence[Tensor], dtypes: Any, max_size: int
-) -> Any:
-    """Apply `function` to slices of the inputs' first axis, and join its results.
+def map_chunks(function: Callable[..., Any], inputs: Sequence[Tensor], max_size: int) -> Any:
+    """Apply `function` to slices of the inputs' first axis, and join its nests of results.
 
     Working memory is that of a few slices of `max_size`; if that is 1, each has exactly one row.
     The last slice may be padded with zeros.
@@ -121,24 +119,25 @@ def map_chunks(
     batch = tf.shape(inputs[0])[0]
     # Two halves side by side keep two cores busier than one chunk of small operations can.
     count = tf.maximum((batch + max_size - 1) // max_size, 1 + tf.cast(batch >= 16, tf.int32))
-    size = tf.maximum((batch + count - 1) // count, 1)
+    size = 1 if max_size == 1 else tf.maximum((batch + count - 1) // count, 1)
 
     def cut(x: Tensor) -> Tensor:
         padded = tf.pad(x, [[0, count * size - batch]] + [[0, 0]] * (x.ndim - 1))
         return tf.reshape(padded, [count, size, *x.shape[1:]])
 
-    def of_chunk(chunk: tuple) -> Any:
-        if tf.executing_eagerly():
-            return function(*chunk)
+    chunks = [cut(x) for x in inputs]
+    if tf.executing_eagerly():
+        results = map_nest(lambda *x: tf.stack(x), *map(function, *chunks))
+    else:
         # This keeps the loops within from being lowered into the graph, which would run them no
         # faster, and take twice as long to optimise.
         with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
-            return function(*chunk)
-
-    results = tf.map_fn(
-        of_chunk,
-        tuple(cut(x) for x in inputs),
-        fn_output_signature=dtypes,
-        parallel_iterations=_CONCURRENT_CHUNKS,
-    )
+            signature = [tf.TensorSpec(x.shape[1:], x.dtype) for x in chunks]
+            graph = tf.function(function, autograph=False).get_concrete_function(*signature)
+        results = tf.map_fn(
+            lambda chunk: graph(*chunk),
+            chunks,
+            fn_output_signature=map_nest(lambda x: x.dtype, graph.structured_outputs),
+            parallel_iterations=_CONCURRENT_CHUNKS,
+        )
     return map_nest(lambda x: tf.reshape(x, [-1, *x.shape[2:]])[:batch], results)

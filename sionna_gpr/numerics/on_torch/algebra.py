@@ -54,8 +54,23 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values, vectors.to(matrices.dtype)
 
 
-def inverse_root(matrices: Tensor) -> Tensor:
+def _cholesky(matrices: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor, and `x` with NaN where there is none, as on TensorFlow. The host need not wait."""
     factor, failed = torch.linalg.cholesky_ex(matrices)
-    # A failure gives NaN, as on TensorFlow, and the host need not wait to hear of it.
-    ones = torch.where(failed[..., None] > 0, torch.nan, torch.ones_like(factor[..., 0]))
-    return torch.linalg.solve_triangular(factor, torch.diag_embed(ones), upper=False)
+    return factor, x * torch.where(failed[..., None, None] > 0, torch.nan, 1.0)
+
+
+def whitened(covariance: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    factor, x = _cholesky(covariance, x)
+    return torch.linalg.solve_triangular(factor, x, upper=False), diagonal(factor).real
+
+
+def psd_solve(matrices: Tensor, x: Tensor) -> Tensor:
+    factor, x = _cholesky(matrices, x)
+    half = torch.linalg.solve_triangular(factor, x, upper=False)
+    return torch.linalg.solve_triangular(factor.mH, half, upper=True)
+
+
+def inverse_root(matrices: Tensor) -> Tensor:
+    eye = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return torch.linalg.solve_triangular(*_cholesky(matrices, eye), upper=False)

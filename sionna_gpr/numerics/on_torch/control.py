@@ -132,9 +132,7 @@ def map_rows(function: Callable[..., Any], inputs: Sequence[Tensor], dtypes: Any
     return map_nest(lambda *x: torch.stack(x), *map(function, *inputs))
 
 
-def map_chunks(
-    function: Callable[..., Any], inputs: Sequence[Tensor], dtypes: Any, max_size: int
-) -> Any:
+def map_chunks(function: Callable[..., Any], inputs: Sequence[Tensor], max_size: int) -> Any:
     batch = len(inputs[0])
     if not batch:  # a block of zeros gives the results their other sizes
         inputs = [x.new_zeros((1, *x.shape[1:])) for x in inputs]
@@ -142,4 +140,4 @@ def map_chunks(
     results = side_by_side(
         function, list(zip(*(x.tensor_split(count) for x in inputs), strict=True))
     )
-    return map_nest(lambda *x: torch.cat(x)[:batch], *results)
+    return map_nest(lambda *x: (torch.cat(x) if count > 1 else x[0])[:batch], *results)

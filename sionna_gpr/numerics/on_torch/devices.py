@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, finalize
 
 import numpy as np
 import torch
@@ -21,6 +21,10 @@ _DEVICE: ContextVar[Any] = ContextVar("device", default=None)
 _IN_USE: ContextVar[_Constants | None] = ContextVar("constants", default=None)
 # Each block's constants. They are kept outside it, so as not to be saved or cast by `Module.half`.
 _CONSTANTS: WeakKeyDictionary[Any, _Constants] = WeakKeyDictionary()
+# The bytes of the large arrays that are still alive, by their `id`. Reading and hashing those at
+# every use would take a fifth of an OFDM slot's time.
+_BYTES: dict[int, bytes] = {}
+_LARGE = 1024  # entries; by timing
 
 
 @contextmanager
@@ -49,13 +53,22 @@ def move_constants(owner: Any, device: torch.device) -> None:
     _CONSTANTS[owner] = {key: x.to(device) for key, x in kept.items() if not x.is_meta}
 
 
+def _bytes_of(constant: np.ndarray) -> bytes:
+    if constant.size < _LARGE:
+        return constant.tobytes()
+    if id(constant) not in _BYTES:
+        _BYTES[id(constant)] = constant.tobytes()
+        finalize(constant, _BYTES.pop, id(constant), None)
+    return _BYTES[id(constant)]
+
+
 def from_host(x: np.ndarray, dtype: torch.dtype | None) -> torch.Tensor:
     def copied() -> torch.Tensor:
         return torch.from_numpy(np.array(x, order="C")).to(current_device(), dtype)
 
     if (constants := _IN_USE.get()) is None:
         return copied()
-    key = x.tobytes(), x.shape, x.dtype, dtype
+    key = _bytes_of(x), x.shape, x.dtype, dtype
     if key not in constants:
         with torch.inference_mode(False):  # or no later call could take a gradient through it
             constants[key] = copied()

@@ -13,7 +13,7 @@ from sionna_gpr.gp import kernels
 from sionna_gpr.gp.kernels.points import Pairs, Points
 from sionna_gpr.gp.kernels.priors import array_kernel
 from sionna_gpr.gp.solvers.reference import augment
-from sionna_gpr.gp.variables import Variables
+from sionna_gpr.gp.optimizer import Variables
 from sionna_gpr.numerics import xp
 
 POINTS = Points(

@@ -9,16 +9,16 @@ below are written for five. A batch element is one set of paths for one block.
 
 from __future__ import annotations
 
-import copy
 import math
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ....gp.beams import View
+from ....gp.beams import SensingMatrix
 from ....gp.kernels.rays import Aperture
 from ....numerics import Tensor, xp
+from ....numerics.axes import rearrange
 from ....numerics.linalg import abs2, in_precision, scaled
 
 # Of the Gram matrix's diagonal. It covers single-precision rounding when two paths coincide.
@@ -46,14 +46,12 @@ class Paths(NamedTuple):
         return self._replace(mu=mu, power=power, spread=spread)
 
     def variances(self) -> Tensor:
-        """The prior variance of each atom's gain, ``[batch, G, 5 K]``.
+        """The prior variance of each atom's gain, ``[batch, G, K, 5]``.
 
         A wave has its path's power, and a derivative that power times the spread.
         """
         relative = xp.pad(self.spread, [[0, 0], [0, 0], [1, 0]], value=1)
-        num_atoms = relative.shape[1] * relative.shape[2]
-        by_atom = xp.reshape(self.power[..., None] * relative, [-1, 1, num_atoms])
-        return self.gain[..., None] * by_atom
+        return self.gain[..., None, None] * (self.power[..., None] * relative)[:, None]
 
 
 class Solution(NamedTuple):
@@ -61,7 +59,7 @@ class Solution(NamedTuple):
 
     Each atom is scaled by its gain's prior deviation, so that its weight has the prior
     ``CN(0, 1)``. The weights' posterior covariance is ``root^T conj(root)``. Atoms and the residual
-    are in the process's `View`.
+    are in the pilots' `View`.
     """
 
     rx: Tensor  # [batch, G, 5 K, num_chains]
@@ -73,14 +71,17 @@ class Solution(NamedTuple):
 
     def gamma(self) -> Tensor:
         """MacKay's gamma, ``1 - posterior variance / prior variance``, ``[batch, G, 5 K]``."""
-        return xp.reshape(xp.relu(1 - xp.sum(abs2(self.root), axis=2)), [-1, *self.rx.shape[1:3]])
+        gamma = xp.relu(1 - xp.sum(abs2(self.root), axis=2))
+        return rearrange(
+            gamma, "batch system (g atom) -> batch (system g) atom", atom=self.rx.shape[2]
+        )
 
     def energy(self, atoms_per_path: int) -> Tensor:
         """Each fitted path's mean power over the whole matrix, ``[batch, K]``."""
         powers = (xp.mean(abs2(x), axis=-1) for x in (self.rx, self.tx, self.weights))
         each = xp.sum(math.prod(powers), axis=1)
         return xp.sum(
-            xp.reshape(each, [-1, each.shape[1] // atoms_per_path, atoms_per_path]), axis=-1
+            rearrange(each, "batch (k atom) -> batch k atom", atom=atoms_per_path), axis=2
         )
 
     def log_likelihood(self) -> Tensor:
@@ -97,13 +98,10 @@ class Solution(NamedTuple):
 
 
 class PathProcess:
-    """The atoms of given paths between two arrays, and the posterior of their weights.
-
-    Data are whole matrices ``z [batch, num_chains, num_tx_ant]`` in a `view`.
-    """
+    """The atoms of given paths between two arrays, and the posterior of their weights."""
 
     def __init__(self, rx: Aperture, tx: Aperture) -> None:
-        self.rx, self.tx, self.view = rx, tx, View()
+        self.rx, self.tx = rx, tx
         pairs = [(r, t) for r in np.unique(rx.polarization) for t in np.unique(tx.polarization)]
         self.rx_mask = np.array([rx.polarization == r for r, _ in pairs], float)  # [G, num_rx_ant]
         self.tx_mask = np.array([tx.polarization == t for _, t in pairs], float)
@@ -114,12 +112,6 @@ class PathProcess:
         self._rx_factor = np.r_[np.arange(1 + rx.size), np.zeros(tx.size, int)]
         self._tx_factor = np.r_[np.zeros(1 + rx.size, int), 1 + np.arange(tx.size)]
 
-    def through(self, view: View) -> PathProcess:
-        """The same process, for data in another `view`."""
-        process = copy.copy(self)
-        process.view = view
-        return process
-
     def moved(self, mu: Tensor, steps: Tensor) -> Tensor:
         """The coordinates `mu` after `steps` in units of the resolution."""
         return mu + steps * xp.asarray(self.resolution, mu.dtype)
@@ -129,17 +121,15 @@ class PathProcess:
 
         They carry the atoms' standard deviations.
         """
-        count = paths.mu.shape[1]
 
         def factors(side: Aperture, mask: np.ndarray, axes: slice, power: Tensor) -> Tensor:
-            rows = (1 + side.size) * count
             relative = xp.pad(paths.spread[..., axes], [[0, 0], [0, 0], [1, 0]], value=1)
-            variance = xp.reshape(power[..., None] * relative[:, None], [-1, len(mask), rows, 1])
+            std = xp.sqrt(power[..., None] * relative[:, None])[..., None]
             # Up to a factor j, a wave's derivative is the wave times the slope of its phases.
-            slopes = mask[:, None] * np.tile([np.ones(mask.shape[1]), *side.slopes], [count, 1])
-            waves = side.steering(paths.mu[..., axes])
-            waves = xp.take(waves, np.arange(rows) // (1 + side.size), axis=1)
-            return scaled(waves[:, None], xp.sqrt(variance) * xp.asarray(slopes, variance.dtype))
+            slopes = mask[:, None, None] * np.vstack([np.ones(mask.shape[1]), side.slopes])
+            waves = side.steering(paths.mu[..., axes])[:, None, :, None]
+            x = scaled(waves, std * xp.asarray(slopes, std.dtype))
+            return rearrange(x, "batch g k factor ant -> batch g (k factor) ant")
 
         power = paths.gain[..., None] * paths.power[:, None]
         return (
@@ -152,22 +142,15 @@ class PathProcess:
         rx, tx = self._factors(paths)
         return _by_atom(rx, self._rx_factor), _by_atom(tx, self._tx_factor)
 
-    def coupled(self, x: Tensor) -> Tensor:
-        """``x [batch, G, n, m]``, with one index on axis 1 for each system that is solved.
-
-        On antennas, each pair of polarisations is a separate system. Beams mix them into one.
-        """
-        whole = [-1, 1, x.shape[1] * x.shape[2], x.shape[3]]
-        return x if self.view.of_antennas else xp.reshape(x, whole)
-
-    def solve(self, paths: Paths, z: Tensor, precision: Tensor) -> Solution:
+    def solve(self, paths: Paths, z: Tensor, precision: Tensor, sensing: SensingMatrix) -> Solution:
         """``w = (I + A^H P A)^-1 A^H P z``, for the atoms ``A`` and the columns' `precision` ``P``.
 
-        Conjugates are slow on TensorFlow, so it solves the conjugate of that system.
+        ``z [batch, num_chains, num_tx_ant]`` and the atoms are seen through the `sensing` of a
+        `View`. Conjugates are slow on TensorFlow, so it solves the conjugate of that system.
         """
         of_rx, of_tx = (partial(_by_atom, factor=x) for x in (self._rx_factor, self._tx_factor))
-        rx_factors, tx_factors = map(self.coupled, self._factors(paths))
-        rx_factors, tx_factors = self.view.of_rx(rx_factors), self.view.of_tx(tx_factors)
+        rx_factors, tx_factors = (in_systems(x, sensing) for x in self._factors(paths))
+        rx_factors, tx_factors = sensing.of_rx(rx_factors), sensing.of_tx(tx_factors)
         rx, tx = of_rx(rx_factors), of_tx(tx_factors)
         weighted = scaled(tx_factors, precision[:, None, None])
         # The inner product of two outer products is the product of their factors'.
@@ -180,8 +163,11 @@ class PathProcess:
         weights = xp.matmul(precise @ matched, precise, adjoint_a=True)  # as a row, and conjugated
         weights = xp.astype(xp.matrix_transpose(weights), z.dtype)
         residual = z - superpose(rx * weights, tx)
-        shape = [-1, len(self.rx_mask), paths.mu.shape[1] * self.atoms_per_path]
-        rx, tx, weights = (xp.reshape(x, [*shape, x.shape[3]]) for x in (rx, tx, weights))
+        size = paths.mu.shape[1] * self.atoms_per_path
+        rx, tx, weights = (
+            rearrange(x, "batch system (g atom) n -> batch (system g) atom n", atom=size)
+            for x in (rx, tx, weights)
+        )
         return Solution(
             rx=rx, tx=tx, weights=weights, root=root, residual=residual, precision=precision
         )
@@ -200,6 +186,14 @@ class PathProcess:
         return named
 
 
+def in_systems(x: Tensor, sensing: SensingMatrix) -> Tensor:
+    """``x [batch, G, atoms, n]``, with one index on axis 1 for each system that is solved.
+
+    On antennas, each pair of polarisations is a separate system. Beams mix them into one.
+    """
+    return x if sensing.is_identity else rearrange(x, "batch g atom n -> batch 1 (g atom) n")
+
+
 def _by_atom(rows: Tensor, factor: np.ndarray) -> Tensor:
     """Repeat one side's factors ``[batch, G, 3 K, ...]`` so that each atom has its row."""
     firsts = np.arange(0, rows.shape[2], factor.max() + 1)
@@ -208,5 +202,5 @@ def _by_atom(rows: Tensor, factor: np.ndarray) -> Tensor:
 
 def superpose(rx: Tensor, tx: Tensor) -> Tensor:
     """The sum of ``outer(rx, tx)`` over both middle axes of ``[batch, G, atoms, num_ant]``."""
-    rx, tx = (xp.reshape(x, [-1, x.shape[1] * x.shape[2], x.shape[3]]) for x in (rx, tx))
+    rx, tx = (rearrange(x, "batch g atom ant -> batch (g atom) ant") for x in (rx, tx))
     return xp.matmul(rx, tx, transpose_a=True)

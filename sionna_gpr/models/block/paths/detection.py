@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....gp.beams import SensingMatrix
 from ....gp.kernels.rays import direction_prior
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, scaled
+from ....numerics import DType, Tensor, xp
+from ....numerics.axes import rearrange
+from ....numerics.linalg import TINY, abs2, scaled
 from .atoms import PathProcess, Paths
 
 # All were tuned on the design channels.
@@ -22,6 +24,7 @@ _NEIGHBOUR_ODDS, _NEIGHBOUR_STD = 100.0, 0.12
 # since the posterior discounts uncertain paths again.
 _THRESHOLD, _MARGIN = 0.7, 2.0
 _LEAST_NORM = 0.25  # a wave's least squared norm, as a fraction of the mean over the grid; nominal
+_LEAST_RATIO = 1e-3  # one path explains at most all but this much of a residual; nominal
 
 
 class Peak(NamedTuple):
@@ -33,94 +36,103 @@ class Peak(NamedTuple):
     log_prior: Tensor  # [batch], of its direction
 
 
-class _Spectrum(NamedTuple):
-    """The matched filter's output for ``A`` of the grid's arrivals, and all ``D`` departures."""
+class Dictionary(NamedTuple):
+    """The waves of the grid, as the pilots see them: ``A`` arrivals and ``D`` departures."""
 
-    snr: Tensor  # [batch, A * D]
-    kept: Tensor  # [batch, A], the indices of those arrivals in the grid
-    rx_norm: Tensor  # [G, all arrivals], each wave's squared norm
-    tx_norm: Tensor  # [batch, G, D], the same, weighted by the columns' precision
+    arrivals: Tensor  # [A, coordinates]
+    departures: Tensor  # [D, coordinates]
+    rx_norm: Tensor  # [A, G], each arrival's squared norm, for every pair of polarisations
+    combiners: Tensor  # [G * A, num_chains], the conjugate arrivals at unit norm
+    tx: list[Tensor]  # for each of the G pairs, the departures [(batch,) D, num_tx_ant]
+    tx_mask: Tensor | None  # [G, 1, num_tx_ant], if each pair has columns of its own
+    broad_prior: tuple[Tensor, Tensor]  # [A] and [D], of a direction, with a mean of 1
+
+    @classmethod
+    def of(cls, process: PathProcess, sensing: SensingMatrix, real: DType) -> Dictionary:
+        arrivals, departures = (xp.asarray(side.grid, real) for side in (process.rx, process.tx))
+        rx_mask, tx_mask = (
+            xp.asarray(x[:, None], real) for x in (process.rx_mask, process.tx_mask)
+        )
+        rx = sensing.of_rx(scaled(process.rx.steering(arrivals), rx_mask))
+        tx = sensing.of_tx(scaled(process.tx.steering(departures), tx_mask)[None])
+        rx_norm = _floored(xp.sum(abs2(rx), axis=2))
+        combiners = scaled(xp.conj(rx), xp.rsqrt(rx_norm)[..., None])
+        rx_prior, tx_prior = direction_prior(arrivals), direction_prior(departures)
+        return cls(
+            arrivals=arrivals,
+            departures=departures,
+            rx_norm=xp.matrix_transpose(rx_norm),
+            combiners=rearrange(combiners, "g arrival chain -> (g arrival) chain"),
+            tx=xp.unstack(tx[0]) if tx.shape[0] == 1 else xp.unstack(tx, axis=1),
+            tx_mask=tx_mask if len(process.tx_mask) > 1 and sensing.tx is None else None,
+            broad_prior=(rx_prior / xp.mean(rx_prior), tx_prior / xp.mean(tx_prior)),
+        )
 
 
-def strongest_path(process: PathProcess, paths: Paths, residual: Tensor, precision: Tensor) -> Peak:
-    """The point of the grid that maximises ``SNR + log prior``, given the `paths` found so far.
+def strongest_path(
+    process: PathProcess, grid: Dictionary, paths: Paths, residual: Tensor, precision: Tensor
+) -> Peak:
+    """The point of the `grid` that maximises ``SNR + log prior``, given the `paths` found so far.
 
     ``residual [batch, num_chains, num_tx_ant]`` is what they leave unexplained, and
     ``precision [batch, num_tx_ant]`` the inverse variance of each of its columns.
     """
-    arrivals, departures = (xp.asarray(x.grid, precision.dtype) for x in (process.rx, process.tx))
-    spectrum = _matched_filter(process, arrivals, departures, residual, precision)
-    log_prior = _log_prior(process, paths, arrivals, departures, spectrum.kept)
-
-    peak = xp.argmax(spectrum.snr + log_prior, axis=1)
-    arrival = xp.take_each(spectrum.kept, peak // departures.shape[0])
-    departure = peak % departures.shape[0]
-    mu = xp.concat([xp.take(arrivals, arrival), xp.take(departures, departure)], axis=1)
-    rx_norm = xp.take(xp.matrix_transpose(spectrum.rx_norm), arrival)
-    norm = xp.sum(rx_norm * xp.take_each(spectrum.tx_norm, departure, axis=2), axis=1)
-    snr = xp.take_each(spectrum.snr, peak)
+    tx_norm = [xp.matmul(precision[:, None], abs2(x), transpose_b=True) for x in grid.tx]
+    tx_norm = _floored(xp.concat(tx_norm, axis=1))  # [batch, G, D]
+    snr, kept = _matched_filter(grid, scaled(residual, precision[:, None]), tx_norm)
+    log_prior = _log_prior(process, grid, paths, kept)
+    snr, log_prior = (
+        rearrange(x, "batch arrival departure -> batch (arrival departure)")
+        for x in (snr, log_prior)
+    )
+    peak, num_departures = xp.argmax(snr + log_prior, axis=1), grid.departures.shape[0]
+    arrival, departure = xp.take_each(kept, peak // num_departures), peak % num_departures
+    mu = xp.concat([xp.take(grid.arrivals, arrival), xp.take(grid.departures, departure)], axis=1)
+    norm = xp.sum(xp.take(grid.rx_norm, arrival) * xp.take_each(tx_norm, departure, axis=2), axis=1)
+    snr = xp.take_each(snr, peak)
     return Peak(mu=mu, snr=snr, power=snr / norm, log_prior=xp.take_each(log_prior, peak))
 
 
-def _matched_filter(
-    process: PathProcess, arrivals: Tensor, departures: Tensor, residual: Tensor, precision: Tensor
-) -> _Spectrum:
-    """``|a^H P r|^2 / (a^H P a)`` for plane or curved waves ``a``, summed over polarisations.
+def _matched_filter(grid: Dictionary, weighted: Tensor, tx_norm: Tensor) -> tuple[Tensor, Tensor]:
+    """``|a^H P r|^2 / (a^H P a)`` for the waves ``a``, summed over polarisations.
 
-    It combines the receive antennas first, and keeps only the arrivals with the most energy.
+    `weighted` is ``P r``. The receive antennas are combined first, and only the arrivals with the
+    most energy are kept. It returns the SNR ``[batch, kept, D]``, and their indices.
     """
-    view, (chains, num_tx) = process.view, residual.shape[1:]
-    # Each side's waves [G, grid, ...] for every pair of polarisations, and their squared norms.
-    rx_mask, tx_mask = (
-        xp.asarray(x[:, None], residual.dtype) for x in (process.rx_mask, process.tx_mask)
-    )
-    rx = view.of_rx(process.rx.steering(arrivals) * rx_mask)
-    tx = xp.unstack(view.of_tx(process.tx.steering(departures) * tx_mask))
-    rx_norm = _floored(xp.sum(abs2(rx), axis=2))
-    tx_norm = _floored(xp.stack([xp.matmul(precision, abs2(x), transpose_b=True) for x in tx], 1))
-
-    combiners = xp.reshape(scaled(xp.conj(rx), xp.rsqrt(rx_norm)[..., None]), [-1, chains])
-    combined = xp.rough_matmul(combiners, scaled(residual, precision[:, None]))
-    combined = xp.reshape(combined, [-1, len(tx), arrivals.shape[0], num_tx])
-    if len(tx) > 1 and view.tx is None:
-        combined = combined * tx_mask
-    count = min(_ARRIVALS, arrivals.shape[0])
-    kept = xp.top_k(xp.sum(abs2(combined), axis=[1, 3]), count)[1]
-    combined = xp.unstack(xp.take_each(combined, kept, axis=2), axis=1)
-
-    matched = [xp.rough_matmul(x, y, adjoint_b=True) for x, y in zip(combined, tx, strict=True)]
-    snr = xp.sum(abs2(xp.stack(matched, axis=1)) / tx_norm[:, :, None], axis=1)
-    snr = xp.reshape(snr, [-1, count * departures.shape[0]])
-    return _Spectrum(snr=snr, kept=kept, rx_norm=rx_norm, tx_norm=tx_norm)
+    combined = xp.rough_matmul(grid.combiners, weighted)
+    combined = rearrange(combined, "batch (g arrival) tx -> batch g arrival tx", g=len(grid.tx))
+    if grid.tx_mask is not None:
+        combined = scaled(combined, grid.tx_mask)
+    energy = xp.sum(abs2(combined), axis=[1, 3])
+    kept = xp.top_k(energy, min(_ARRIVALS, energy.shape[1]))[1]
+    by_pair = zip(xp.unstack(xp.take_each(combined, kept, axis=2), axis=1), grid.tx, strict=True)
+    matched = xp.stack([xp.rough_matmul(x, tx, adjoint_b=True) for x, tx in by_pair], axis=1)
+    return xp.sum(abs2(matched) / tx_norm[:, :, None], axis=1), kept
 
 
-def _log_prior(
-    process: PathProcess, paths: Paths, arrivals: Tensor, departures: Tensor, kept: Tensor
-) -> Tensor:
+def _log_prior(process: PathProcess, grid: Dictionary, paths: Paths, kept: Tensor) -> Tensor:
     """The log prior odds of a new path at each `kept` arrival and each departure.
 
     The odds are a Gaussian bump around each of the `paths`, plus a broad prior around broadside.
     That sum is multiplied by the odds of the wave's curvature at either end.
     """
     odds = _NEIGHBOUR_ODDS * xp.sign(paths.power) / (paths.number()[:, None] + 1)
-    near_rx = _nearness(paths.mu, xp.take(arrivals, kept)) * odds[..., None]
-    near_tx = _nearness(paths.mu[..., process.rx.size :], departures[None])
+    near_rx = _nearness(paths.mu, xp.take(grid.arrivals, kept)) * odds[..., None]
+    near_tx = _nearness(paths.mu[..., process.rx.size :], grid.departures[None])
     prior = xp.rough_matmul(near_rx, near_tx, transpose_a=True)
-
-    broad_rx, broad_tx = (
-        direction_prior(x) / xp.mean(direction_prior(x)) for x in (arrivals, departures)
-    )
+    broad_rx, broad_tx = grid.broad_prior
     prior = prior + xp.take(broad_rx, kept)[..., None] * (broad_tx / 2)
-    curved_rx, curved_tx = (
-        xp.asarray(side.curvature_prior, arrivals.dtype) for side in (process.rx, process.tx)
-    )
-    prior = prior * xp.take(curved_rx, kept)[..., None] * curved_tx
-    return xp.log(xp.reshape(prior, [-1, min(_ARRIVALS, arrivals.shape[0]) * departures.shape[0]]))
+    if process.is_curvature.any():
+        curved_rx, curved_tx = (
+            xp.asarray(side.curvature_prior, prior.dtype) for side in (process.rx, process.tx)
+        )
+        prior = prior * xp.take(curved_rx, kept)[..., None] * curved_tx
+    return xp.log(prior)
 
 
 def _floored(norm: Tensor) -> Tensor:
     """A wave that the beams hardly see would need an absurd power to explain anything."""
-    return xp.maximum(norm, _LEAST_NORM * xp.mean(norm, axis=-1, keepdims=True)) + 1e-20
+    return xp.maximum(norm, _LEAST_NORM * xp.mean(norm, axis=-1, keepdims=True)) + TINY
 
 
 def is_significant(process: PathProcess, peak: Peak, dof: Tensor, least_ratio: Tensor) -> Tensor:
@@ -130,7 +142,7 @@ def is_significant(process: PathProcess, peak: Peak, dof: Tensor, least_ratio: T
     what it was, so that the log likelihood gains ``-dof log(ratio)``. The variance cannot fall
     below the noise's, which is `least_ratio` of it.
     """
-    ratio = xp.maximum(1 - peak.snr / dof, xp.maximum(least_ratio, 1e-3))
+    ratio = xp.maximum(1 - peak.snr / dof, xp.maximum(least_ratio, _LEAST_RATIO))
     gain = peak.snr - dof * (xp.log(ratio) + 1 - ratio)
     # The Occam factor of the path's weights, one for each pair of polarisations.
     groups = len(process.rx_mask)

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....gp.optimizer import iterate
 from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, scaled
+from ....numerics.axes import rearrange
+from ....numerics.linalg import TINY, abs2, scaled
+from ....numerics.loops import iterate
+from ..view import View
+from ..white import WHITE_FLOOR
 from .atoms import PathProcess, Paths, Solution
-from .detection import is_significant, strongest_path
-
-_WHITE_FLOOR = 1e-7  # single precision resolves no less
+from .detection import Dictionary, is_significant, strongest_path
 
 # These were tuned on the design channels.
 _SETTLING = 3  # the last steps add no path
@@ -37,106 +38,102 @@ _LEAST_DOF = 0.15  # of the residual, as a fraction of the observations
 _GAIN_PRIOR = 0.05  # in samples; it keeps an unobserved polarisation at the mean gain
 
 
-class Soundings(NamedTuple):
+class SearchData(NamedTuple):
     """The data of a search.
 
     Silent columns hold pseudo-observations: another model's predictions, which guide early steps.
     """
 
-    z: Tensor  # [batch, num_rx_ant, num_tx_ant]
+    view: View  # whose `z` has those too
     noise: Tensor  # [batch]
-    sounded: Tensor  # [batch, num_tx_ant], 1 or 0
     pseudo_variance: Tensor  # [batch, num_tx_ant]; infinite where there are none
+
+    def column_weights(self, paths: Paths) -> Tensor:
+        """Each sounded column's precision over a pilot's: 1, unless beams scale its noise."""
+        noise, white = paths.noise, paths.white[:, None]
+        return self.view.sounded * (white + noise[:, None]) / (white + self.view.noise(noise))
 
 
 class Pursuit(NamedTuple):
     """The state of a search."""
 
     paths: Paths
-    residual: Tensor  # [batch, num_rx_ant, num_tx_ant]
+    residual: Tensor  # [batch, num_chains, num_tx_ant]
     dof: Tensor  # [batch], the residual's degrees of freedom
 
     @classmethod
-    def start(cls, process: PathProcess, data: Soundings, size: int) -> Pursuit:
+    def start(cls, process: PathProcess, view: View, noise: Tensor, size: int) -> Pursuit:
         """A search with room for `size` paths but none yet, so that all power is white."""
-        data = Soundings(*map(xp.stop_gradient, data))
-        batch, real = xp.shape(data.z)[0], data.noise.dtype
-        zeros = xp.zeros([batch, size, len(process.resolution)], real)
+        batch_size, real = xp.shape(view.z)[0], noise.dtype
+        zeros = xp.zeros([batch_size, size, len(process.resolution)], real)
         paths = Paths(
             mu=zeros,
             power=zeros[..., 0],
             spread=zeros,
-            gain=xp.ones([batch, len(process.rx_mask)], real),
-            white=xp.relu(1 - data.noise) + _WHITE_FLOOR,
-            noise=data.noise,
+            gain=xp.ones([batch_size, len(process.rx_mask)], real),
+            white=xp.relu(1 - noise) + WHITE_FLOOR,
+            noise=noise,
         )
-        return cls(paths, residual=data.z, dof=data.z.shape[1] * xp.sum(data.sounded, axis=1))
+        return cls(paths, residual=view.z, dof=view.z.shape[1] * xp.sum(view.sounded, axis=1))
 
     def widened(self, size: int) -> Pursuit:
         """The same search, with room for `size` paths."""
         return self._replace(paths=self.paths.padded(size))
 
-    def run(self, process: PathProcess, data: Soundings, steps: range, total: int) -> Pursuit:
-        """Take some `steps` of a search that has a `total` of them. No gradient passes."""
-        data = Soundings(*map(xp.stop_gradient, data))
-
-        def step(search: Pursuit, progress: Tensor) -> Pursuit:
-            # A column's precision is weight / disturbance. Pseudo-observations fade out linearly.
-            disturbance = (search.paths.noise + search.paths.white)[:, None]
-            pseudo_variance = disturbance + _PSEUDO_OPTIMISM * data.pseudo_variance
-            pseudo_weight = (1 - data.sounded) * ((1 - progress) * disturbance / pseudo_variance)
-            weight = search._sounded_weights(process, data) + pseudo_weight
-            precision = weight / disturbance
-
-            may_add = progress * (total - 1) < total - _SETTLING - 0.5
-            paths = search._with_new_path(process, precision, may_add)
-            solution = process.solve(paths, data.z, precision)
-            paths, model_dof = _refined(process, paths, solution)
-
-            # The disturbance's variance is the residual's energy over its degrees of freedom.
-            num_observations = data.z.shape[1] * xp.sum(data.sounded + pseudo_weight, axis=1)
-            dof = xp.maximum(num_observations - model_dof, _LEAST_DOF * num_observations)
-            energy = xp.sum(abs2(solution.residual) * weight[:, None], axis=[1, 2])
-            white = xp.relu(energy / dof - paths.noise) + _WHITE_FLOOR
-            return Pursuit(paths._replace(white=white), solution.residual, dof)
-
-        return xp.map_nest(xp.stop_gradient, iterate(step, self, steps, total))
-
-    def _sounded_weights(self, process: PathProcess, data: Soundings) -> Tensor:
-        """Each sounded column's precision over a pilot's: 1, unless beams scale its noise."""
-        noise, white = self.paths.noise, self.paths.white[:, None]
-        return data.sounded * (white + noise[:, None]) / (white + process.view.noise(noise))
-
-    def disturbance(self, process: PathProcess, data: Soundings) -> Tensor:
-        """The variance of noise and white scattering together, measured on the sounded columns."""
-        weight = xp.stop_gradient(self._sounded_weights(process, data))
-        return xp.sum(abs2(self.residual) * weight[:, None], axis=[1, 2]) / self.dof
-
-    def _with_new_path(self, process: PathProcess, precision: Tensor, allowed: Tensor) -> Paths:
-        """The residual's strongest path, if significant, replaces a vacancy or a weaker path."""
-        paths = self.paths
-        peak = strongest_path(process, paths, self.residual, precision)
-        noise_fraction = paths.noise / (paths.noise + paths.white)
-        added = allowed & (peak.power > xp.min(paths.power, axis=1))
-        added = added & is_significant(process, peak, dof=self.dof, least_ratio=noise_fraction)
-        weakest = xp.argmin(paths.power, axis=1)
-        replaced = added[:, None] & xp.equal(xp.arange(paths.power.shape[1]), weakest[:, None])
-        return paths._replace(
-            mu=xp.where(replaced[..., None], peak.mu[:, None], paths.mu),
-            power=xp.where(replaced, peak.power[:, None], paths.power),
-            spread=xp.where(replaced[..., None], _SPREAD, paths.spread),
-        )
+    def energy(self, weight: Tensor) -> Tensor:
+        """The residual's, where each column has a ``weight [batch, num_tx_ant]``."""
+        return xp.sum(abs2(self.residual) * weight[:, None], axis=[1, 2])
 
 
-def white_variance(measured: Tensor, noise: Tensor, dof: Tensor | float) -> Tensor:
-    """The excess of a variance, `measured` with `dof` degrees of freedom, over the noise.
+def pursue(
+    process: PathProcess, search: Pursuit, data: SearchData, steps: range, total: int
+) -> Pursuit:
+    """Take some `steps` of a search that has a `total` of them. No gradient passes."""
+    search, z, pseudo_variance = xp.map_nest(
+        xp.stop_gradient, (search, data.view.z, data.pseudo_variance)
+    )
+    sounded, sensing = data.view.sounded, data.view.sensing
+    grid = Dictionary.of(process, sensing, sounded.dtype)
 
-    It is ``max(excess, 0)`` with the corner rounded off by the measurement's standard error. A
-    residual no stronger than the noise still hides weak paths, so this never quite reaches zero.
-    """
-    excess = measured - noise
-    squared_error = xp.square(xp.maximum(measured, noise)) / dof
-    return (excess + xp.sqrt(xp.square(excess) + squared_error)) / 2 + _WHITE_FLOOR
+    def step(search: Pursuit, k: Tensor) -> Pursuit:
+        # A column's precision is weight / disturbance. Pseudo-observations fade out linearly.
+        disturbance = (search.paths.noise + search.paths.white)[:, None]
+        fading = 1 - xp.astype(k, sounded.dtype) / (total - 1)
+        trust = disturbance / (disturbance + _PSEUDO_OPTIMISM * pseudo_variance)
+        pseudo_weight = (1 - sounded) * (fading * trust)
+        weight = data.column_weights(search.paths) + pseudo_weight
+        precision = weight / disturbance
+
+        paths = _with_new_path(process, grid, search, precision, allowed=k < total - _SETTLING)
+        solution = process.solve(paths, z, precision, sensing)
+        paths, model_dof = _refined(process, paths, solution)
+
+        # The disturbance's variance is the residual's energy over its degrees of freedom.
+        num_observations = z.shape[1] * xp.sum(sounded + pseudo_weight, axis=1)
+        dof = xp.maximum(num_observations - model_dof, _LEAST_DOF * num_observations)
+        search = Pursuit(paths, solution.residual, dof)
+        white = xp.relu(search.energy(weight) / dof - paths.noise) + WHITE_FLOOR
+        return search._replace(paths=paths._replace(white=white))
+
+    return xp.map_nest(xp.stop_gradient, iterate(step, search, steps))
+
+
+def _with_new_path(
+    process: PathProcess, grid: Dictionary, search: Pursuit, precision: Tensor, allowed: Tensor
+) -> Paths:
+    """The residual's strongest path, if significant, replaces a vacancy or a weaker path."""
+    paths = search.paths
+    peak = strongest_path(process, grid, paths, search.residual, precision)
+    noise_fraction = paths.noise / (paths.noise + paths.white)
+    added = allowed & (peak.power > xp.min(paths.power, axis=1))
+    added = added & is_significant(process, peak, dof=search.dof, least_ratio=noise_fraction)
+    weakest = xp.argmin(paths.power, axis=1)
+    replaced = added[:, None] & xp.equal(xp.arange(paths.power.shape[1]), weakest[:, None])
+    return paths._replace(
+        mu=xp.where(replaced[..., None], peak.mu[:, None], paths.mu),
+        power=xp.where(replaced, peak.power[:, None], paths.power),
+        spread=xp.where(replaced[..., None], _SPREAD, paths.spread),
+    )
 
 
 def _refined(process: PathProcess, paths: Paths, solution: Solution) -> tuple[Paths, Tensor]:
@@ -147,25 +144,26 @@ def _refined(process: PathProcess, paths: Paths, solution: Solution) -> tuple[Pa
     below, `weights`, their `energy` and `gamma` are ``[batch, G, K, atoms]``, and atom 0 is the
     wave.
     """
-    groups = paths.gain.shape[1]
-    shape = [-1, groups, paths.power.shape[1], process.atoms_per_path]
-    weights, gamma = (xp.reshape(x, shape) for x in (solution.weights, solution.gamma()))
+    weights, gamma = (
+        rearrange(x, "batch g (k atom) -> batch g k atom", atom=process.atoms_per_path)
+        for x in (solution.weights[..., 0], solution.gamma())
+    )
     energy = abs2(weights)
 
     snr = _path_snr(energy, gamma)
     alive = xp.sign(paths.power) * xp.astype(snr > _WEAKEST_SNR, snr.dtype)
-    gains = scaled(weights, xp.sqrt(xp.reshape(paths.variances(), shape)))
+    gains = scaled(weights, xp.sqrt(paths.variances()))
     mu = process.moved(paths.mu, _direction_step(gains, gamma))
     if process.is_curvature.any():
         mu = _without_weak_curvature(process, mu, snr)
 
     weight_dof = xp.sum(gamma, axis=[1, 3])
-    power_factor = xp.sum(energy, axis=[1, 3]) / (weight_dof + 1e-9) + 1e-9
+    power_factor = xp.sum(energy, axis=[1, 3]) / (weight_dof + TINY) + TINY
     # Spreads and gains multiply the power, so its factor is divided out of their updates.
     spread_sum = paths.spread * xp.sum(energy[..., 1:], axis=1) * (alive / power_factor)[..., None]
     spread = _shrunk_spread(spread_sum, xp.sum(gamma[..., 1:], axis=1) * alive[..., None])
     gain = paths.gain
-    if groups > 1:
+    if gain.shape[1] > 1:
         gain = gain * xp.sum(energy / power_factor[:, None, :, None], axis=[2, 3])
         gain = (gain + _GAIN_PRIOR) / (xp.sum(gamma, axis=[2, 3]) + _GAIN_PRIOR)
         gain = gain / xp.mean(gain, axis=1, keepdims=True)
@@ -182,7 +180,7 @@ def _path_snr(energy: Tensor, gamma: Tensor) -> Tensor:
     Given all the other atoms, one has the SNR ``|w|^2 / (gamma (1 - gamma))``, which is 1 on
     average for noise alone.
     """
-    excess = xp.sum(energy / (gamma * (1 - gamma) + 1e-12) - 1, axis=1)
+    excess = xp.sum(energy / (gamma * (1 - gamma) + TINY) - 1, axis=1)
     return 1 + excess[..., 0] + xp.sum(xp.relu(excess[..., 1:]), axis=-1)
 
 
@@ -192,7 +190,7 @@ def _direction_step(gains: Tensor, gamma: Tensor) -> Tensor:
     If a wave of gain ``g`` is off by ``d`` resolutions, its derivative has the gain ``j d g``.
     """
     offset = xp.sum(xp.imag(xp.conj(gains[..., :1]) * gains[..., 1:]), axis=1)
-    offset = offset / (xp.sum(abs2(gains), axis=[1, 3])[..., None] + 1e-20)
+    offset = offset / (xp.sum(abs2(gains), axis=[1, 3])[..., None] + TINY)
     # The prior has shrunk the derivative's gain by its gamma, which this undoes.
     offset = offset * ((1 + _DAMPING) / (xp.max(gamma[..., 1:], axis=1) + _DAMPING))
     return xp.clip(offset, -_LONGEST_STEP, _LONGEST_STEP)
@@ -203,7 +201,7 @@ def _without_weak_curvature(process: PathProcess, mu: Tensor, snr: Tensor) -> Te
 
     In resolutions, its estimate has the variance ``1 / (2 snr)``.
     """
-    curvature = xp.relu(mu) / xp.asarray(np.maximum(process.resolution, 1e-9), mu.dtype)
+    curvature = xp.relu(mu) / xp.asarray(np.maximum(process.resolution, TINY), mu.dtype)
     is_plane = 2 * snr[..., None] * xp.square(curvature) < _CURVATURE_SIGNIFICANCE
     return xp.where(is_plane & xp.asarray(process.is_curvature), 0, mu)
 

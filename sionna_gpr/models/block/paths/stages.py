@@ -14,10 +14,12 @@ import numpy as np
 
 from ....numerics import Tensor, xp
 from ....numerics.batching import where_needed
+from ....numerics.linalg import scaled
 from ..evidence import Evidence
+from ..white import white_variance
 from .atoms import PathProcess, Paths
-from .path_posterior import PathPosterior
-from .pursuit import Pursuit, Soundings, white_variance
+from .path_posterior import path_posterior
+from .pursuit import Pursuit, SearchData, pursue
 
 # The most paths in each stage. All of these were tuned on the design channels, against time.
 _FIRST, _FEW, _MANY = 5, 7, 14
@@ -63,52 +65,38 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class PathSearch:
-    """Runs the stages, for blocks of `num_observations` pilots."""
+    """Runs the stages, for blocks of `num_observations` pilots.
+
+    If it `learns_noise`, the noise variance in its data is only an upper bound.
+    """
 
     process: PathProcess
     num_observations: int
+    learns_noise: bool
 
     @property
-    def _sizes(self) -> tuple[int, int]:
-        """The most paths in the second and third stage. They are equal if there is no third."""
+    def _sizes(self) -> tuple[int, int, int]:
+        """The most paths in each stage. The last two are equal if there is no third stage."""
         most = max(self.num_observations // _OBSERVATIONS_PER_PATH, 1)
         few = min(_FEW, most)
-        return few, _MANY if most > _MANY else few
+        return min(_FIRST, few), few, _MANY if most > _MANY else few
 
-    def find(self, data: Soundings, kernel: KernelResult, learns_noise: bool) -> Finding:
-        """Search for paths, and give their posterior. Gradients reach the data through the latter.
-
-        If it `learns_noise`, then ``data.noise`` is only an upper bound on the noise variance.
-        """
-        (few, many), process = self._sizes, self.process
-        first, total = min(_FIRST, few), few + _SPARE_STEPS
-
-        def posterior(inputs: tuple[Pursuit, Soundings]) -> Finding:
-            return self._posterior(*inputs, learns_noise)
-
-        def second_stage(inputs: tuple[Pursuit, Soundings]) -> tuple[Pursuit, Finding]:
-            search, data = inputs
-            search = search.widened(few).run(process, data, range(first, total), total)
-            return search, posterior((search, data))
-
-        def third_stage(inputs: tuple[Pursuit, Soundings]) -> Finding:
-            (search, data), steps = inputs, many - few + _SPARE_STEPS
-            unguided = data._replace(pseudo_variance=data.pseudo_variance + np.inf)
-            search = search.widened(many).run(process, unguided, range(steps), steps)
-            return posterior((search, data))
-
+    def find(self, data: SearchData, kernel: KernelResult) -> Finding:
+        """Search for paths, and give their posterior. Gradients reach the data through the latter."""
+        first, few, many = self._sizes
         # A search that learns the noise counts all of the disturbance as white scattering.
-        initial = data._replace(noise=xp.zeros_like(data.noise)) if learns_noise else data
-        search = Pursuit.start(process, initial, first).run(process, data, range(first), total)
+        noise = xp.zeros_like(data.noise) if self.learns_noise else data.noise
+        search = Pursuit.start(self.process, data.view, noise, first)
+        search = pursue(self.process, search, data, range(first), few + _SPARE_STEPS)
+
         paths = search.paths
         ended = (paths.number() < first) & (paths.white < _NEGLIGIBLE_WHITE * paths.noise)
         ended = ended & (self.num_observations >= FEWEST_FOR_SHORTCUTS)
-        blank = Finding.blank(search, many, len(process.rx.positions))
-        found = where_needed(ended, posterior, (search, data), otherwise=blank)
+        blank = Finding.blank(search, many, len(self.process.rx.positions))
+        found = where_needed(ended, self._finding, (search, data), otherwise=blank)
         ended = ended & (self._score(found) < kernel.score + _SHORTEST_LEAD)
-
         search, found = where_needed(
-            ~ended, second_stage, (search, data), otherwise=(search.widened(few), found)
+            ~ended, self._second_stage, (search, data), otherwise=(search.widened(few), found)
         )
         if many == few:
             return found
@@ -118,22 +106,39 @@ class PathSearch:
         needs_more = full | ((count > 1) & much_unexplained)
         within_reach = self._score(found) > kernel.score - _LARGEST_DEFICIT
         may_win = within_reach | (kernel.error > _POOR_KERNEL * data.noise)
-        return where_needed(needs_more & may_win, third_stage, (search, data), otherwise=found)
+        return where_needed(needs_more & may_win, self._third_stage, (search, data), found)
+
+    def _second_stage(self, inputs: tuple[Pursuit, SearchData]) -> tuple[Pursuit, Finding]:
+        """The rest of the search that the first stage began."""
+        (search, data), (first, few, _) = inputs, self._sizes
+        total = few + _SPARE_STEPS
+        search = pursue(self.process, search.widened(few), data, range(first, total), total)
+        return search, self._finding((search, data))
+
+    def _third_stage(self, inputs: tuple[Pursuit, SearchData]) -> Finding:
+        """A further search, without pseudo-observations."""
+        (search, data), (_, few, many) = inputs, self._sizes
+        unguided = data._replace(pseudo_variance=data.pseudo_variance + np.inf)
+        total = many - few + _SPARE_STEPS
+        search = pursue(self.process, search.widened(many), unguided, range(total), total)
+        return self._finding((search, data))
 
     def _score(self, found: Finding) -> Tensor:
         evidence = Evidence(self.num_observations)
         return evidence.paths_score(found.log_likelihood, found.paths.number())
 
-    def _posterior(self, search: Pursuit, data: Soundings, learns_noise: bool) -> Finding:
+    def _finding(self, inputs: tuple[Pursuit, SearchData]) -> Finding:
         """Split the residual's variance into noise and white scattering, and solve once more."""
-        disturbance, size = search.disturbance(self.process, data), self._sizes[1]
-        noise = xp.minimum(data.noise, disturbance) if learns_noise else data.noise
+        (search, data), size = inputs, self._sizes[2]
+        disturbance = search.energy(data.column_weights(search.paths)) / search.dof
+        noise = xp.minimum(data.noise, disturbance) if self.learns_noise else data.noise
         white = xp.stop_gradient(white_variance(disturbance, noise, search.dof))
         # A wave that was found to be plane gets no spread in its curvature.
         plane = xp.equal(search.paths.mu, 0) & xp.asarray(self.process.is_curvature)
         spread = xp.where(plane, 0, search.paths.spread)
         paths = search.paths._replace(white=white, noise=noise, spread=spread)
-        posterior = PathPosterior(self.process, paths, data.z, data.sounded)
+        sounded_only = data.view._replace(z=scaled(data.view.z, data.view.sounded[:, None]))
+        posterior = path_posterior(self.process, paths, sounded_only)
         energy = posterior.solution.energy(self.process.atoms_per_path)
         return Finding(
             paths=paths.padded(size),

@@ -17,9 +17,11 @@ from ....gp.banks.bank import log_gaussian, probabilities, tempering
 from ....gp.banks.doppler import WHITE, DopplerBank
 from ....gp.banks.uneven import Series, log_likelihood
 from ....gp.beams import Beams
+from ....gp.data import Pilots
 from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, scaled
-from .window import WINDOW, Window
+from ....numerics.axes import rearrange
+from ....numerics.linalg import TINY, abs2, as_complex, scaled
+from .window import WINDOW, along_time, most_sounded
 
 # The bank's spectra are: independent blocks, a link at rest, and Jakes spectra from one that a
 # window hardly tells from rest to one that fills the band. Every third of those comes a second time
@@ -38,9 +40,9 @@ _MASS = np.r_[0.7, 0.05, np.full(len(_BANK.spread) - 2, 0.25 / (len(_BANK.spread
 # As in an OFDM slot, the Doppler shift is mostly of the order of the spread. But a line of sight,
 # or an oscillator, may put it anywhere, which has this prior probability.
 _SHIFT_PER_SPREAD, _ANYWHERE = 1.0, 0.05
-# The most antennas that give evidence, and the samples of each series. They bound the time; twice
-# the samples gain 0.1 dB.
-_ANTENNAS, _SAMPLES = 8, 16
+# The most antennas that give evidence, the samples of each series, and the series of estimates in a
+# window. They bound the time; twice the samples gain 0.1 dB.
+_ANTENNAS, _SAMPLES, _RUNS = 8, 16, 4
 # The likelihood of each kind of series is tempered to at most so many degrees of freedom.
 _PILOT_DOF = 200.0  # flat from 100 to 300
 # The estimates rest on the spatial kernel, which a still link overfits. At 10, that made one still
@@ -53,7 +55,7 @@ _WEAKEST = 0.3
 
 
 def _log_prior() -> np.ndarray:
-    width = _SHIFT_PER_SPREAD * _BANK.spread[:, None] + 1e-4
+    width = _SHIFT_PER_SPREAD * _BANK.spread[:, None] + _SPREADS[0] / 2
     near = np.exp(log_gaussian(_BANK.shifts, width, 0 * _BANK.shifts))
     return np.log(_MASS[:, None] * ((1 - _ANYWHERE) * near + _ANYWHERE / len(_BANK.shifts)))
 
@@ -75,7 +77,7 @@ def is_slow(kernel: Tensor) -> Tensor:
 
 
 def learned_fading(
-    window: Window,
+    window: Pilots,
     estimates: Tensor,
     errors: Tensor,
     covariance: Tensor,
@@ -94,12 +96,12 @@ def learned_fading(
     power = xp.real(xp.diagonal(covariance))
     squared_correlation = xp.mean(abs2(covariance), axis=[1, 2]) / xp.square(xp.mean(power, axis=1))
     squared_correlation = xp.repeat(squared_correlation, segments, axis=0)
-    ports = window.most_sounded(beams, estimates.shape[3], _ANTENNAS)
+    ports = most_sounded(window, beams.num_ports(estimates.shape[3]), _ANTENNAS)
     of_pilots = _pilot_series(window, squared_correlation, ports)
     of_estimates = _estimate_series(window, estimates, errors, squared_correlation)
 
     def of_link(x: Tensor) -> Tensor:
-        return xp.reshape(x, [-1, segments * x.shape[1], *x.shape[2:]])
+        return rearrange(x, "(link part) series ... -> link (part series) ...", part=segments)
 
     log_posterior = xp.asarray(_LOG_PRIOR)
     for series, most_dof in ((of_pilots, _PILOT_DOF), (of_estimates, _ESTIMATE_DOF)):
@@ -109,60 +111,60 @@ def learned_fading(
     return Fading(_BANK.mean_kernel(probability, np.arange(WINDOW + 1)), *_moments(probability))
 
 
-def _pilot_series(window: Window, squared_correlation: Tensor, chosen: Tensor) -> Series:
-    """The last soundings of each `chosen` antenna or beam, scaled to power_factor noise."""
-    z, sounded = window.along_time(chosen)
-    (_, _, length, num_rx_ant), num_active = z.shape, window.active.shape[2]
+def _pilot_series(window: Pilots, squared_correlation: Tensor, ports: Tensor) -> Series:
+    """The last soundings of each of the `ports`, divided by the standard deviation of their noise."""
+    z, sounded = along_time(window, ports)
+    (_, num_ports, length, chains), num_active = z.shape, window.active.shape[2]
     energy = xp.sum(xp.mean(abs2(z), axis=3) - sounded * window.noise[:, None], axis=2)
-    power = xp.relu(energy) / (xp.sum(sounded, axis=2) + 1e-9)
+    power = xp.relu(energy) / (xp.sum(sounded, axis=2) + TINY)  # [batch, ports]
 
-    n, series = min(_SAMPLES, length), chosen.shape[1]
-    gain = sounded * xp.rsqrt(window.noise)[:, None]
-    recency = sounded * (1 + xp.arange(length, xp.float64))
-    times = xp.top_k(xp.reshape(recency, [-1, length]), n)[1]
-    gain = xp.take_each(xp.reshape(gain, [-1, length]), times)
-    x = scaled(xp.take_each(xp.reshape(z, [-1, length, num_rx_ant]), times), gain[..., None])
-    scatter = xp.matmul(x, x, adjoint_b=True) / num_rx_ant
-    gain = xp.reshape(gain, [-1, series, n]) * xp.sqrt(power)[..., None]
+    # Keep the latest samples. If a port has too few, the rest have a gain of 0.
+    times = xp.top_k(sounded * (1 + xp.arange(length, xp.float64)), min(_SAMPLES, length))[1]
+    whitening = (
+        xp.one_hot(times, length, xp.float64)
+        * (sounded * xp.rsqrt(window.noise)[:, None])[:, :, None]
+    )
+    x = as_complex(whitening) @ z
+    gain = xp.sum(whitening, axis=3) * xp.sqrt(power)[..., None]
 
     # The effective sample size: m series with the squared correlation c count as
     # m / (1 + (m - 1) c). Noise lowers the correlation of the channels by snr / (1 + snr).
-    snr = xp.sum(xp.square(gain), axis=[1, 2]) / (xp.sum(xp.sign(gain), axis=[1, 2]) + 1e-9)
-    num_correlated = num_rx_ant * min(num_active, series)
-    count = num_rx_ant / (
-        1 + (num_correlated - 1) * squared_correlation * xp.square(snr / (1 + snr))
-    )
-    return Series(
-        times=xp.reshape(xp.astype(times, xp.int32), [-1, series, n]),
-        gain=gain,
-        scatter=xp.reshape(scatter, [-1, series, n, n]),
-        count=count[:, None] + 0 * power,
-    )
+    snr = xp.sum(xp.square(gain), axis=[1, 2]) / (xp.sum(xp.sign(gain), axis=[1, 2]) + TINY)
+    in_noise = squared_correlation * xp.square(snr / (1 + snr))
+    count = chains / (1 + (chains * min(num_active, num_ports) - 1) * in_noise)
+    scatter = xp.matmul(x, x, adjoint_b=True) / chains
+    return Series(times, gain, scatter, count=count[:, None] + 0 * power)
 
 
 def _estimate_series(
-    window: Window, estimates: Tensor, errors: Tensor, squared_correlation: Tensor
+    window: Pilots, estimates: Tensor, errors: Tensor, squared_correlation: Tensor
 ) -> Series:
-    """Runs of consecutive blocks, each scaled to the SNR that its `errors` suggest."""
-    _, length, *shape = estimates.shape
+    """Runs of consecutive spatial estimates, as samples of the channel in noise.
+
+    A run's SNR is its energy over its reported `errors`, up to `_ESTIMATE_SNR`. A `Series` has noise
+    of unit power, so each run is scaled to a mean energy of ``1 + snr`` a block. All entries of the
+    channel then count as a few independent ones.
+    """
+    length, pilots_per_block = estimates.shape[1], window.z.shape[2] * window.z.shape[3]
     n = min(_SAMPLES, length)
-    runs = length - n * np.arange(1, min(length // n, 4) + 1)[:, None] + np.arange(n)
-    x = xp.take(xp.reshape(estimates, [-1, length, shape[0] * shape[1]]), runs, axis=1)
-    received = xp.take(window.received, runs, axis=1)
-    energy, error = (
-        xp.sum(received * y, axis=2, keepdims=True) + 1e-30
-        for y in (xp.sum(abs2(x), axis=3), xp.take(errors, runs, axis=1))
+    firsts = length - n * np.arange(1, min(length // n, _RUNS) + 1)  # the latest run first
+    x, errors, weight = (
+        xp.take(y, firsts[:, None] + np.arange(n), axis=1)  # [batch, runs, n, ...]
+        for y in (rearrange(estimates, "b time rx tx -> b time (rx tx)"), errors, window.weight)
     )
-    snr = 1 / (error / energy + 1 / _ESTIMATE_SNR)
-    # A series has power_factor noise, so each run is scaled to the mean energy 1 + snr.
-    power_factor = (1 + snr) * xp.sum(received, axis=2, keepdims=True) / energy
-    x = scaled(x, (received * xp.sqrt(power_factor))[..., None])
-    count = 1 / (squared_correlation + 1 / (window.z.shape[2] * window.z.shape[3]))
+
+    def run_total(y: Tensor | int) -> Tensor:
+        return xp.sum(weight * y, axis=2, keepdims=True) + TINY
+
+    energy = run_total(xp.sum(abs2(x), axis=3))
+    snr = 1 / (run_total(errors) / energy + 1 / _ESTIMATE_SNR)
+    x = scaled(x, (weight * xp.sqrt((1 + snr) * run_total(1) / energy))[..., None])
+    independent_entries = 1 / (squared_correlation + 1 / pilots_per_block)
     return Series(
-        times=xp.arange(n) + xp.zeros_like(received, xp.int32),
-        gain=received * xp.sqrt(snr),
+        times=xp.arange(n) + xp.zeros_like(weight, xp.int32),
+        gain=weight * xp.sqrt(snr),
         scatter=xp.matmul(x, x, adjoint_b=True),
-        count=count[:, None] + 0 * snr[..., 0],
+        count=independent_entries[:, None] + 0 * snr[..., 0],
     )
 
 

@@ -15,144 +15,169 @@ take the antennas' place: the most sounded ones, and no more of them than there 
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ....gp.beams import ANTENNAS, Beams
+from ....gp.beams import Beams, SensingMatrix
+from ....gp.data import Pilots, Summary
 from ....numerics import Tensor, xp
+from ....numerics.axes import rearrange
 from ....numerics.linalg import abs2, as_complex, in_precision, psd_inverse, scaled
-from ..paired import PairedPrediction
-from .window import Window
+from .window import along_time, most_sounded
 
 # Nominal. The weights a and b of the kernel's two parts: b starts high, since it falls quickly
 # wherever it does harm.
-FIRST_PART_WEIGHTS, _LEAST_PART_WEIGHT = np.array([1.0, 0.05]), 1e-6
+FIRST_PART_WEIGHTS, _LEAST_PART_WEIGHT = np.array([[1.0, 0.05]]), 1e-6
 _PRIOR_SAMPLES = 1.0  # the strength of a prior that holds each weight at its present value
 
 
 class SpaceTime(NamedTuple):
-    """The kernel of one link, in double precision."""
+    """The kernel of one link, in double precision. Each field is a batch of one."""
 
-    space: Tensor  # [N, N], of the channel flattened row by row
-    time: Tensor  # [WINDOW + 1], at the lags 0, 1, ...
-    part_weights: Tensor  # [2], a and b
+    space: Tensor  # [1, N, N]: K
+    time: Tensor  # [1, WINDOW + 1]: k, at the lags 0, 1, ...
+    part_weights: Tensor  # [1, 2]: a and b
+
+    def parts(self) -> list[Tensor]:
+        """``a K`` and ``b diag K``."""
+        a, b = xp.unstack(self.part_weights[0])
+        return [scaled(self.space, a), xp.from_diagonal(scaled(xp.diagonal(self.space), b))]
 
 
-class Conditioned:
-    """The posterior of the block ``now [batch]`` of each `window`, all under one `kernel`.
+class Rows(NamedTuple):
+    """The result of step 1. A batch element is one block, whose pilots are the last rows."""
 
-    A batch element is one block of the link, with its window.
-    Inside, a channel is flattened column by column, so that each antenna's entries lie together.
-    """
-
-    def __init__(
-        self, kernel: SpaceTime, window: Window, now: Tensor, beams: Beams = ANTENNAS
-    ) -> None:
-        self._kernel, self._beams, (_, length, chains, num_active) = kernel, beams, window.z.shape
-        num_rx = chains if beams.combiner is None else beams.combiner.shape[1]
-        self._shape = num_rx, kernel.space.shape[0] // num_rx
-        power = xp.reshape(xp.real(xp.diagonal(kernel.space)), self._shape)
-        self._power = xp.reshape(xp.matrix_transpose(power), [-1])
-        self._parts = (  # each [num_tx_ant, num_rx_ant, num_tx_ant, num_rx_ant]
-            xp.permute_dims(xp.reshape(kernel.space, self._shape * 2), [1, 0, 3, 2]),
-            as_complex(xp.reshape(xp.from_diagonal(self._power), self._shape[::-1] * 2)),
-        )
-        a, b = xp.unstack(kernel.part_weights)
-        self._prior = scaled(self._parts[0], a) + scaled(self._parts[1], b)
-
-        # The rows: a summary for each of the most sounded ports, then the block's pilots.
-        summarised = window.most_sounded(beams, self._shape[1], self._shape[1])
-        self._ports = xp.concat([summarised, xp.take_each(window.active, now)], axis=1)
-        self._num_pilots = chains * num_active
-        z, sounded = window.along_time(self._ports)
-        cross = self._with_channel(self._prior)
-        between = self._between_rows(cross)
-        rows = [-1, self._ports.shape[1] * chains]
-        variance = xp.real(xp.diagonal(xp.reshape(between, [*rows, rows[1]])))
-        variance = xp.mean(xp.reshape(variance, [-1, self._ports.shape[1], chains]), axis=2)
-
-        # Step 1: the weights w [batch, ports, W]. A row of the block's pilots weighs only `now`.
-        time = _toeplitz(kernel.time, length)
-        present, count = xp.one_hot(now, length, xp.float64)[:, None], summarised.shape[1]
-        snr = (sounded * (1 - present) * variance[..., None] / window.noise[:, None])[:, :count]
-        summaries = _wiener_weights(xp.stop_gradient(time), xp.stop_gradient(snr), now)
-        weights = xp.concat([summaries, as_complex(sounded * present)[:, count:]], axis=1)
-
-        # Step 2: whiten the rows by the inverse Cholesky factor of their covariance.
-        with_blocks = weights @ time  # E[y_m conj(h_s)], in time alone
-        self._gram = xp.matmul(with_blocks, weights, adjoint_b=True)
-        noise = xp.sum(abs2(weights) * window.noise[:, None], axis=2)
-        noise = xp.repeat(xp.where(noise > 0, noise, 1), chains, axis=1)  # a row may have no pilot
-        self._pilot_noise = noise[:, -1]
-        self._root = xp.inverse_root(self._over_time(between) + as_complex(xp.from_diagonal(noise)))
-        y = xp.sum(weights[..., None] * z, axis=2)
-        self._innovation = self._root @ xp.reshape(y, [*rows, 1])
-        cross = cross * xp.take_each(with_blocks, now, axis=2)[..., None, None, None]
-        self._cross = xp.reshape(cross, [*rows, math.prod(self._shape)])
-
-    def _with_channel(self, space: Tensor) -> Tensor:
-        """The spatial covariance of rows and channel, ``[batch, ports, chains, tx, rx]``."""
-        return self._beams.receive(self._beams.send_all(space, self._ports), axis=2)
-
-    def _between_rows(self, cross: Tensor) -> Tensor:
-        """The spatial covariance of the rows with each other, from that with the channel."""
-        both = self._beams.send(cross, self._ports, axis=3, conjugate=True)
-        return self._beams.receive(both, axis=4, conjugate=True)
-
-    def _over_time(self, between: Tensor) -> Tensor:
-        """The rows' covariance, from that in space alone."""
-        size = math.prod(between.shape[1:3])
-        return xp.reshape(between * self._gram[:, :, None, :, None], [-1, size, size])
-
-    def _as_matrices(self, x: Tensor) -> Tensor:
-        return xp.matrix_transpose(xp.reshape(x, [-1, *self._shape[::-1]]))
-
-    def prediction(self) -> PairedPrediction:
-        """The posterior, and the likelihood of the block's pilots given the summaries.
-
-        The pilots are the last rows, and the root is triangular. So the last terms of the rows'
-        joint log likelihood are that conditional one.
-        """
-        projection = self._root @ self._cross
-        mean = xp.matmul(projection, self._innovation, adjoint_a=True)
-        prior = xp.sum(self._kernel.part_weights) * self._power
-        variance = xp.relu(prior - xp.sum(abs2(projection), axis=1))
-        terms = 2 * xp.log(xp.real(xp.diagonal(self._root))) - abs2(self._innovation[..., 0])
-        log_likelihood = xp.sum(terms[:, -self._num_pilots :] - np.log(np.pi), axis=1)
-        # The hat matrix of the pilots is I - noise C^-1, on their rows.
-        of_pilots = abs2(self._root[:, -self._num_pilots :, -self._num_pilots :])
-        return PairedPrediction(
-            mean=self._as_matrices(mean),
-            variance=self._as_matrices(variance),
-            log_likelihood=log_likelihood,
-            dof=self._num_pilots - xp.sum(of_pilots, axis=[1, 2]) * self._pilot_noise,
-        )
+    y: Tensor  # [batch, rows, 1], with a row for each chain of each port
+    noise: Tensor  # [batch, rows]
+    sensing: SensingMatrix  # of the rows' ports
+    among: Tensor  # [batch, ports, ports], their covariance along time alone: w_m k w_n^H
+    with_block: Tensor  # [batch, ports], the same with the block's channel
+    own: SensingMatrix  # of the block's pilots
+    prior: Tensor  # [1, N, N], the block's covariance, a K + b diag K
+    gram: Tensor  # [batch, rows, rows], the rows' covariance without noise
 
     def covariance(self) -> Tensor:
-        """The covariance ``[batch, N, N]`` of the error, flattened row by row."""
-        projection, size = self._root @ self._cross, math.prod(self._shape)
-        explained = xp.matmul(projection, projection, adjoint_a=True)
-        posterior = xp.reshape(self._prior, [size, size]) - explained
-        posterior = xp.reshape(posterior, [-1, *self._shape[::-1] * 2])
-        return xp.reshape(xp.permute_dims(posterior, [0, 2, 1, 4, 3]), [-1, size, size])
+        """``C``, the rows' covariance with their noise."""
+        return xp.with_diagonal(self.gram, xp.diagonal(self.gram) + as_complex(self.noise))
 
-    def updated_part_weights(self, rate: float = 1.0) -> Tensor:
-        """One step of MacKay's fixed point for ``a`` and ``b``, on the whole batch together.
+    def cross(self) -> Tensor:
+        """The rows' covariance with the block's channel, ``[batch, rows, N]``."""
+        chains = self.y.shape[1] // self.with_block.shape[1]
+        in_time = xp.repeat(self.with_block, chains, axis=1)
+        return self.sensing.cross(self.prior)[0] * in_time[..., None]
 
-        With ``q = C^-1 y``, the weight of a part ``K_i`` is multiplied by
-        ``q^H K_i q / tr(C^-1 K_i)``, drawn towards 1 by the prior and raised to the power `rate`.
-        """
-        q = xp.matmul(self._root, self._innovation, adjoint_a=True)
-        inverse, ratios = xp.matmul(self._root, self._root, adjoint_a=True), []
-        for weight, part in zip(xp.unstack(self._kernel.part_weights), self._parts, strict=True):
-            of_rows = self._over_time(self._between_rows(self._with_channel(part)))
-            observed = weight * xp.sum(xp.real(xp.conj(q) * (of_rows @ q)))
-            expected = weight * xp.sum(xp.real(xp.conj(inverse) * of_rows))
-            ratios.append((observed + _PRIOR_SAMPLES) / (expected + _PRIOR_SAMPLES))
-        part_weights = self._kernel.part_weights * xp.stack(ratios) ** rate
-        return xp.stop_gradient(xp.maximum(part_weights, _LEAST_PART_WEIGHT))
+
+def summarise(kernel: SpaceTime, window: Pilots, now: Tensor, beams: Beams) -> Rows:
+    """Step 1, for the block ``now [batch]`` of each `window`."""
+    (_, length, chains, _), (space, white) = window.z.shape, kernel.parts()
+    num_tx_ant = space.shape[1] // (chains if beams.combiner is None else beams.combiner.shape[1])
+    others = most_sounded(window, beams.num_ports(num_tx_ant), num_tx_ant)
+    own, count = xp.take_each(window.active, now), others.shape[1]
+    ports, prior = xp.concat([others, own], axis=1), space + white
+    sensing = beams.sensing(ports, num_tx_ant)
+    in_space = sensing.gram(prior)[0]
+    z, sounded = along_time(window, ports)
+
+    # The weights w [batch, ports, W]. A row of the block's own pilots weighs only `now`.
+    power = rearrange(
+        xp.real(xp.diagonal(in_space)), "b (port chain) -> b port chain", chain=chains
+    )
+    present, time = xp.one_hot(now, length, xp.float64)[:, None], _toeplitz(kernel.time[0], length)
+    snr = sounded * (1 - present) * xp.mean(power, axis=2, keepdims=True) / window.noise[:, None]
+    summaries = _wiener_weights(xp.stop_gradient(time), xp.stop_gradient(snr[:, :count]), now)
+    weights = xp.concat([summaries, as_complex(sounded * present)[:, count:]], axis=1)
+
+    with_blocks = weights @ time  # E[y_m conj(h_s)], along time alone
+    among = xp.matmul(with_blocks, weights, adjoint_b=True)
+    noise = xp.sum(abs2(weights) * window.noise[:, None], axis=2)
+    return Rows(
+        y=rearrange(xp.sum(weights[..., None] * z, axis=2), "b port chain -> b (port chain) 1"),
+        noise=xp.repeat(xp.where(noise > 0, noise, 1), chains, axis=1),  # a row may have no pilot
+        sensing=sensing,
+        among=among,
+        with_block=xp.take_each(with_blocks, now, axis=2),
+        own=beams.sensing(own, num_tx_ant),
+        prior=prior,
+        gram=_times_time(in_space, among),
+    )
+
+
+def space_time_estimate(rows: Rows, shape: tuple[int, int]) -> Summary:
+    """Step 2: the posterior of channels of `shape`, and the likelihood of the block's pilots.
+
+    With ``C = L L^H``, the rows ``L^-1 y`` are independent innovations. The pilots come last, so
+    the last terms of the joint log likelihood are theirs, given the summaries.
+    """
+    both, pivots = xp.whitened(rows.covariance(), xp.concat([rows.y, rows.cross()], axis=2))
+    innovation = both[..., :1]
+    projection = rearrange(both[..., 1:], "b row (rx tx) -> b row rx tx", rx=shape[0])
+    power = rearrange(xp.real(xp.diagonal(rows.prior)), "1 (rx tx) -> 1 rx tx", rx=shape[0])
+    mean = xp.matmul(both, innovation, adjoint_a=True)[:, 1:, 0]
+
+    # The degrees of freedom are the posterior variance of the pilots, over their noise.
+    explained = abs2(rows.own.apply(projection))
+    own = slice(-explained.shape[2] * explained.shape[3], None)
+    remaining = xp.sum(xp.real(xp.diagonal(rows.gram))[:, own], 1) - xp.sum(explained, [1, 2, 3])
+    terms = -xp.log(np.pi * xp.square(pivots)) - abs2(innovation[..., 0])
+    return Summary(
+        mean=rearrange(mean, "b (rx tx) -> b rx tx", rx=shape[0]),
+        variance=xp.relu(power - xp.sum(abs2(projection), axis=1)),
+        log_likelihood=xp.sum(terms[:, own], axis=1),
+        dof=xp.relu(remaining) / rows.noise[:, -1],
+    )
+
+
+def error_covariance(rows: Rows) -> Tensor:
+    """The covariance ``[batch, N, N]`` of that estimate's error."""
+    projection, _ = xp.whitened(rows.covariance(), rows.cross())
+    return rows.prior - xp.matmul(projection, projection, adjoint_a=True)
+
+
+def refitted_part_weights(kernel: SpaceTime, rows: Rows, rate: float = 1.0) -> Tensor:
+    """One step of MacKay's fixed point for ``a`` and ``b``, on the whole batch together.
+
+    With ``q = C^-1 y``, the weight of a part ``K_i`` is multiplied by ``q^H K_i q / tr(C^-1 K_i)``,
+    drawn towards 1 by the prior and raised to the power `rate`.
+    """
+    inverse = psd_inverse(rows.covariance())
+    white = _times_time(rows.sensing.gram(kernel.parts()[1])[0], rows.among)
+    q, ratios = inverse @ rows.y, []
+    for part in (rows.gram - white, white):
+        observed = xp.sum(xp.real(xp.conj(q) * (part @ q)))
+        expected = xp.sum(xp.real(xp.conj(inverse) * part))
+        ratios.append((observed + _PRIOR_SAMPLES) / (expected + _PRIOR_SAMPLES))
+    part_weights = kernel.part_weights * xp.stack(ratios) ** rate
+    return xp.stop_gradient(xp.maximum(part_weights, _LEAST_PART_WEIGHT))
+
+
+def advantage(space_time: Summary, spatial: Summary, window: Pilots, beams: Beams) -> Tensor:
+    """What the blocks of each link gain from their neighbours, ``[links, 2]``, by two measures.
+
+    The first is the rise in the likelihood of their pilots. The second is the fall in the error on
+    those pilots, by Stein's unbiased risk estimate ``|z - mean|^2 / no + 2 dof``. That holds
+    even if the kernel is wrong, as it is where a line of sight stays and all else fades.
+    """
+    space_time, spatial, blocks = xp.map_nest(
+        lambda x: rearrange(x, "link block ... -> (link block) ..."), (space_time, spatial, window)
+    )
+    sensing = beams.sensing(blocks.active, spatial.mean.shape[-1])
+
+    def measures(estimate: Summary) -> Tensor:
+        mean, _, log_likelihood, dof = (in_precision(x, xp.float64) for x in estimate)
+        risk = xp.sum(abs2(blocks.z - sensing.apply(mean)), axis=[1, 2]) / blocks.noise + 2 * dof
+        return xp.stack([log_likelihood, -risk], axis=1)
+
+    each = (measures(space_time) - measures(spatial)) * blocks.weight[:, None]
+    each = rearrange(each, "(link block) measure -> link block measure", block=window.z.shape[1])
+    return xp.stop_gradient(xp.sum(each, axis=1))
+
+
+def _times_time(in_space: Tensor, among: Tensor) -> Tensor:
+    """The rows' covariance in space alone, times their ports' along time."""
+    ports = among.shape[1]
+    by_port = rearrange(in_space, "b (p c) (q d) -> b p c q d", p=ports, q=ports)
+    return rearrange(by_port * among[:, :, None, :, None], "b p c q d -> b (p c) (q d)")
 
 
 def _toeplitz(kernel: Tensor, length: int) -> Tensor:
@@ -163,30 +188,16 @@ def _toeplitz(kernel: Tensor, length: int) -> Tensor:
 
 
 def _wiener_weights(time: Tensor, snr: Tensor, now: Tensor) -> Tensor:
-    """Unit-norm weights ``[batch, ports, W]`` that predict block `now` from samples at `snr`."""
-    gain = as_complex(xp.sqrt(xp.relu(snr)))
-    inverse = psd_inverse(
-        time * gain[..., None] * gain[:, :, None] + xp.eye(time.shape[0], time.dtype)
-    )
-    weights = ((xp.take(time, now)[:, None] * gain)[:, :, None] @ inverse)[:, :, 0] * gain
-    return scaled(weights, xp.rsqrt(xp.sum(abs2(weights), axis=2, keepdims=True) + 1e-200))
+    """Unit-norm weights ``[batch, ports, W]`` that predict block `now` from samples at `snr`.
 
-
-def advantage(
-    space_time: PairedPrediction, spatial: PairedPrediction, blocks: Window, beams: Beams
-) -> Tensor:
-    """What blocks gain from their neighbours, ``[batch, W, 2]``, by two measures.
-
-    The first is the rise in the likelihood of their pilots. The second is the fall in the error on
-    those pilots, by Stein's unbiased risk estimate ``|z - mean|^2 / no + 2 dof``. That holds
-    even if the kernel is wrong, as it is where a line of sight stays and all else fades.
+    With ``G = diag(sqrt(snr))`` and the covariance ``k`` of block `now` with all, they are
+    proportional to ``k G (G K G + I)^-1 G``.
     """
-    weights = beams.weights(blocks.active, spatial.mean.shape[-1])
-
-    def measures(estimate: PairedPrediction) -> Tensor:
-        mean, _, log_likelihood, dof = (in_precision(x, xp.float64) for x in estimate)
-        residual = blocks.z - xp.matmul(beams.receive(mean, axis=2), weights, transpose_b=True)
-        risk = xp.sum(abs2(residual), axis=[2, 3]) / blocks.noise + 2 * dof
-        return xp.stack([log_likelihood, -risk], axis=2)
-
-    return xp.stop_gradient((measures(space_time) - measures(spatial)) * blocks.received[..., None])
+    gain = xp.sqrt(xp.relu(snr))
+    covariance = scaled(time, gain[..., None] * gain[:, :, None]) + xp.eye(
+        time.shape[0], time.dtype
+    )
+    with_now = scaled(xp.conj(xp.take(time, now))[:, None], gain)
+    weights = scaled(xp.conj(xp.psd_solve(covariance, with_now[..., None])[..., 0]), gain)
+    norm = xp.sqrt(xp.sum(abs2(weights), axis=2, keepdims=True))
+    return scaled(weights, xp.divide_no_nan(xp.ones_like(norm), norm))
