@@ -191,7 +191,7 @@ def _summary(estimate: "GridEstimate") -> str:
     """What was read, and each read-out's median and range over the slots."""
     import numpy as np
 
-    from ..files.grids.roles import PORT, RX, SUBCARRIER
+    from ..files.roles import PORT, RX, SUBCARRIER
 
     def counted(count: int, noun: str) -> str:
         return f"{count} {noun}{'s' * (count != 1)}"

@@ -8,13 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .roles import PARTS, RX, TX, axis_names
 from .tree import Stored
 
-_SIDES = ("rx", "tx")
-
-
-def axis_names(axes: str) -> list[str]:
-    return re.findall(r"\w+|\.\.\.", axes.lower())
+_SIDES = (RX, TX)
 
 
 def _axes_of_side(words: list[str], side: str) -> list[int]:
@@ -95,7 +92,7 @@ class AntennaAxes:
         """
         whole = self._whole_shape(stored)
         named = zip(self.names, self.sources, strict=True)
-        sources = [source for name, source in named if name != "complex"]
+        sources = [source for name, source in named if name != PARTS]
         lengths: dict[int, int] = {}  # by stored axis, in the order in which `data` holds them
         for source, size in zip(sources, data.shape, strict=True):
             if math.prod(whole[axis] for axis in source) == size:

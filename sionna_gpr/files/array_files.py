@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from .readers.numpy_files import read_npy, read_npz
 from .tree import MAX_ENTRIES, PART_NAMES, Node, Skipped, Stored, descend, flattened, joined
 
 _LISTED = 12  # names in a message
+_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,17 @@ class ArrayFile:
             )
         with _reading(self.path):
             return stored.read()
+
+
+def innermost(structs: list[str], found_in: Callable[[str], _Found]) -> _Found:
+    """What is `found_in` the innermost of the nested `structs`, or else in the next one out.
+
+    The last place to look is the top of the file, whose path is "".
+    """
+    for depth in range(len(structs), 0, -1):
+        if found := found_in(".".join(structs[:depth])):
+            return found
+    return found_in("")
 
 
 def enclosing_structs(path: str) -> list[str]:

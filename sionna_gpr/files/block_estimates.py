@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import StudyError
 from ..numerics.framework import start_quietly
 from .matrices import Matrices
-from .observations import Observations, Request
+from .observations import ObservedBlocks, Request
 from .result_file import ResultFile
 
 FORMAT_VERSION = 1
@@ -26,7 +26,7 @@ def estimate_file(source: Path, target: Path, request: Request) -> Matrices:
     result = ResultFile(target)
     if request.published and request.pool_blocks:
         raise StudyError("The paper's settings do not pool. Leave out --published or --pool.")
-    observed = Observations.read(source, request)
+    observed = ObservedBlocks.read(source, request)
     shape = len(observed.matrices.blocks), request.rx.num_ant, request.tx.num_ant
     result.check_size(16 * math.prod(shape))
 
@@ -50,7 +50,7 @@ def estimate_file(source: Path, target: Path, request: Request) -> Matrices:
     return observed.matrices
 
 
-def _batches(observed: Observations, request: Request) -> Iterator[tuple[slice, Any]]:
+def _batches(observed: ObservedBlocks, request: Request) -> Iterator[tuple[slice, Any]]:
     """Slices of consecutive blocks, each with its estimator.
 
     The last pool overlaps the one before it, so that it is full.

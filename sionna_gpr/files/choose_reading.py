@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from itertools import groupby
 
 from .._errors import StudyError
-from .antenna_axes import axis_names
-from .readings import PARTS, Reading, Size, readings
+from .readings import Reading, Size, readings
+from .roles import BLOCK, PARTS, RX, TX, Roles, axis_names, whole_shape
 from .tree import Stored
 
 _LISTED = 8  # readings in a message
@@ -23,7 +23,7 @@ def inferred_reading(stored: Stored, size: Size, what: str) -> Reading:
     found = _distinct(readings(stored, size))
     in_order = [x for x in found if x.is_in_default_order]
     conventional = [x for x in in_order if x.is_conventional]
-    is_one_matrix = any(x.complex_roles == ("rx", "tx") for x in conventional)
+    is_one_matrix = any(x.complex_roles == (RX, TX) for x in conventional)
     if not (len(in_order) == 1 or len(conventional) == 1 or is_one_matrix):
         raise _must_state_axes(stored, found, what)
 
@@ -47,8 +47,8 @@ def stated_reading(axes: str, stored: Stored, size: Size, what: str) -> Reading:
 
     They may leave out axes of length 1, and one name may stand for several adjacent axes.
     """
-    roles = tuple(word if word in ("rx", "tx", PARTS) else "block" for word in axis_names(axes))
-    if roles.count("rx") != 1 or roles.count("tx") != 1 or roles.count(PARTS) > 1:
+    roles = tuple(word if word in (RX, TX, PARTS) else BLOCK for word in axis_names(axes))
+    if roles.count(RX) != 1 or roles.count(TX) != 1 or roles.count(PARTS) > 1:
         raise StudyError(
             f"`axes` must name rx and tx, and complex at most once, as in 'rx,tx,block' or "
             f"'packet,subcarrier,rx,tx', but is '{axes}'."
@@ -60,12 +60,12 @@ def stated_reading(axes: str, stored: Stored, size: Size, what: str) -> Reading:
 
     # Compare without the axes of length 1.
     found = list(readings(stored, size))
-    single_antennas = [role for role, n in zip(("rx", "tx"), size, strict=True) if n == 1]
+    single_antennas = [role for role, n in zip((RX, TX), size, strict=True) if n == 1]
     squeezed = tuple(role for role in roles if role not in single_antennas)
     matches = [x for x in found if x.squeezed_roles == squeezed]
     if not matches and len(roles) < len(stored.shape):
         # One name may stand for several block axes, or the array's may all have length 1.
-        accepted = _without_repeats(squeezed), [role for role in squeezed if role != "block"]
+        accepted = _without_repeats(squeezed), [role for role in squeezed if role != BLOCK]
         matches = [x for x in found if _without_repeats(x.squeezed_roles) in accepted]
     matches = _distinct(matches)
     if len(matches) == 1:
@@ -73,12 +73,11 @@ def stated_reading(axes: str, stored: Stored, size: Size, what: str) -> Reading:
     raise _must_state_axes(stored, matches or _distinct(found), what, axes)
 
 
-def _literal_reading(roles: tuple[str, ...], stored: Stored, size: Size) -> Reading | None:
+def _literal_reading(roles: Roles, stored: Stored, size: Size) -> Reading | None:
     """The reading with exactly these `roles`, if they name every axis and fit its length."""
-    num_dropped = len(roles) - len(stored.shape)  # trailing axes of length 1, which MATLAB drops
-    if num_dropped < 0 or (PARTS in roles) == stored.is_complex:
+    shape, wanted = whole_shape(stored.shape, roles), {RX: size[0], TX: size[1], PARTS: 2}
+    if shape is None or (PARTS in roles) == stored.is_complex:
         return None
-    shape, wanted = stored.shape + (1,) * num_dropped, {"rx": size[0], "tx": size[1], PARTS: 2}
     fits = all(wanted.get(role, n) == n for role, n in zip(roles, shape, strict=True))
     return Reading(roles, shape) if fits else None
 
@@ -90,7 +89,7 @@ def _distinct(found: Iterable[Reading]) -> list[Reading]:
         rx, tx = x.antenna_axes
         return not x.is_in_default_order, x.convention, len(x.roles), tx < rx, abs(tx - rx)
 
-    first: dict[tuple[str, ...], Reading] = {}
+    first: dict[Roles, Reading] = {}
     for reading in sorted(found, key=likeliest_first):
         first.setdefault(reading.squeezed_roles, reading)
     return list(first.values())
@@ -98,10 +97,10 @@ def _distinct(found: Iterable[Reading]) -> list[Reading]:
 
 def _block_mask(reading: Reading) -> list[bool]:
     """Which axes count blocks. That is the same for a square matrix and its transpose."""
-    return [role == "block" for role in reading.squeezed_roles]
+    return [role == BLOCK for role in reading.squeezed_roles]
 
 
-def _without_repeats(roles: tuple[str, ...]) -> list[str]:
+def _without_repeats(roles: Roles) -> list[str]:
     """``block,block,rx,tx,block`` becomes ``block,rx,tx,block``."""
     return [role for role, _ in groupby(roles)]
 

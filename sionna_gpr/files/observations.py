@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import StudyError
-from .array_files import ArrayFile, enclosing_structs
+from .array_files import ArrayFile, enclosing_structs, innermost
 from .grids.lookup import MATLAB_NAMES, grid_variables, holds_a_grid, is_called
 from .matrices import Matrices, NoMatricesError, finite_blocks, read_matrices
 from .notation import TypedArray, antenna_list
@@ -39,14 +39,14 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Observations:
+class ObservedBlocks:
     matrices: Matrices
     active: np.ndarray  # from 1: [num_active], or a row for each block
     no: np.ndarray | None  # [blocks]
     front_end: dict[str, np.ndarray]  # the codebook and the combiner, if there are any
 
     @classmethod
-    def read(cls, path: Path, request: Request) -> Observations:
+    def read(cls, path: Path, request: Request) -> ObservedBlocks:
         """Read the file. If it holds only an OFDM grid, the error points to `estimate-grid`."""
         with ArrayFile.open(path) as whole:
             file = whole.without(filter(None, (request.codebook, request.combiner)))
@@ -68,7 +68,7 @@ class Observations:
         )
 
     @classmethod
-    def _from_file(cls, file: ArrayFile, request: Request) -> Observations:
+    def _from_file(cls, file: ArrayFile, request: Request) -> ObservedBlocks:
         front_end = _front_end(file, request)
         count = len(front_end["codebook"]) if "codebook" in front_end else request.tx.num_ant
         stated = _antennas(file, request, count)
@@ -106,20 +106,23 @@ def _shared_structs(file: ArrayFile, variable: str | None) -> list[str]:
 
 def _side_data(file: ArrayFile, name: str, variable: str | None) -> np.ndarray | None:
     """The variable `name` that lies beside the observations, or else in a struct around them."""
-    structs = _shared_structs(file, variable)
-    for depth in range(len(structs), -1, -1):
-        path = ".".join([*structs[:depth], name])
+
+    def path_in(struct: str) -> str:
+        path = f"{struct}.{name}".lstrip(".")
         if len(spellings := [key for key in file.arrays() if key.lower() == path.lower()]) > 1:
             raise StudyError(f"{file.path} has both {' and '.join(spellings)}. Give --{name}.")
-        if (node := descend(file.root, path)) is not None:
-            stored, *more = [*flattened(node).values()] or [Skipped("empty")]
-            if more or isinstance(stored, Skipped):
-                raise StudyError(
-                    f"'{path}' in {file.path} must be one array of numbers. Mend it, as with "
-                    f"find(mask) for a logical one, or give --{name}."
-                )
-            return file.read(path, stored)
-    return None
+        return "" if descend(file.root, path) is None else path
+
+    path = innermost(_shared_structs(file, variable), path_in)
+    if not path or (node := descend(file.root, path)) is None:
+        return None
+    stored, *more = [*flattened(node).values()] or [Skipped("empty")]
+    if more or isinstance(stored, Skipped):
+        raise StudyError(
+            f"'{path}' in {file.path} must be one array of numbers. Mend it, as with "
+            f"find(mask) for a logical one, or give --{name}."
+        )
+    return file.read(path, stored)
 
 
 def _front_end(file: ArrayFile, request: Request) -> dict[str, np.ndarray]:

@@ -15,17 +15,17 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from .tree import Stored, joined, without_ones
+from .roles import BLOCK, PARTS, RX, TX, Roles, axes_of, with_parts_joined, without_parts
+from .tree import Stored, without_ones
 
 Size = tuple[int, int]  # of a matrix: rx by tx
 
-PARTS = "complex"  # the role of an axis that holds the real and the imaginary part
 # The conventional orders of axes, the likeliest first.
 _CONVENTIONS = (
-    ("rx", "tx"),  # one matrix
-    ("block", "rx", "tx"),  # NumPy's
-    ("rx", "tx", "block"),  # MATLAB's
-    ("block", "block", "rx", "block", "tx", "block", "block"),  # Sionna's OFDM channel
+    (RX, TX),  # one matrix
+    (BLOCK, RX, TX),  # NumPy's
+    (RX, TX, BLOCK),  # MATLAB's
+    (BLOCK, BLOCK, RX, BLOCK, TX, BLOCK, BLOCK),  # Sionna's OFDM channel
 )
 
 
@@ -33,7 +33,7 @@ _CONVENTIONS = (
 class Reading:
     """The role of each axis. All the ``block`` axes fold into one, the last running fastest."""
 
-    roles: tuple[str, ...]
+    roles: Roles
     shape: tuple[int, ...]  # with any trailing axes of length 1, which MATLAB drops
 
     def __str__(self) -> str:
@@ -41,20 +41,20 @@ class Reading:
 
     @property
     def block_shape(self) -> tuple[int, ...]:
-        return tuple(n for n, role in zip(self.shape, self.roles, strict=True) if role == "block")
+        return tuple(n for n, role in zip(self.shape, self.roles, strict=True) if role == BLOCK)
 
     @property
-    def complex_roles(self) -> tuple[str, ...]:
+    def complex_roles(self) -> Roles:
         """The roles of the axes that remain once real and imaginary parts are joined."""
-        return tuple(role for role in self.roles if role != PARTS)
+        return without_parts(self.roles)
 
     @property
     def antenna_axes(self) -> list[int]:
         """The rx axis and the tx axis of the complex array."""
-        return [self.complex_roles.index(role) for role in ("rx", "tx")]
+        return axes_of(self.complex_roles, RX, TX)
 
     @property
-    def squeezed_roles(self) -> tuple[str, ...]:
+    def squeezed_roles(self) -> Roles:
         """The roles without axes of length 1. Readings that agree here give the same matrices."""
         return tuple(role for n, role in zip(self.shape, self.roles, strict=True) if n != 1)
 
@@ -75,13 +75,13 @@ class Reading:
     @property
     def is_in_default_order(self) -> bool:
         """Whether rx comes before tx, and any parts come last. Other orders must be stated."""
-        sides = [role for role in self.squeezed_roles if role in ("rx", "tx")]
-        return sides != ["tx", "rx"] and self.has_parts_last
+        sides = [role for role in self.squeezed_roles if role in (RX, TX)]
+        return sides != [TX, RX] and self.has_parts_last
 
     @property
     def is_plausible(self) -> bool:
         """Whether it is conventional, or at least has no axis between those of the antennas."""
-        places = [k for k, role in enumerate(self.squeezed_roles) if role in ("rx", "tx")]
+        places = [k for k, role in enumerate(self.squeezed_roles) if role in (RX, TX)]
         return self.is_conventional or len(places) < 2 or places[1] == places[0] + 1
 
     def per_block(self, values: np.ndarray) -> np.ndarray:
@@ -109,9 +109,7 @@ class Reading:
 
     def fold(self, data: np.ndarray) -> np.ndarray:
         """The stored array as complex matrices ``[blocks, rx, tx]``."""
-        data = data.reshape(self.shape)
-        if PARTS in self.roles:
-            data = joined(*np.moveaxis(data, self.roles.index(PARTS), 0))
+        data = with_parts_joined(data.reshape(self.shape), self.roles)
         data = np.moveaxis(data, self.antenna_axes, [-2, -1])
         return data.reshape(math.prod(self.block_shape), *data.shape[-2:])
 
@@ -121,18 +119,18 @@ class Reading:
         return np.moveaxis(data, [-2, -1], self.antenna_axes)
 
     def describe(self) -> str:
-        rx, tx = (self.roles.index(role) + 1 for role in ("rx", "tx"))
+        rx, tx = (self.roles.index(role) + 1 for role in (RX, TX))
         return f"'{self}': {math.prod(self.block_shape)} blocks, rx on axis {rx}, tx on axis {tx}"
 
 
 def readings(stored: Stored, size: Size) -> Iterator[Reading]:
     """Every way in which `stored` holds complex matrices of this `size`."""
-    wanted = {"rx": size[0], "tx": size[1]} | ({} if stored.is_complex else {PARTS: 2})
+    wanted = {RX: size[0], TX: size[1]} | ({} if stored.is_complex else {PARTS: 2})
     lengths = [*stored.shape, 1, 1]  # MATLAB drops the last axes if they have one antenna
     candidates = [axis for axis, n in enumerate(lengths) if n in wanted.values()]
     for axes in permutations(candidates, len(wanted)):
         if [lengths[axis] for axis in axes] == [*wanted.values()]:
             role_of = dict(zip(axes, wanted, strict=True))
             ndim = max(len(stored.shape), max(axes) + 1)
-            roles = tuple(role_of.get(axis, "block") for axis in range(ndim))
+            roles = tuple(role_of.get(axis, BLOCK) for axis in range(ndim))
             yield Reading(roles, tuple(lengths[:ndim]))

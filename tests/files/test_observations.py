@@ -4,7 +4,7 @@ from helpers import noise
 from scipy.io import savemat
 
 from sionna_gpr.files.notation import TypedArray
-from sionna_gpr.files.observations import Observations, Request
+from sionna_gpr.files.observations import ObservedBlocks, Request
 from sionna_gpr.study import StudyError
 
 Z = noise(np.random.default_rng(0), 3, 2, 5)
@@ -18,7 +18,7 @@ def read(tmp_path):
             "rx": TypedArray(3, 3),
             "tx": TypedArray(4, 4),
         }
-        return Observations.read(tmp_path / "z.mat", Request(**usual | options))
+        return ObservedBlocks.read(tmp_path / "z.mat", Request(**usual | options))
 
     return saved_and_read
 

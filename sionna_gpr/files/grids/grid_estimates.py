@@ -14,9 +14,9 @@ import numpy as np
 from ..._errors import StudyError
 from ...numerics.framework import start_quietly
 from ..result_file import ResultFile
+from ..roles import PORT, RX, SUBCARRIER
 from .grid_file import GridFile, GridRequest
 from .received import GridAxes
-from .roles import PORT, RX, SUBCARRIER
 from .slots import Slots
 
 Progress = Callable[[int, int], None]  # it is told how many slots are done, and how many there are

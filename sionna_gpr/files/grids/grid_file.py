@@ -10,11 +10,11 @@ import numpy as np
 from ..._errors import StudyError
 from ..array_files import ArrayFile
 from ..notation import TypedArray
+from ..roles import RX
 from ..stated_noise import checked_variance, learns_noise
 from ..tree import without_ones
-from .lookup import Names, Variable, find_beside, find_grid
+from .lookup import NamedArray, Names, find_beside, find_grid
 from .received import GridAxes, read_received
-from .roles import RX
 from .saved_pilots import read_reference
 from .slots import Slots
 
@@ -74,7 +74,7 @@ class GridFile:
         return np.stack([self.y[self.slots.where(slot)] for slot in slots])
 
 
-def _stated_noise(grid: Variable, request: GridRequest, slots: Slots) -> np.ndarray | None:
+def _stated_noise(grid: NamedArray, request: GridRequest, slots: Slots) -> np.ndarray | None:
     """Each slot's noise variance, from --no or the file's `no`. None if it is to be learned."""
     if learns_noise(request.learn_noise, request.no):
         return None

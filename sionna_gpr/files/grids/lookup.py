@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import StudyError
-from ..array_files import ArrayFile, enclosing_structs, shapes, warn_of_left_out
+from ..array_files import ArrayFile, enclosing_structs, innermost, shapes, warn_of_left_out
 from ..tree import PART_NAMES, Cells, Selection, Stored, descend, flattened
 
 # The arguments of nrChannelEstimate, in MATLAB's 5G Toolbox.
@@ -27,7 +27,7 @@ class Names:
     symbols: str | None = None
 
 
-class Variable(NamedTuple):
+class NamedArray(NamedTuple):
     file: ArrayFile
     name: str
     stored: Stored
@@ -70,7 +70,7 @@ def grid_variables(file: ArrayFile) -> list[str]:
     return [part for path in paths for part in path.split("+")]
 
 
-def find_grid(file: ArrayFile, names: Names) -> Variable:
+def find_grid(file: ArrayFile, names: Names) -> NamedArray:
     """The array that the user names, or else `rxGrid`, or else the only complex one left over."""
     found = file.arrays(names.grid) if names.grid else _called(file, RX_GRID)
     if not names.grid or len(found) > 1:
@@ -91,7 +91,7 @@ def find_grid(file: ArrayFile, names: Names) -> Variable:
             f"{file.path} has no received grid{_contents(file)} Save it as a complex array "
             f"'{RX_GRID}', or name it with --variable."
         )
-    grid = Variable(file, *found.popitem())
+    grid = NamedArray(file, *found.popitem())
     warn_of_left_out(str(grid), grid.stored)
     # One member of a cell, as in rxGrid{2}, goes with the same member of the pilots' cell.
     member = re.fullmatch(r"(.+)[{(]\s*(\d+)\s*[})]\s*", names.grid or "")
@@ -101,7 +101,7 @@ def find_grid(file: ArrayFile, names: Names) -> Variable:
     return grid
 
 
-def find_beside(grid: Variable, default: str, given: str | None = None) -> Variable | None:
+def find_beside(grid: NamedArray, default: str, given: str | None = None) -> NamedArray | None:
     """The variable of the `given` name, or else of the `default` name, that is nearest the `grid`.
 
     It is sought in the grid's struct, then in each struct around that, and then anywhere.
@@ -109,11 +109,7 @@ def find_beside(grid: Variable, default: str, given: str | None = None) -> Varia
     """
     file, name = grid.file, given or default
     without_shapes = re.sub(r"\{[^}]*[xX\u00d7].*?\}", "", grid.name.partition("+")[0])
-    structs = enclosing_structs(without_shapes)
-    found: dict[str, Stored] = {}
-    for depth in range(len(structs), -1, -1):
-        if found := _within(file, ".".join(structs[:depth]), name, grid):
-            break
+    found = innermost(enclosing_structs(without_shapes), lambda x: _within(file, x, name, grid))
     if not found and given:
         found = file.arrays(given)
     elif not found and default != "no":  # that of an unrelated struct is not the grid's noise
@@ -124,13 +120,13 @@ def find_beside(grid: Variable, default: str, given: str | None = None) -> Varia
             if tuple(enclosing_structs(path)) not in taken  # which are another grid's pilots
         }
     if len(found) > 1 and default in (REF_IND, REF_SYM) and (lists := _padded(file, found)):
-        return Variable(file, name, lists)
+        return NamedArray(file, name, lists)
     if len(found) > 1:
         raise StudyError(
             f"{file.path} has several arrays that could be '{name}': {shapes(found)}. Keep one, or "
             "name it in full. If they are members of one cell, give them all one shape."
         )
-    return Variable(file, *found.popitem()) if found else None
+    return NamedArray(file, *found.popitem()) if found else None
 
 
 def _padded(file: ArrayFile, groups: dict[str, Stored]) -> Stored | None:
@@ -156,7 +152,7 @@ def _padded(file: ArrayFile, groups: dict[str, Stored]) -> Stored | None:
     return Stored(shape, is_complex=True, read=read, cell_axes=1)
 
 
-def _within(file: ArrayFile, owner: str, name: str, grid: Variable) -> dict[str, Stored]:
+def _within(file: ArrayFile, owner: str, name: str, grid: NamedArray) -> dict[str, Stored]:
     """The arrays called `name` that lie directly in the struct `owner`, or at the top."""
     path, selection = f"{owner}.{name}".lstrip("."), grid.stored.selection
     node = descend(file.root, path)

@@ -7,27 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._errors import StudyError
+from ..roles import PARTS, PORT, RX, SLOT, SUBCARRIER, SYMBOL, Roles, axes_of, whole_shape
 from ..tree import joined, without_ones
-from .lookup import Variable
+from .axis_words import matlab_roles, stated_roles
+from .lookup import NamedArray
 from .pilot_entries import MAX_PORTS, Reference
 from .received import GridAxes
-from .roles import (
-    PARTS,
-    PORT,
-    RX,
-    SLOT,
-    SUBCARRIER,
-    SYMBOL,
-    Roles,
-    axes_of,
-    matlab_roles,
-    stated_roles,
-    whole_shape,
-)
 
 
 def from_grid(
-    pilots: Variable, axes: GridAxes, stated: str | None, slot_length: int | None
+    pilots: NamedArray, axes: GridAxes, stated: str | None, slot_length: int | None
 ) -> Reference:
     """Read a grid of pilots, in the first order of axes that matches the received grid's `axes`."""
     stored = pilots.stored
@@ -79,7 +68,7 @@ def from_grid(
     )
 
 
-def _refuse_slots_as_ports(ports: np.ndarray, pilots: Variable) -> None:
+def _refuse_slots_as_ports(ports: np.ndarray, pilots: NamedArray) -> None:
     """For as many ``ports [ports, elements]`` as slots. True ports have orthogonal pilots."""
     gram = np.abs(ports @ ports.conj().T)
     if np.max(gram - np.diag(np.diag(gram))) > 1e-3 * gram.max():
@@ -90,7 +79,7 @@ def _refuse_slots_as_ports(ports: np.ndarray, pilots: Variable) -> None:
         )
 
 
-def _likely_roles(pilots: Variable, axes: GridAxes) -> Iterator[Roles]:
+def _likely_roles(pilots: NamedArray, axes: GridAxes) -> Iterator[Roles]:
     """The orders of axes that a grid of pilots may have, the likeliest first.
 
     They are the received grid's, with ports for its antennas; that without slots; that without

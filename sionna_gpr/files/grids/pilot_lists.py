@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from ..._errors import StudyError
+from ..roles import SLOT, SUBCARRIER, SYMBOL
 from ..tree import without_ones
-from .lookup import REF_GRID, Variable
+from .lookup import REF_GRID, NamedArray
 from .pilot_entries import MAX_PORTS, Reference
 from .received import GridAxes
-from .roles import SLOT, SUBCARRIER, SYMBOL
 
 # Ports have about equally many pilots. If one has under this fraction of the most that any has, its
 # indices are taken for a mistake. Nominal: tracking pilots at most about double a port's DMRS.
@@ -19,7 +19,7 @@ _SPARSEST_PORT = 0.2
 
 
 def from_list(
-    indices: Variable, symbols: Variable, axes: GridAxes, slot_length: int | None
+    indices: NamedArray, symbols: NamedArray, axes: GridAxes, slot_length: int | None
 ) -> Reference:
     """Read pilots from linear indices into subcarriers x symbols x ports, which count from 1."""
     index, value = _by_grid(indices, axes), _by_grid(symbols, axes)
@@ -64,7 +64,7 @@ def from_list(
 
 
 def _checked_indices(
-    index: np.ndarray, indices: Variable, shape: tuple[int, int], column: np.ndarray
+    index: np.ndarray, indices: NamedArray, shape: tuple[int, int], column: np.ndarray
 ) -> tuple[np.ndarray, int]:
     """`index` as integers from 0, and the number of ports that it reaches.
 
@@ -98,7 +98,7 @@ def _checked_indices(
     return index, len(counts)
 
 
-def _by_grid(variable: Variable, axes: GridAxes) -> np.ndarray:
+def _by_grid(variable: NamedArray, axes: GridAxes) -> np.ndarray:
     """The data as ``[grids or 1, rows, columns]``. A cell's axes, or any past two, count grids."""
     data: np.ndarray = variable.read()
     cells = variable.stored.cell_axes

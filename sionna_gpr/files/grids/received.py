@@ -10,9 +10,7 @@ import numpy as np
 from ..._errors import StudyError
 from ..._limits import MAX_ANTENNAS
 from ..antenna_axes import AntennaAxes
-from ..tree import joined
-from .lookup import RX_GRID, Variable
-from .roles import (
+from ..roles import (
     PARTS,
     PORT,
     RX,
@@ -21,10 +19,12 @@ from .roles import (
     SYMBOL,
     Roles,
     axes_of,
-    matlab_roles,
-    stated_roles,
     whole_shape,
+    with_parts_joined,
+    without_parts,
 )
+from .axis_words import matlab_roles, stated_roles
+from .lookup import RX_GRID, NamedArray
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class GridAxes:
         return ",".join(self.roles)
 
 
-def read_received(grid: Variable, axes: str | None) -> tuple[GridAxes, np.ndarray]:
+def read_received(grid: NamedArray, axes: str | None) -> tuple[GridAxes, np.ndarray]:
     """The grid's axes, and its complex data in that order."""
     if merger := AntennaAxes.of(axes):  # antennas that lie on several axes
         grid, axes = grid._replace(stored=merger.merged(grid.stored)), ",".join(merger.names)
@@ -70,10 +70,8 @@ def read_received(grid: Variable, axes: str | None) -> tuple[GridAxes, np.ndarra
         )
     if 0 in shape:
         raise StudyError(f"{grid} is empty. Save the received grid itself.")
-    data, had_parts = grid.read().reshape(shape), PARTS in roles
-    if had_parts:
-        data = joined(*np.moveaxis(data, roles.index(PARTS), 0))
-        roles = tuple(role for role in roles if role != PARTS)
+    data, had_parts = with_parts_joined(grid.read().reshape(shape), roles), PARTS in roles
+    roles = without_parts(roles)
     if RX not in roles:
         at = max(axes_of(roles, SUBCARRIER, SYMBOL)) + 1
         data, roles = np.expand_dims(data, at), (*roles[:at], RX, *roles[at:])
@@ -86,7 +84,7 @@ def read_received(grid: Variable, axes: str | None) -> tuple[GridAxes, np.ndarra
     return found, data
 
 
-def _roles(grid: Variable, axes: str | None) -> Roles:
+def _roles(grid: NamedArray, axes: str | None) -> Roles:
     """The role of each stored axis: as the user states them in `axes`, or else as in MATLAB."""
     stored = grid.stored
     stated = stated_roles(axes, "--axes", RX) if axes else None
@@ -106,7 +104,15 @@ def _roles(grid: Variable, axes: str | None) -> Roles:
     return roles if stored.is_complex else (*roles[:ndim], PARTS)
 
 
-def _refuse_if_transposed(grid: Variable, ndim: int) -> None:
+def _is_a_frame(symbols: int, subcarriers: int) -> bool:
+    """Whether that is 5 or more slots by 4 or more resource blocks, and only that way round."""
+    whole_slots = symbols % 14 == 0 and symbols >= 5 * 14
+    whole_blocks = subcarriers % 12 == 0 and subcarriers >= 4 * 12
+    could_be_subcarriers = symbols % 12 == 0
+    return whole_slots and whole_blocks and not could_be_subcarriers
+
+
+def _refuse_if_transposed(grid: NamedArray, ndim: int) -> None:
     """Refuse a grid whose first axis seems too short for the subcarriers.
 
     NumPy's users often put symbols first, and pilots in the same order would not reveal it.
@@ -117,10 +123,8 @@ def _refuse_if_transposed(grid: Variable, ndim: int) -> None:
         # One resource block, or a long grid, has fewer subcarriers than symbols. That is believed
         # only under MATLAB's name.
         is_long = grid.is_called(RX_GRID) and (subcarriers == 12 or subcarriers > 14)
-        # Five or more slots by four or more resource blocks, and not the other way round.
-        is_a_frame = subcarriers % 14 == symbols % 12 == 0 < subcarriers % 12
-        is_a_frame = is_a_frame and subcarriers >= 70 and symbols >= 48
-        if (subcarriers >= symbols or is_long) and subcarriers != 14 and not is_a_frame:
+        is_wide_enough = (subcarriers >= symbols or is_long) and subcarriers != 14
+        if is_wide_enough and not _is_a_frame(symbols=subcarriers, subcarriers=symbols):
             return
     raise StudyError(
         f"{grid} has shape {list(grid.stored.shape)}, which is unlike MATLAB's subcarriers x "

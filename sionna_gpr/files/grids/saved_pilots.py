@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._errors import StudyError
-from .lookup import REF_GRID, REF_IND, REF_SYM, Names, Variable, find_beside, no_pilots
+from .lookup import REF_GRID, REF_IND, REF_SYM, NamedArray, Names, find_beside, no_pilots
 from .pilot_entries import Reference
 from .pilot_grids import from_grid
 from .pilot_lists import from_list
@@ -13,7 +13,12 @@ from .received import GridAxes
 
 
 def read_reference(
-    grid: Variable, axes: GridAxes, *, names: Names, pilot_axes: str | None, slot_length: int | None
+    grid: NamedArray,
+    axes: GridAxes,
+    *,
+    names: Names,
+    pilot_axes: str | None,
+    slot_length: int | None,
 ) -> Reference:
     """The pilots of `grid`. If the file has both forms and the user names none, they must agree."""
     if names.pilots and (names.indices or names.symbols):
@@ -39,7 +44,7 @@ def read_reference(
     return forms[0]
 
 
-def _checked(reference: Reference, source: Variable) -> Reference:
+def _checked(reference: Reference, source: NamedArray) -> Reference:
     if not np.isfinite(reference.value).all():
         raise StudyError(f"{source} has NaN or infinite entries. Where no pilot is sent, save 0.")
     if not reference.value.any():

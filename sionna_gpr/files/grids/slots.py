@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._errors import StudyError
+from ..roles import SLOT, SUBCARRIER, SYMBOL
 from .pilot_entries import Reference
 from .received import GridAxes
-from .roles import SLOT, SUBCARRIER, SYMBOL
 
 _SLOT_LENGTH = 14  # symbols, in 5G and in LTE's subframe
 MAX_SLOT_LENGTH = 280  # with tracking pilots, time grows with the cube of it

@@ -1,14 +1,11 @@
-"""What each axis of a grid counts: subcarriers, symbols, antennas or ports, parts, or slots."""
+"""The roles of a grid's axes: from the words that a user typed, or else as in MATLAB."""
 
 from __future__ import annotations
 
 import re
 
 from ..._errors import StudyError
-from ..antenna_axes import axis_names
-
-SUBCARRIER, SYMBOL, RX, PORT, SLOT, PARTS = "subcarrier", "symbol", "rx", "port", "slot", "complex"
-Roles = tuple[str, ...]
+from ..roles import PARTS, PORT, RX, SLOT, SUBCARRIER, SYMBOL, Roles, axis_names
 
 _WORDS = {
     SUBCARRIER: r"sub_?carriers?|carriers?|sc|tones?|freq|frequency|fft_size",
@@ -46,14 +43,3 @@ def matlab_roles(ndim: int, cell_axes: int, antenna_role: str) -> Roles:
     return (
         (SLOT,) * cell_axes + (SUBCARRIER, SYMBOL, antenna_role) + (SLOT,) * (ndim - cell_axes - 3)
     )
-
-
-def whole_shape(shape: tuple[int, ...], roles: Roles) -> tuple[int, ...] | None:
-    """`shape` with the trailing ones that MATLAB drops, or None if an axis has no role."""
-    whole = shape + (1,) * (len(roles) - len(shape))
-    return whole if len(whole) == len(roles) else None
-
-
-def axes_of(roles: Roles, *wanted: str) -> list[int]:
-    """The axes that have the `wanted` roles, in the order of those."""
-    return [axis for role in wanted for axis, x in enumerate(roles) if x == role]
