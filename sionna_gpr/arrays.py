@@ -57,9 +57,8 @@ class Geometry:
             return cls._of_panels(array)
         if isinstance(array, _RayTracerArray):  # all of one polarisation come first
             places = np.array(array.normalized_positions, float).reshape(3, -1).T
-            return cls._of_positions(
-                np.tile(places, (len(array.antenna_pattern.patterns), 1)), name
-            )
+            num_patterns = len(array.antenna_pattern.patterns)
+            return cls._of_positions(np.tile(places, (num_patterns, 1)), name)
         try:
             given = xp.to_numpy(array) if xp.is_tensor(array) else np.asarray(array)
         except ValueError:  # rows of different lengths
@@ -119,15 +118,10 @@ class Geometry:
     def _of_panels(cls, array: PanelArray) -> Geometry:
         # `ant_pos` is in metres and the wavelength is private, so rebuild it from the spacings.
         # The order is: panel column, panel row, polarisation, element column, element row.
-        panel_col, panel_row, polarization, col, row = np.indices(
-            (
-                int(array.num_cols),
-                int(array.num_rows),
-                2 if array.polarization == "dual" else 1,
-                int(array.num_cols_per_panel),
-                int(array.num_rows_per_panel),
-            )
-        ).reshape(5, -1)
+        panels = int(array.num_cols), int(array.num_rows)
+        within = int(array.num_cols_per_panel), int(array.num_rows_per_panel)
+        shape = *panels, 2 if array.polarization == "dual" else 1, *within
+        panel_col, panel_row, polarization, col, row = np.indices(shape).reshape(5, -1)
 
         def step(spacing: Any) -> float:
             return 2 * round(float(spacing), 6)  # undo the rounding to single precision

@@ -15,7 +15,7 @@ class _Rebuilt:
     """Stands in for a part that its owner builds anew when it is loaded."""
 
 
-_FORMER = {
+_FORMER: dict[str, dict[str, type]] = {
     "comb reading.comb": {"Comb": _Rebuilt},
     "despreading reading.despreading": {"Observations": Observations},
     "grid reading.grid": {"PilotGrid": PilotGrid},

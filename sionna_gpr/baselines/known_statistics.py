@@ -16,8 +16,7 @@ from ..gp.solvers.kronecker import KroneckerSolver
 from ..models.slot.reading.comb import Comb
 from ..models.slot.reading.despreading import Observations, despread
 from ..models.slot.reading.grid import PilotGrid
-from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import in_precision
+from ..numerics import Tensor, in_precision, phy, xp
 from ..numerics.shapes import per_block
 
 # The order in which Sionna's LMMSE filters frequency, time and space. It is the best of the six on

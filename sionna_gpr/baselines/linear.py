@@ -11,8 +11,8 @@ from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
 from ..gp.solvers.factor import Eigensystem
 from ..gp.solvers.kronecker import KroneckerSolver
-from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2, in_precision, times
+from ..numerics import Tensor, abs2, in_precision, phy, xp
+from ..numerics.linalg import times
 
 
 @phy.saved

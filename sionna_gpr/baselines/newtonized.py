@@ -16,8 +16,8 @@ from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike
 from ..gp.kernels.rays import Aperture
 from ..models.block.paths.atoms import PathProcess, Paths, superpose
-from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2, as_complex, congruence, psd_inverse, scaled, times
+from ..numerics import Tensor, abs2, as_complex, phy, scaled, xp
+from ..numerics.linalg import congruence, psd_inverse, times
 from .sparse import FewTermEstimator
 
 # Levenberg and Marquardt's damping, as a fraction of the Hessian's diagonal. Textbook values.

@@ -8,7 +8,7 @@ from .._checks import one_of, whole_number
 from ..arrays import ArrayLike
 from ..estimators.single import BlockEstimator
 from ..gp.kernels import Matern, SquaredExponential
-from ..models.block.model import Sounding
+from ..models.block.interface import Sounding
 from ..models.paper import PaperModel
 from ..numerics import phy
 

@@ -10,10 +10,8 @@ import numpy as np
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
-from ..numerics import Tensor, phy, xp
-from ..numerics.batching import in_chunks
-from ..numerics.linalg import abs2, as_complex, psd_inverse, scaled
-from ..numerics.scaling import Scale
+from ..numerics import Scale, Tensor, abs2, as_complex, in_chunks, phy, scaled, xp
+from ..numerics.linalg import psd_inverse
 
 _FAINTEST = 0.15  # of an atom's norm in the pilots, over the largest; nominal
 

@@ -59,12 +59,8 @@ class EstimatorLayer(phy.Layer):
             version = EXTENDED_FORMAT
         elif implied and all(arguments[name] == value for name, value in implied.items()):
             arguments, version = {k: x for k, x in arguments.items() if k not in implied}, 1
-        return {
-            "format_version": version,
-            "name": self.name,
-            "precision": self.precision,
-            **arguments,
-        }
+        common = {"format_version": version, "name": self.name, "precision": self.precision}
+        return common | arguments
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
@@ -126,6 +122,8 @@ class ArrayLayer(EstimatorLayer):
         super().__init__(**kwargs)
         self._rx, self._tx = Geometry.of(rx_array, "rx_array"), Geometry.of(tx_array, "tx_array")
         self._front = FrontEnd.of(codebook, combiner, self._rx.num_ant, self._tx.num_ant)
+        chains = self._front.combiner
+        self._num_chains = self._rx.num_ant if chains is None else len(chains)
 
     @property
     def codebook(self) -> np.ndarray | None:
@@ -139,10 +137,7 @@ class ArrayLayer(EstimatorLayer):
 
     @property
     def _rx_axis(self) -> dict[str, int]:
-        combiner = self._front.combiner
-        return (
-            {"num_rx_ant": self._rx.num_ant} if combiner is None else {"num_chains": len(combiner)}
-        )
+        return {"num_rx_ant" if self._front.combiner is None else "num_chains": self._num_chains}
 
     def _indices(self, active: Any, name: str = "active", rank: int = 1) -> np.ndarray:
         return beam_indices(active, self._front.codebook, self._tx.num_ant, name, rank)

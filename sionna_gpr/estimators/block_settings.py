@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from .._checks import flag, one_of, whole_number
 from ..arrays import Geometry
 from ..gp.kernels.custom import Kernel
 from ..gp.kernels.priors import default_order
-from ..models.block.model import BlockSettings, Sounding
+from ..models.block.interface import BlockSettings, Sounding
 
 # The paper's order, and enough steps to end within 2 nats of its L-BFGS-B, as a test checks.
 _PAPER_ORDER, _PAPER_ITERATIONS = 3, 40
@@ -16,25 +17,13 @@ _PAPER_ORDER, _PAPER_ITERATIONS = 3, 40
 _CUSTOM_ITERATIONS = 24
 
 
-def block_settings(
-    sounding: Sounding,
-    *,
-    learning: str = "robust",
-    paths: bool | None = None,
-    rx_order: int | None = None,
-    tx_order: int | None = None,
-    rx_kernel: Kernel | None = None,
-    tx_kernel: Kernel | None = None,
-    num_starts: int = 6,
-    num_iterations: int | None = None,
-    seed: int = 0,
-) -> BlockSettings:
-    """The settings for these arguments of `GPRChannelEstimator`."""
-    _check_kernel("rx", rx_kernel, rx_order, sounding.rx)
-    _check_kernel("tx", tx_kernel, tx_order, sounding.tx)
-    custom = rx_kernel is not None or tx_kernel is not None
-    published = one_of("learning", learning, "robust", "published") == "published"
-    paths = not (published or custom) if paths is None else flag("paths", paths)
+def filled_in(given: BlockSettings, sounding: Sounding) -> BlockSettings:
+    """The `given` arguments of `GPRChannelEstimator`, checked, and with a default for each None."""
+    _check_kernel("rx", given.rx_kernel, given.rx_order, sounding.rx)
+    _check_kernel("tx", given.tx_kernel, given.tx_order, sounding.tx)
+    custom = given.rx_kernel is not None or given.tx_kernel is not None
+    published = one_of("learning", given.learning, "robust", "published") == "published"
+    paths = not (published or custom) if given.paths is None else flag("paths", given.paths)
     if paths and published:
         raise ValueError("The paper's settings have no paths. Leave `paths` or `learning` out.")
 
@@ -44,19 +33,17 @@ def block_settings(
         orders = [default_order(n) for n in sounding.modelled().shape]
         steps = _CUSTOM_ITERATIONS if custom else 2 + 3 * max(4, *orders)
 
-    def given_or(name: str, given: int | None, default: int) -> int:
-        return default if given is None else whole_number(name, given)
+    def given_or(name: str, default: int) -> int:
+        return default if (value := getattr(given, name)) is None else whole_number(name, value)
 
-    return BlockSettings(
-        learning=learning,
+    return replace(
+        given,
         paths=paths,
-        rx_order=given_or("rx_order", rx_order, orders[0]) if rx_kernel is None else None,
-        tx_order=given_or("tx_order", tx_order, orders[1]) if tx_kernel is None else None,
-        num_iterations=given_or("num_iterations", num_iterations, steps),
-        num_starts=whole_number("num_starts", num_starts),
-        seed=whole_number("seed", seed, 0),
-        rx_kernel=rx_kernel,
-        tx_kernel=tx_kernel,
+        rx_order=given_or("rx_order", orders[0]) if given.rx_kernel is None else None,
+        tx_order=given_or("tx_order", orders[1]) if given.tx_kernel is None else None,
+        num_iterations=given_or("num_iterations", steps),
+        num_starts=whole_number("num_starts", given.num_starts),
+        seed=whole_number("seed", given.seed, 0),
     )
 
 

@@ -38,14 +38,8 @@ class Blocks:
             no = xp.where_batch(finite, no, 0.0)
         z = xp.where_batch(finite, z, 0.0)
         received = xp.any(xp.not_equal(z, 0), axis=list(range(1 + len(no_inner), z.ndim)))
-        return cls(
-            z=z,
-            no=no,
-            weight=xp.astype(received, xp.real_dtype(z.dtype)),
-            finite=finite,
-            given=given,
-            num_inner=len(inner),
-        )
+        weight = xp.astype(received, xp.real_dtype(z.dtype))
+        return cls(z, no, weight, finite, given, num_inner=len(inner))
 
     def restore(self, x: Tensor) -> Tensor:
         """A result ``[B, ...]`` with the caller's leading axes, and NaN where NaN came in."""

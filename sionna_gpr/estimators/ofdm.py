@@ -11,7 +11,7 @@ from ..arrays import ArrayLike, Geometry
 from ..models.slot.kernel.slot_kernel import SlotSettings
 from ..models.slot.reading.grid import CHANGED, GridLike, PilotGrid
 from ..models.slot.recipe import SlotEstimator
-from ..numerics import Tensor, phy, xp
+from ..numerics import Tensor, phy, rearrange, xp
 from ..numerics.shapes import check_observations, per_block
 from .base import EXTENDED_FORMAT, EstimatorLayer
 from .inputs import Blocks, nan_unless
@@ -189,9 +189,10 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         """`h_hat`, `err_var`, and the covariance of noise and interference over the antennas."""
         h_hat, err_var, covariance = self._slot.estimate(y, no, pilots)
         noise = xp.mean(xp.real(xp.diagonal(covariance)), axis=1)
-        estimate = equalizable(h_hat, err_var, xp.reshape(noise, [-1, 1, 1, 1, 1]))
-        shape = [-1, self._rx.num_ant, *self._grid.pilots.shape]
-        return *(xp.reshape(x, shape) for x in estimate), covariance
+        estimate = equalizable(h_hat, err_var, noise[:, None, None, None, None])
+        streams = self._grid.pilots.shape[1]
+        by_tx = rearrange(estimate, "b ant (tx stream) ... -> b ant tx stream ...", stream=streams)
+        return *by_tx, covariance
 
     def call(self, y: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
         blocks, (h_hat, err_var, _) = self._estimate(y, no)

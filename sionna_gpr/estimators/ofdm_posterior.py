@@ -8,8 +8,7 @@ import numpy as np
 from scipy.signal import get_window
 
 from ..models.slot.reading.grid import RESOURCE_BLOCK, PilotGrid
-from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, in_precision
+from ..numerics import Tensor, abs2, in_chunks, in_precision, rearrange, xp
 from .inputs import Blocks
 
 _OVERSAMPLING = 4  # of a delay profile
@@ -67,7 +66,7 @@ class OFDMPosterior:
     ) -> None:
         self.mean, self.variance, self.noise_covariance = map(blocks.restore, results)
         self._blocks, self._grid = blocks, grid
-        self._h, variance, covariance = (in_precision(x, xp.float64) for x in results)
+        self._h, variance, covariance = in_precision(results, xp.float64)
         power = xp.sum(xp.mean(abs2(self._h) + variance, axis=[1, 4, 5]), axis=2)
         noise = xp.mean(xp.real(xp.diagonal(covariance)), 1, keepdims=True)
         self.snr = self._restore(xp.divide_no_nan(power, noise))
@@ -83,9 +82,8 @@ class OFDMPosterior:
         centre, spread = _moments(self._h, np.arange(symbols[0], symbols[-1]), axis=4)
         from_prior = float(len(symbols) == 1)
         self.doppler_shift = self._restore(centre / grid.symbol_duration)
-        self.doppler_spread = self._restore(
-            spread / grid.symbol_duration + from_prior * doppler_spread
-        )
+        spread = spread / grid.symbol_duration + from_prior * doppler_spread
+        self.doppler_spread = self._restore(spread)
 
     def _restore(self, x: Tensor) -> Tensor:
         return self._blocks.restore(xp.astype(x, self.variance.dtype))
@@ -105,15 +103,14 @@ class OFDMPosterior:
         window = xp.asarray(window / np.linalg.norm(window), self._h.dtype)
         h = xp.pad(self._h * window, [[0, 0]] * 5 + [[0, 1]])
 
-        def of_antenna(h: Tensor) -> Tensor:
+        def of_antennas(h: Tensor) -> Tensor:
             taps = xp.ifft(xp.take(h, source, axis=-1))
-            return size * xp.sum(xp.mean(abs2(taps), axis=3), axis=2)
+            return size * xp.sum(xp.mean(abs2(taps), axis=4), axis=3)
 
-        power = xp.map_rows(of_antenna, [xp.permute_dims(h, [1, 0, 2, 3, 4, 5])], xp.float64)
-        power = xp.roll(xp.mean(power, axis=0), size // 2, axis=-1)
-        return DelayProfile(
-            np.fft.fftshift(np.fft.fftfreq(size, grid.spacing)), self._restore(power)
-        )
+        by_antenna = rearrange(h, "slot ant ... -> ant slot ...")
+        power = xp.mean(in_chunks(of_antennas, by_antenna, entries=None), axis=0)
+        delay = np.fft.fftshift(np.fft.fftfreq(size, grid.spacing))
+        return DelayProfile(delay, self._restore(xp.roll(power, size // 2, axis=-1)))
 
 
 def _moments(h: Tensor, first: np.ndarray, axis: int) -> tuple[Tensor, Tensor]:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, scaled
+from ..numerics import Tensor, abs2, scaled, xp
 
 # A stream's power is at least min(1e-5 (noise + all streams' errors), 1e-2 its error). The first is
 # ten times what Sionna's EP detector needs to stay finite. The second costs at most 0.04 dB.

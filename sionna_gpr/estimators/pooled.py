@@ -12,15 +12,14 @@ from .._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from ..arrays import ArrayLike, Geometry
 from ..gp.data import Pilots
 from ..models.block.choice import block_model
-from ..models.block.model import Model, Sounding
+from ..models.block.interface import BlockSettings, Model, Sounding
 from ..models.pool.distribution import PoolDistribution
 from ..models.pool.recipe import PoolModel
 from ..models.shared.paired import PairedProcess
-from ..numerics import Tensor, phy, xp
-from ..numerics.axes import rearrange
+from ..numerics import Tensor, phy, rearrange, xp
 from ..pilots.placement import warn_if_poor
 from .base import NarrowbandEstimator
-from .block_settings import block_settings
+from .block_settings import filled_in
 from .outputs import equalizable
 from .posterior import Posterior
 
@@ -41,7 +40,7 @@ def shared_and_single(
 ) -> tuple[PairedProcess, Model]:
     """The shared kernel, and the model of one block that stands in when it fails."""
     order = whole_number("num_clusters", num_clusters)
-    settings = block_settings(sounding, paths=flag("paths", paths), seed=seed)
+    settings = filled_in(BlockSettings(paths=flag("paths", paths), seed=seed), sounding)
     single_block = block_model(sounding, settings)
     rx, tx = sounding.rx.points("rx"), sounding.tx.points("tx")
     return PairedProcess(rx, tx, order, sounding.beams), single_block
@@ -126,15 +125,8 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            rx_array,
-            tx_array,
-            schedule,
-            codebook=codebook,
-            combiner=combiner,
-            precision=precision,
-            **kwargs,
-        )
+        front_end = {"codebook": codebook, "combiner": combiner}
+        super().__init__(rx_array, tx_array, schedule, precision=precision, **front_end, **kwargs)
         check_size(self._rx, self._tx, self._active.shape[1])
         sounding = Sounding(self._rx, self._tx, self._active, self._front.beams, hops=True)
         models = shared_and_single(sounding, num_clusters=num_clusters, paths=paths, seed=seed)
@@ -158,21 +150,19 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
     def _axes(self) -> dict[str, int]:
         return {"num_blocks": len(self._active), **super()._axes}
 
-    def _pools(self, x: Tensor) -> Tensor:
+    def _pools(self, x: Any) -> Any:
         return rearrange(x, "(pool block) ... -> pool block ...", block=len(self._active))
 
     def _pilots(self, z: Tensor, weight: Tensor, no: Tensor | None) -> Pilots:
-        z, weight, no = self._pools(z), self._pools(weight), None if no is None else self._pools(no)
+        z, weight, no = self._pools((z, weight, no))
         active = xp.asarray(self._active, xp.int32) + xp.zeros_like(weight, xp.int32)[..., None]
         return Pilots(z, no, weight, active)
 
     def _estimate(self, z: Tensor, weight: Tensor, no: Tensor | None) -> tuple[Any, ...]:
         """The mean, variance and log likelihood of each block, and the whole fit."""
         fit = self._model.fit(self._pilots(z, weight, no))
-        mean, variance, log_likelihood = (
-            rearrange(x, "pool block ... -> (pool block) ...")
-            for x in (fit.mean, fit.variance, fit.log_likelihood)
-        )
+        by_pool = fit.mean, fit.variance, fit.log_likelihood
+        mean, variance, log_likelihood = rearrange(by_pool, "pool block ... -> (pool block) ...")
         return *equalizable(mean, variance), log_likelihood, fit
 
     def _noise_is_unresolved(self, fit: Any) -> Tensor:
@@ -189,11 +179,6 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         pools = replace(blocks, finite=xp.any(finite, axis=1), num_inner=blocks.num_inner + 1)
         named = self._model.hyperparameters(fit)
         log_likelihood, named = self._in_users_units(log_likelihood, named)
-        return Posterior(
-            blocks=blocks,
-            summary=(mean, variance, log_likelihood),
-            distribution=PoolDistribution(self._model, fit, self._pilots(*given)),
-            hyperparameters=named,
-            kernels=pools,
-            arrays=(self._rx, self._tx),
-        )
+        whole = PoolDistribution(self._model, fit, self._pilots(*given))
+        summary = mean, variance, log_likelihood
+        return Posterior(blocks, summary, whole, named, kernels=pools, arrays=(self._rx, self._tx))

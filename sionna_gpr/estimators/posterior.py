@@ -87,9 +87,8 @@ class Posterior:
     @xp.entry_point
     def covariance(self) -> Tensor:
         """``E[e e^H]``, ``[..., N, N]``, where ``e`` is the error flattened row by row."""
-        with self._within_size_limit(
-            "full covariance", math.prod(self.mean.shape[-2:]), "`variance`"
-        ):
+        entries = math.prod(self.mean.shape[-2:])
+        with self._size_limit("full covariance", entries, "`variance`"):
             return self._blocks.restore(self._distribution.covariance())
 
     @xp.entry_point
@@ -104,12 +103,10 @@ class Posterior:
     def sample(self, num_samples: int, *, seed: int = 0) -> Tensor:
         """Channels drawn from the posterior, ``[..., num_samples, num_rx_ant, num_tx_ant]``."""
         count, seed = whole_number("num_samples", num_samples), whole_number("seed", seed, 0)
-        with self._within_size_limit("samples", count, "fewer samples"):
+        with self._size_limit("samples", count, "fewer samples"):
             return self._blocks.restore(self._distribution.sample(count, seed))
 
-    def _within_size_limit(
-        self, what: str, copies: int, alternative: str
-    ) -> AbstractContextManager:
+    def _size_limit(self, what: str, copies: int, alternative: str) -> AbstractContextManager:
         """Refuse a result with `copies` values for each of the mean's, if it is too large."""
         per_entry = copies * np.dtype(xp.dtype_name(self.mean.dtype)).itemsize
         known_bytes = per_entry * math.prod(n or 1 for n in self.mean.shape)
@@ -118,6 +115,5 @@ class Posterior:
             raise ValueError(f"The {what} would take {known_bytes / 2**30:.1f} GiB, and {remedy}")
         max_blocks = MAX_BYTES // (per_entry * math.prod(self.mean.shape[-2:]))
         blocks = xp.shape(self._blocks.finite)[0]  # known only when a graph runs
-        return xp.require(
-            blocks <= max_blocks, f"The {what} would take too many bytes, and {remedy}"
-        )
+        complaint = f"The {what} would take too many bytes, and {remedy}"
+        return xp.require(blocks <= max_blocks, complaint)

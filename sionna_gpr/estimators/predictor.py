@@ -12,8 +12,7 @@ from .._checks import positive_number, whole_number
 from .._limits import MAX_HORIZONS, MAX_SOUNDINGS
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..models.predictor.recipe import Forecast
-from ..numerics import Tensor, phy, xp
-from ..numerics.axes import rearrange
+from ..numerics import Tensor, phy, rearrange, xp
 from ..numerics.shapes import check_observations, per_block
 from ..pilots.placement import PlacementWarning
 from .base import EstimatorLayer
@@ -130,13 +129,10 @@ class GPRChannelPredictor(EstimatorLayer):
         h_hat, err_var = self._compiled(self._predict, links.z, links.no, links.weight)
         return links.restore(h_hat), links.restore(err_var)
 
-    def _predict(self, z: Tensor, no: Tensor, weight: Tensor) -> list[Tensor]:
+    def _predict(self, z: Tensor, no: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         # `equalizable` takes each horizon of each link as a block.
-        blocks = (rearrange(x, "link h ... -> (link h) ...") for x in self._forecast(z, no, weight))
-        horizons = self._output[0]
-        return [
-            rearrange(x, "(link h) ... -> link h ...", h=horizons) for x in equalizable(*blocks)
-        ]
+        blocks = rearrange(self._forecast(z, no, weight), "link h ... -> (link h) ...")
+        return rearrange(equalizable(*blocks), "(link h) ... -> link h ...", h=self._output[0])
 
     def compute_output_spec(self, z: Any, no: Any) -> tuple[Any, Any]:
         check_observations("z", z, self._axes)

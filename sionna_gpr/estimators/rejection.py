@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ from sionna.phy.ofdm import ResourceGrid
 
 from ..models.slot.disturbance.whitening import SlotWhitening
 from ..models.slot.reading.grid import CHANGED, PilotGrid
-from ..numerics import Tensor, phy, xp
+from ..numerics import Tensor, phy, rearrange, xp
 from ..numerics.shapes import check_observations, fits, per_block
 from .inputs import Blocks, nan_unless
 
@@ -97,7 +96,7 @@ class InterferenceRejection(phy.Block):
         check_observations("h_hat", h_hat, axes)
         if not fits(h_hat.shape[:-5], y.shape[:-3]):
             raise ValueError(
-                f"`y` has the batch num_rx_ant and receivers {list(y.shape[:-3])}, but `h_hat` has "
+                f"`y` has the batch size and receivers {list(y.shape[:-3])}, but `h_hat` has "
                 f"{list(h_hat.shape[:-5])}. Pass the estimate of these very slots."
             )
         pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
@@ -105,22 +104,18 @@ class InterferenceRejection(phy.Block):
 
         # `y` and `h_hat` on the reserved elements are joined, so that `Blocks` screens both. A slot
         # with a NaN gives NaN, and must not upset the eigensolver for the others.
-        streams = xp.reshape(h_hat, [-1, num_rx_ant, *pilots.shape])
-        received = grid.gather(y, whitening.elements)
-        received = xp.reshape(received, [-1, num_rx_ant, 1, len(whitening.elements)])
+        streams = rearrange(h_hat, "batch rx ant tx stream t k -> (batch rx) ant (tx stream) (t k)")
+        reserved = grid.gather(y, whitening.elements)
+        received = rearrange(reserved, "batch rx ant element -> (batch rx) ant 1 element")
         joined = xp.concat([received, xp.take(streams, whitening.elements, axis=3)], axis=2)
         no = per_block(0.0 if no is None else no, y, 2, "y")
         blocks = Blocks.of(joined, no, joined.shape[1:], [num_rx_ant])
-        disturbance = whitening.disturbance(
-            y=blocks.z[:, :, 0], h_hat=blocks.z[:, :, 1:], no=blocks.no, pilots=pilots
-        )
+        received, streams = blocks.z[:, :, 0], blocks.z[:, :, 1:]
+        disturbance = whitening.disturbance(received, streams, blocks.no, pilots)
 
         err_var = xp.broadcast_to(xp.astype(err_var, self.rdtype), xp.shape(h_hat))
         given = y, h_hat, xp.ensure_shape(err_var, h_hat.shape)
-        # Each becomes [slots, num_rx_ant, all axes between, subcarriers], and is reshaped back.
-        rows = [
-            xp.reshape(x, [-1, num_rx_ant, math.prod(x.shape[3:-1]), x.shape[-1]]) for x in given
-        ]
+        rows = rearrange(given, "batch rx ant ... k -> (batch rx) ant (...) k")
         white = map(blocks.restore, whitening.apply(disturbance, *rows))
         return [
             xp.ensure_shape(xp.reshape(x, xp.shape(like)), like.shape)

@@ -9,11 +9,11 @@ from ..gp.data import Pilots
 from ..gp.kernels.custom import Kernel
 from ..gp.mixture import Rescaled
 from ..models.block.choice import block_model
-from ..models.block.model import BlockFit, Model, Sounding
+from ..models.block.interface import BlockFit, BlockSettings, Model, Sounding
 from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import KERNEL_FORMAT, NarrowbandEstimator
-from .block_settings import block_settings
+from .block_settings import filled_in
 from .outputs import equalizable
 from .posterior import Posterior
 
@@ -48,15 +48,10 @@ class BlockEstimator(NarrowbandEstimator):
         fit = self._compiled(self._estimate, blocks.z, blocks.weight, blocks.no)
         self._warn_about_learned_noise(blocks, fit)
         log_likelihood, named = self._in_users_units(fit.log_likelihood, model.hyperparameters(fit))
-        whole = model.posterior(fit, self._pilots(blocks.z, blocks.weight, blocks.no))
-        return Posterior(
-            blocks=blocks,
-            summary=(fit.mean, fit.variance, log_likelihood),
-            distribution=Rescaled(whole, fit.mean, fit.power),
-            hyperparameters=named,
-            kernels=blocks,
-            arrays=(self._rx, self._tx),
-        )
+        at_unit_power = model.posterior(fit, self._pilots(blocks.z, blocks.weight, blocks.no))
+        whole = Rescaled(at_unit_power, fit.mean, fit.power)
+        summary = fit.mean, fit.variance, log_likelihood
+        return Posterior(blocks, summary, whole, named, kernels=blocks, arrays=(self._rx, self._tx))
 
 
 @phy.saved
@@ -152,17 +147,9 @@ class GPRChannelEstimator(BlockEstimator):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            rx_array,
-            tx_array,
-            active,
-            codebook=codebook,
-            combiner=combiner,
-            precision=precision,
-            **kwargs,
-        )
-        settings = block_settings(
-            self._sounding,
+        front_end = {"codebook": codebook, "combiner": combiner}
+        super().__init__(rx_array, tx_array, active, precision=precision, **front_end, **kwargs)
+        given = BlockSettings(
             learning=learning,
             paths=paths,
             rx_order=rx_order,
@@ -173,6 +160,7 @@ class GPRChannelEstimator(BlockEstimator):
             num_iterations=num_iterations,
             seed=seed,
         )
+        settings = filled_in(given, self._sounding)
         self._model = block_model(self._sounding, settings)
         self._remember(**{name: x for name, x in vars(settings).items() if x is not None})
         if codebook is None:

@@ -8,7 +8,7 @@ from .._checks import positive_number, whole_number
 from .._limits import FORGETTING_BELOW
 from ..arrays import ArrayLike
 from ..gp.data import Pilots
-from ..models.block.model import Sounding
+from ..models.block.interface import Sounding
 from ..models.tracker.recipe import Memory, TrackerModel
 from ..numerics import Tensor, phy, xp
 from ..numerics.shapes import check_observations, fits, per_block
@@ -125,9 +125,8 @@ class GPRChannelTracker(ArrayLayer):
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            rx_array, tx_array, codebook=codebook, combiner=combiner, precision=precision, **kwargs
-        )
+        front_end = {"codebook": codebook, "combiner": combiner}
+        super().__init__(rx_array, tx_array, precision=precision, **front_end, **kwargs)
         self.num_active = whole_number("num_active", num_active, 1, self._tx.num_ant)
         forgetting = positive_number("forgetting", forgetting, below=FORGETTING_BELOW)
         check_size(self._rx, self._tx, self.num_active)
@@ -191,10 +190,8 @@ class GPRChannelTracker(ArrayLayer):
         self._check_state(z, active, state.memory)
         blocks = self._standard(z, per_block(no, z, 2, "z"), self.num_active)
         inputs = blocks.z, blocks.no, blocks.weight, xp.astype(active, xp.int32), *state.memory
-        h_hat, err_var, active, *memory = self._compiled(self._step, *inputs)
-        active, *memory = (
-            xp.ensure_shape(x, [z.shape[0], *x.shape[1:]]) for x in (active, *memory)
-        )
+        h_hat, err_var, *rest = self._compiled(self._step, *inputs)
+        active, *memory = (xp.ensure_shape(x, [z.shape[0], *x.shape[1:]]) for x in rest)
         return blocks.restore(h_hat), blocks.restore(err_var), TrackerState(active, tuple(memory))
 
     def _check_state(self, z: Tensor, active: Tensor, memory: tuple[Tensor, ...]) -> None:

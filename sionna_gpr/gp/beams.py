@@ -1,7 +1,7 @@
 """What pilots measure of a channel ``h``: ``z = Q h F^T``, plus white noise.
 
-The rows of ``F`` are the transmit beams that send pilots, and those of ``Q`` are orthonormal receive
-beams, one for each *chain*. A single antenna is a beam too: a row of the identity.
+The rows of ``F`` are the transmit beams that send pilots, and those of ``Q`` are orthonormal
+receive beams, one for each *chain*. A single antenna is a beam too: a row of the identity.
 
 As vectors, that is ``z = M h``. A channel is always flattened row by row, into ``N`` entries, and a
 block's ``P`` pilots are listed port by port.
@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics import Tensor, xp
-from ..numerics.axes import rearrange
-from ..numerics.linalg import abs2, times
+from ..numerics import Tensor, abs2, rearrange, xp
+from ..numerics.linalg import times
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +66,7 @@ class SensingMatrix(NamedTuple):
         return self.rx is None and self.tx is None
 
     def of_powers(self) -> SensingMatrix:
-        """``|M|^2`` entry by entry, which takes the variances of independent entries as ``M`` does."""
+        """``|M|^2`` entry by entry, which does to independent variances what ``M`` does."""
         return SensingMatrix(*(x if x is None else abs2(x) for x in (self.rx, self.tx)))
 
     def of_rx(self, x: Tensor) -> Tensor:
@@ -98,7 +97,7 @@ class SensingMatrix(NamedTuple):
         return self.back_tx(z)
 
     def cross(self, covariance: Tensor) -> Tensor:
-        """``M K [links, sets, P, N]``: of the pilots with a channel of ``covariance [links, N, N]``."""
+        """``M K``, ``[links, sets, P, N]``, for a channel of ``covariance [links, N, N]``."""
         if self.antennas is not None:
             return xp.take(covariance, self._entries(covariance.shape[1]), axis=1)
         return xp.matrix_transpose(self._of_rows(xp.matrix_transpose(covariance)[:, None]))
@@ -143,7 +142,7 @@ class SensingMatrix(NamedTuple):
 
 
 def _each_times(x: Tensor, matrices: Tensor | None, **flips: bool) -> Tensor:
-    """The vectors ``x [batch, ..., n]`` times each batch element's matrix, or times the only one."""
+    """The vectors ``x [batch, ..., n]`` times each batch element's matrix, or the only one."""
     if matrices is None:
         return x
     if matrices.shape[0] == 1:  # one large product is faster

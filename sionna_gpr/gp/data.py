@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..numerics import Tensor
-from ..numerics.scaling import Scale
+from ..numerics import Scale, Tensor
 
 
 class Pilots(NamedTuple):

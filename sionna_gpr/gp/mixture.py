@@ -6,10 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from ..numerics import Tensor, xp
-from ..numerics.axes import rearrange
-from ..numerics.linalg import abs2, next_seed, scaled
-from ..numerics.scaling import Scale
+from ..numerics import Scale, Tensor, abs2, rearrange, scaled, xp
+from ..numerics.linalg import next_seed
 
 
 class Hypothesis(Protocol):
@@ -80,9 +78,8 @@ class Mixture:
 
     def errors(self, count: int, seed: Tensor) -> Tensor:
         uniform = xp.random_uniform([xp.shape(self.mean)[0], count, 1], seed)
-        edges = xp.cumulative_sum(xp.astype(self.weights.probability, xp.float64), axis=1)[
-            :, None, :-1
-        ]
+        probability = xp.astype(self.weights.probability, xp.float64)
+        edges = xp.cumulative_sum(probability, axis=1)[:, None, :-1]
         choice = xp.sum(xp.astype(uniform > edges, xp.int32), axis=-1)[..., None, None]
         errors = xp.zeros([], xp.complex128)
         for k, build in enumerate(self.hypotheses):

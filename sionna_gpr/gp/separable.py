@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2, as_complex, congruence, in_precision
+from ..numerics import Tensor, abs2, as_complex, in_precision, xp
+from ..numerics.linalg import congruence
 from ..numerics.scaling import mean_per_problem
 from .data import Summary
 from .kernels import Moments
@@ -120,7 +120,7 @@ class SeparableProcess:
         It is worked out in double precision, and returned in that of `noise`.
         """
         real = noise.dtype
-        theta, z, noise = (in_precision(x, xp.float64) for x in (xp.stop_gradient(theta), z, noise))
+        theta, z, noise = in_precision((xp.stop_gradient(theta), z, noise), xp.float64)
         solver, projections = self.condition(theta, noise)
         rotated = solver.rotate(z[..., None])
         priors = [factor.target_variance(part) for factor, part in self.split(theta)]
@@ -130,7 +130,7 @@ class SeparableProcess:
             log_likelihood=solver.log_likelihood(rotated),
             dof=xp.sum(solver.signal * solver.precision, axis=list(range(1, z.ndim))),
         )
-        return Summary(*(in_precision(x, real) for x in summary))
+        return in_precision(summary, real)
 
 
 def _sums_by_lag(factor: Factor, z: Tensor, axis: int, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -146,6 +146,5 @@ def _sums_by_lag(factor: Factor, z: Tensor, axis: int, noise: Tensor) -> tuple[T
         # Project back from the beams to the points. Each point weighs as much as the beams use it.
         back = xp.adjoint(factor.beams_like(covariance))
         covariance, use = congruence(back, covariance), use[:, :1] * xp.sum(abs2(back), axis=2)
-    return factor.observed.collect(covariance), factor.observed.collect(
-        use[..., None] * use[:, None]
-    )
+    counts = use[..., None] * use[:, None]
+    return factor.observed.collect(covariance), factor.observed.collect(counts)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from ..numerics import Tensor, xp
-from ..numerics.axes import rearrange
-from ..numerics.linalg import abs2, complex_normal, next_seed, psd_root, scaled
+from ..numerics import Tensor, abs2, rearrange, scaled, xp
+from ..numerics.linalg import complex_normal, next_seed, psd_root
 from .beams import SensingMatrix
 from .separable import Conditioned, SeparableProcess
 from .solvers.kronecker import mode_products
@@ -18,12 +17,8 @@ def separable_posterior(
     """The posterior from the pilots ``z [batch, num_chains, num_active]`` that `sensing` gives."""
     process = replace(process, factors=[replace(f, sharing=1) for f in process.factors])
     conditioned = process.condition(theta, noise)
-    return SeparablePosterior(
-        mean=conditioned.mean(z[..., None])[..., 0],
-        priors=[factor.target_gram(part) for factor, part in process.split(theta)],
-        conditioned=conditioned,
-        sensing=sensing,
-    )
+    priors = [factor.target_gram(part) for factor, part in process.split(theta)]
+    return SeparablePosterior(conditioned.mean(z[..., None])[..., 0], priors, conditioned, sensing)
 
 
 @dataclass(frozen=True, eq=False)

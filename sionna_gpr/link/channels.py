@@ -12,9 +12,8 @@ from sionna.phy.channel.tr38901 import CDL, Antenna, PanelArray
 
 from .._checks import one_of, positive_number
 from ..estimators.clusters import Clusters
-from ..numerics import Tensor, phy, xp
+from ..numerics import Tensor, abs2, phy, xp
 from ..numerics.framework import private
-from ..numerics.linalg import abs2
 from .datasets import any_batch_size
 from .pieces import in_pieces
 from .seeding import seeded

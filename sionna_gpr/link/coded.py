@@ -19,8 +19,7 @@ from sionna.phy.utils import ebnodb2no
 
 from .._checks import one_of, positive_number, whole_number
 from ..baselines.known_statistics import Covariances, JointLMMSE, least_squares, sequential_lmmse
-from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2
+from ..numerics import Tensor, abs2, phy, xp
 from ..numerics.shapes import fits, per_block
 from .channels import checked_batch
 from .codewords import Codewords

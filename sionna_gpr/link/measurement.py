@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..gp.beams import Beams
-from ..numerics import Tensor, xp
-from ..numerics.linalg import abs2
+from ..numerics import Tensor, abs2, xp
 from . import metrics
 from .estimation import Estimate
 

@@ -7,8 +7,8 @@ from sionna.phy.mimo import lmmse_matrix
 
 from .._checks import whole_number
 from ..estimators.inputs import all_finite
-from ..numerics import DType, Tensor, xp
-from ..numerics.linalg import abs2, as_complex, leading_eigenvectors
+from ..numerics import DType, Tensor, abs2, as_complex, xp
+from ..numerics.linalg import leading_eigenvectors
 from ..numerics.shapes import check_alignment, check_observations, fits, per_block
 from .uncertainty import loaded
 

@@ -17,8 +17,7 @@ from sionna.phy.utils import ebnodb2no
 
 from .._checks import flag, one_of, whole_number
 from ..gp.beams import ANTENNAS, Beams
-from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2
+from ..numerics import Tensor, abs2, phy, xp
 from ..numerics.shapes import fits, per_block
 from ..pilots.front_end import FrontEnd
 from ..pilots.training import SubsetSounding

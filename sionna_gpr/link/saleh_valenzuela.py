@@ -9,8 +9,7 @@ from sionna.phy.utils import complex_normal
 from .._checks import one_of, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.clusters import Clusters
-from ..numerics import Tensor, phy, xp
-from ..numerics.linalg import abs2
+from ..numerics import Tensor, abs2, phy, xp
 
 # Each pair is (azimuth, elevation).
 _SECTORS_DEG = {"narrow": (20.0, 10.0), "wide": (60.0, 30.0)}

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..numerics import Tensor, xp
-from ..numerics.linalg import as_complex
+from ..numerics import Tensor, as_complex, xp
 
 
 def with_rx_covariance(estimator: Any, z: Tensor, no: Any) -> tuple[Tensor, ...]:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 from sionna.phy.mimo import LinearDetector, lmmse_equalizer
 
 from ..estimators.outputs import equalizable
-from ..numerics import Tensor, xp
-from ..numerics.linalg import as_complex
+from ..numerics import Tensor, as_complex, xp
 from . import metrics
 from .estimation import Estimate
 from .uncertainty import loaded

@@ -6,8 +6,8 @@ theta are learned from a block's own pilots ``z``, and the estimate is then the 
     C = K(pilots, pilots) + noise I        h_hat = K(all entries, pilots) C^-1 z
 
 Numbers in brackets are the paper's equations, and lines are those of its algorithms. The paper
-stacks real and imaginary parts; the complex form here gives the same results. `solvers/reference.py`
-in `gp/` has that dense form.
+stacks real and imaginary parts; the complex form here gives the same results. That dense form is in
+`gp/solvers/reference.py`.
 
 A batch element is one start of one block, and the block runs fastest.
 """
@@ -25,13 +25,9 @@ from ..gp.kernels.priors import CLUSTER_V, ClusterPrior, direction_axes, with_ga
 from ..gp.mixture import Weights
 from ..gp.optimizer import Search, Variable, ascend
 from ..gp.separable import ROUNDING, SeparableProcess
-from ..numerics import Tensor, xp
-from ..numerics.axes import rearrange
-from ..numerics.batching import in_chunks, repeat
-from ..numerics.loops import iterate
-from ..numerics.scaling import Scale
+from ..numerics import Scale, Tensor, held_fixed, in_chunks, iterate, rearrange, repeat, xp
+from .block.interface import BlockFit
 from .block.kernel_model import Hypotheses, KernelModel
-from .block.model import BlockFit
 
 # The box of (15), on the variables of (13). There is no prior.
 _BOX = ClusterPrior(
@@ -70,19 +66,14 @@ class PaperModel(KernelModel):
 
     def _estimate(self, pilots: Pilots) -> BlockFit[Hypotheses]:
         scale, z, noise = at_unit_power(pilots)
-        process, steps, trial = (
-            self.process,
-            self.num_iterations,
-            round(_TRIAL * self.num_iterations),
-        )
+        process, starts, steps = self.process, self.num_starts, self.num_iterations
+        trial = round(_TRIAL * steps)
 
         # Line 3: Algorithm 1. The likelihood has many peaks, so it runs from several starts.
-        search = Search.at(process.start(z, noise, self.num_starts, self.seed))
+        search = Search.at(process.start(z, noise, starts, self.seed))
         search = learn(process, search, z, noise, range(trial), steps)
-        finalists = math.ceil(self.num_starts / 3)
-        search = _likeliest(
-            process, search, z, _annealed(noise, _TRIAL), self.num_starts, finalists
-        )
+        finalists = math.ceil(starts / 3)
+        search = _likeliest(process, search, z, _annealed(noise, _TRIAL), starts, finalists)
         search = learn(process, search, z, noise, range(trial, steps), steps)
         theta = _likeliest(process, search, z, noise, finalists, 1).theta
 
@@ -90,6 +81,7 @@ class PaperModel(KernelModel):
         posterior = process.predict(theta, z, noise)
 
         certain = xp.ones_like(noise)[:, None]
+        learned = Hypotheses(xp.matrix_transpose(theta)[:, None], noise, Weights(certain, certain))
         log_likelihood = scale.restore_log_likelihood(posterior.log_likelihood, z)
         return BlockFit(
             mean=scale.restore(posterior.mean),
@@ -99,9 +91,7 @@ class PaperModel(KernelModel):
             dof=posterior.dof,
             power=scale.power,
             noise=noise * xp.exp(theta[1]),
-            learned=Hypotheses(
-                xp.matrix_transpose(theta)[:, None], noise, Weights(certain, certain)
-            ),
+            learned=learned,
         )
 
 
@@ -119,7 +109,7 @@ def learn(
     has ended stands still.
     """
     length = xp.asarray(length, noise.dtype) + xp.zeros_like(noise)
-    search, *data = xp.map_nest(xp.stop_gradient, (search, z, noise, length))
+    search, *data = held_fixed((search, z, noise, length))
     z, noise, length = repeat(xp.shape(search.theta)[1] // xp.shape(z)[0], *data)
     longest = xp.as_size(xp.astype(xp.max(length), xp.int32))
 
@@ -132,7 +122,7 @@ def learn(
         # Line 7: update theta within its box.
         return ascend(search, gradient, process.variables, rate)
 
-    return xp.map_nest(xp.stop_gradient, iterate(step, search, steps, lambda _, k: k < longest))
+    return held_fixed(iterate(step, search, steps, lambda _, k: k < longest))
 
 
 def at_unit_power(pilots: Pilots) -> tuple[Scale, Tensor, Tensor]:

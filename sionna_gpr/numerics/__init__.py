@@ -21,15 +21,61 @@ from . import framework
 
 if TYPE_CHECKING:
     from . import on_tensorflow as xp
+    from .axes import rearrange
+    from .batching import chosen, in_chunks, repeat, repeated_to, where_needed
+    from .linalg import TINIEST, TINY, abs2, as_complex, held_fixed, in_precision, phasor, scaled
+    from .loops import iterate
     from .on_tensorflow import DType, Tensor, phy
+    from .scaling import Scale
 
-__all__ = ["DType", "Tensor", "phy", "xp"]
+# The helpers that nearly every algorithm uses, by their modules. Rarer ones stay there.
+_HELPERS = {
+    "axes": ("rearrange",),
+    "batching": ("chosen", "in_chunks", "repeat", "repeated_to", "where_needed"),
+    "linalg": (
+        "TINIEST",
+        "TINY",
+        "abs2",
+        "as_complex",
+        "held_fixed",
+        "in_precision",
+        "phasor",
+        "scaled",
+    ),
+    "loops": ("iterate",),
+    "scaling": ("Scale",),
+}
+__all__ = [
+    "TINIEST",
+    "TINY",
+    "DType",
+    "Scale",
+    "Tensor",
+    "abs2",
+    "as_complex",
+    "chosen",
+    "held_fixed",
+    "in_chunks",
+    "in_precision",
+    "iterate",
+    "phasor",
+    "phy",
+    "rearrange",
+    "repeat",
+    "repeated_to",
+    "scaled",
+    "where_needed",
+    "xp",
+]
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    chosen = f"{__name__}.on_{framework.framework()}"
+    for module, names in _HELPERS.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    backend = f"{__name__}.on_{framework.framework()}"
     if name == "phy":
-        return import_module(f"{chosen}.phy")
-    return import_module(chosen) if name == "xp" else getattr(import_module(chosen), name)
+        return import_module(f"{backend}.phy")
+    return import_module(backend) if name == "xp" else getattr(import_module(backend), name)

@@ -10,18 +10,22 @@ import math
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 from . import Tensor, xp
 
 _Sizes = Sequence[int | None]
 
 
-def rearrange(x: Tensor, pattern: str, **sizes: int) -> Tensor:
+def rearrange(x: Any, pattern: str, **sizes: int) -> Any:
     """`x` with its axes split, moved and joined, as in ``"(start block) rx -> block start rx"``.
 
     Axes in brackets are one axis, along which the last runs fastest. ``1`` is an axis of length 1,
     and ``...`` stands for any others. To split an axis, give the `sizes` of all its parts but one.
+    `x` may also be a nest of tensors, in which None stays None.
     """
+    if isinstance(x, tuple | list | dict | None):
+        return xp.map_nest(lambda y: y if y is None else rearrange(y, pattern, **sizes), x)
     apart, order, joined = _plan(pattern, tuple(x.shape), **sizes)
     if order != sorted(order):
         x = xp.permute_dims(_shaped(x, apart), order)

@@ -74,6 +74,11 @@ def where_needed(
     return xp.loop(lambda first, _: first < num_needed, next_group, (0, otherwise), most_groups)[1]
 
 
+def chosen(mask: Tensor, nest: _Results, otherwise: _Results) -> _Results:
+    """`nest` for the batch elements where ``mask [batch]`` holds, and `otherwise` for the rest."""
+    return xp.map_nest(lambda x, y: xp.where_batch(mask, x, y), nest, otherwise)
+
+
 def repeat(times: int | Tensor, *tensors: Tensor) -> list[Tensor]:
     """Each tensor stacked `times` times along its first axis."""
     if isinstance(times, int):  # three times faster on TensorFlow
@@ -84,6 +89,6 @@ def repeat(times: int | Tensor, *tensors: Tensor) -> list[Tensor]:
     ]
 
 
-def repeated_to(batch_size: int | Tensor, x: Tensor | None) -> Tensor | None:
+def repeated_to(batch_size: int | Tensor, x: Any) -> Any:
     """A leaf `x` stacked until it has `batch_size` elements, unless it serves them all anyway."""
     return x if x is None or _is_shared(x) else repeat(batch_size // xp.shape(x)[0], x)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -35,10 +36,17 @@ def phasor(cycles: Tensor) -> Tensor:
     return xp.complex(xp.cos(phase), xp.sin(phase))
 
 
-def in_precision(x: Tensor, real_dtype: DType) -> Tensor:
-    """Cast `x` to the precision of `real_dtype`, keeping it real or complex."""
+def in_precision(x: Any, real_dtype: DType) -> Any:
+    """A tensor or a tuple of them, real or complex as it is, in the precision of `real_dtype`."""
+    if isinstance(x, tuple):
+        return xp.map_nest(lambda y: in_precision(y, real_dtype), x)
     complex_dtype = xp.complex64 if real_dtype == xp.float32 else xp.complex128
     return xp.astype(x, complex_dtype if x.dtype.is_complex else real_dtype)
+
+
+def held_fixed(nest: Any) -> Any:
+    """A nest of tensors through which no gradient passes."""
+    return xp.map_nest(xp.stop_gradient, nest)
 
 
 def times(x: Tensor, matrix: Tensor | np.ndarray | None, **flips: bool) -> Tensor:

@@ -18,9 +18,8 @@ def iterate(
 ) -> _State:
     """``for k in steps: state = step(state, k)``, but only while ``while_(state, k)`` holds.
 
-    The state is a nest of tensors, whose shapes do not change. ``k`` is an integer tensor.
+    The state is a nest of tensors, whose shapes do not change. ``k`` is an int or a tensor.
     """
     if not steps:
         return state
-    first = xp.asarray(steps.start, xp.int32)
-    return xp.loop(while_, lambda x, k: (step(x, k), k + 1), (state, first), len(steps))[0]
+    return xp.loop(while_, lambda x, k: (step(x, k), k + 1), (state, steps.start), len(steps))[0]

@@ -35,9 +35,8 @@ class Criterion:
         """The covariance of the reference cluster, at broadside."""
         positions, polarization = geometry.positions, np.array(geometry.polarization)
         distance2 = ((positions[:, None] - positions) ** 2).sum(axis=-1)
-        return np.exp(-2 * np.pi**2 * _SPREAD_V * distance2) * (
-            polarization[:, None] == polarization
-        )
+        alike = polarization[:, None] == polarization
+        return np.exp(-2 * np.pi**2 * _SPREAD_V * distance2) * alike
 
     def __init__(self, geometry: Geometry) -> None:
         self.size = geometry.num_ant
@@ -60,9 +59,8 @@ class Criterion:
 
     def _correlation(self, subset: np.ndarray) -> np.ndarray:
         """The squared correlation on `subset` of two steering vectors, at each offset."""
-        groups = [
-            subset[self._polarization[subset] == p] for p in np.unique(self._polarization[subset])
-        ]
+        polarization = self._polarization[subset]
+        groups = [subset[polarization == p] for p in np.unique(polarization)]
         power = sum(np.abs(self._steering[group].sum(axis=0)) ** 2 for group in groups)
         return np.asarray(power / sum(len(group) ** 2 for group in groups))
 

@@ -66,12 +66,8 @@ class SubsetPilotPattern(PilotPattern):
         num_symbols = resource_grid.num_ofdm_symbols
         num_subcarriers = int(resource_grid.num_effective_subcarriers)
         antennas = antenna_indices(active, num_streams)
-        symbols = sorted(
-            {
-                whole_number("pilot symbol index", t, 0, num_symbols - 1)
-                for t in pilot_ofdm_symbol_indices
-            }
-        )
+        given, last = pilot_ofdm_symbol_indices, num_symbols - 1
+        symbols = sorted({whole_number("pilot symbol index", t, 0, last) for t in given})
         if not symbols:
             raise ValueError("`pilot_ofdm_symbol_indices` is empty. Name at least one symbol.")
         num_combs = num_tx * len(antennas)

@@ -208,9 +208,8 @@ class SubsetSounding(phy.Block):
         super().__init__(precision=kwargs.get("precision"))
         self.transmitter = PilotTransmitter(tx_array, num_active, **kwargs)
         if combiner is not None:
-            self._front = FrontEnd(
-                None, checked_matrix(combiner, "combiner", "chain", np.shape(combiner)[-1])
-            )
+            matrix = checked_matrix(combiner, "combiner", "chain", np.shape(combiner)[-1])
+            self._front = FrontEnd(None, matrix)
         self._correlator = PilotCorrelator(self.transmitter)
         self._channel = ApplyFlatFadingChannel(precision="double")  # which no GPU rounds
         self._noise = AWGN(precision=self.precision)

@@ -22,8 +22,7 @@ from sionna.phy.channel.tr38901 import AntennaArray
 from ...estimators.single import GPRChannelEstimator
 from ...link import CDLChannel, NarrowbandChannel, SalehValenzuela
 from ...models.block.evidence import Evidence, EvidenceConstants
-from ...numerics import xp
-from ...numerics.scaling import Scale
+from ...numerics import Scale, xp
 from ...pilots.placement import select_antennas
 from ...pilots.training import SubsetSounding
 from .. import Settings

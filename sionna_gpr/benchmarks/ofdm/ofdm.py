@@ -12,8 +12,7 @@ from ...estimators.ofdm import OFDMGPRChannelEstimator
 from ...link import OFDMLink
 from ...link.seeding import seeded
 from ...link.urban import RandomDrops
-from ...numerics import xp
-from ...numerics.linalg import abs2
+from ...numerics import abs2, xp
 from .. import Settings
 from ..setups import CARRIER, cdl, kronecker, panel
 from ..tools import timed

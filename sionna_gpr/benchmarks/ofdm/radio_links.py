@@ -6,7 +6,7 @@ import numpy as np
 from sionna.phy import ofdm
 
 from ...pilots.custom_grid import resource_grid_from_pilots
-from .random_links import RandomLink, Slots
+from .random_links import DrawnSlots, RandomLink
 
 FAULTS = ("frequency offset", "phase noise", "preamble", "pilots far apart", "spur", "hop")
 
@@ -56,7 +56,7 @@ class RadioLink(RandomLink):
         hertz = 20 * (self.fault == "pilots far apart")
         return 2 * np.pi * hertz * duration * np.arange(length)[None, None]
 
-    def _draw(self) -> Slots:
+    def _draw(self) -> DrawnSlots:
         places, scored = self._places()
         pilots = (places * self._qpsk(*places.shape)).astype(np.complex64)
         spacing = 78125.0 if self.fault == "preamble" else 30e3
@@ -71,7 +71,7 @@ class RadioLink(RandomLink):
             at = 2 * self._rng.integers(places.shape[1] // 2)
             y[..., at] += 10**0.5 * np.exp(2j * np.pi * self._rng.random((*y.shape[:3], 1)))
             scored[:, max(at - 2, 0) : at + 3] = False
-        return Slots(
+        return DrawnSlots(
             description=self._describe(grid, self.fault),
             grid=grid,
             rx_array=self.rx_array,

@@ -24,7 +24,7 @@ _FAULTS = (
 
 
 @dataclass(frozen=True)
-class Slots:
+class DrawnSlots:
     """Some slots of one link, and all that an estimator is told about them."""
 
     description: dict[str, Any]
@@ -61,7 +61,7 @@ def through_time_domain(
 
 
 class RandomLink:
-    """Link number `index` of the sweep `seed`. Each property is drawn uniformly from a list."""
+    """Link number `index` under `seed`. Each property is drawn uniformly from a list."""
 
     def __init__(self, seed: int, index: int) -> None:
         self._key, self._rng = (seed, index), np.random.default_rng([seed, index])
@@ -176,11 +176,11 @@ class RandomLink:
             "fault": self.fault,
         }
 
-    def draw(self) -> Slots:
+    def draw(self) -> DrawnSlots:
         with seeded(*self._key):
             return self._draw()
 
-    def _draw(self) -> Slots:
+    def _draw(self) -> DrawnSlots:
         size = self.users * self.streams
         kronecker = 48 % size == 0 and self._rng.random() < 0.4
         grid, ls, pilots = self._kronecker() if kronecker else self._pusch()
@@ -210,7 +210,7 @@ class RandomLink:
             # Pilots at one instant cannot show Doppler, so the layer is told the speed.
             options["doppler_spread"] = max(0.5 * self.speed * CARRIER / SPEED_OF_LIGHT, 0.1)
         h = h[..., np.array(grid.effective_subcarrier_ind)].astype(np.complex64)
-        return Slots(
+        return DrawnSlots(
             description=self._describe(grid, pilots),
             grid=grid,
             rx_array=self.rx_array,

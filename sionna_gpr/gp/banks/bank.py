@@ -1,6 +1,6 @@
 """The exact likelihood of every kernel in a bank, at every shift.
 
-A hypothesis is a shape ``r(d)`` multiplier a shift ``exp(j 2 pi f d)``. With ``C = snr K_r + I``,
+A hypothesis is a shape ``r(d)`` times a shift ``exp(j 2 pi f d)``. With ``C = snr K_r + I``,
 
     log p(x | r, f) = -sum_d exp(j 2 pi f d) sum_{a - b = d} conj(x_a) (C^-1)_ab x_b - log det C
 
@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.linalg import psd_eigh, scaled
+from ...numerics import Tensor, rearrange, scaled, xp
+from ...numerics.linalg import psd_eigh
 from ..kernels.points import Pairs
 
 _CLASS_EDGES = 4.0 ** np.arange(-1, 12)  # of SNR, 6 dB apart; they bound the work
 # No real channel is in the bank, and on a large slot the likelihood would still be sure of one
 # hypothesis. It is tempered to at most this many degrees of freedom. Flat from 30 to 150 on the
-# sweep; without it, links above 10 dB SNR lose 0.25 dB.
+# slots of `benchmark links`; without it, those above 10 dB SNR lose 0.25 dB.
 _MOST_DOF = 100.0
 _MOST_TABULATED = 1_500_000  # entries of all eigenvectors' outer products; it bounds memory
 
@@ -42,14 +42,16 @@ class Samples(NamedTuple):
             return cls(scatter[:, :, None], 0 * snr + draws, snr)
         place = xp.sum(xp.astype(snr[..., None] > xp.asarray(_CLASS_EDGES), xp.int32), axis=2)
         member = xp.one_hot(place, classes, snr.dtype)
-        outer = xp.reshape(xp.sum(x[..., None] * xp.conj(x)[..., None, :], axis=2), [-1, m, n * n])
+        outer = xp.sum(x[..., None] * xp.conj(x)[..., None, :], axis=2)
+        outer = rearrange(outer, "batch m a b -> batch m (a b)")
         scatter = xp.matmul(xp.astype(member, x.dtype), outer, transpose_a=True)
         count = xp.sum(member, axis=1)
         mean = xp.divide_no_nan(xp.sum(member * snr[..., None], axis=1), count)
-        return cls(xp.reshape(scatter, [-1, classes, 1, n, n]), draws * count, mean)
+        scatter = rearrange(scatter, "batch class (a b) -> batch class 1 a b", b=n)
+        return cls(scatter, draws * count, mean)
 
 
-class Evidence(NamedTuple):
+class BankScores(NamedTuple):
     """The tempered log likelihood is the `fit` of all streams, less `log_det`."""
 
     fit: Tensor  # [batch, streams, shapes, shifts], the term -x^H C^-1 x
@@ -98,7 +100,7 @@ class Bank:
             outer = (vectors[:, rows] * vectors[:, columns].conj()).swapaxes(1, 2)
             self._outer = np.concatenate([outer.real, outer.imag], axis=2)
 
-    def evidence(self, samples: Samples, multiplier: Tensor | None = None) -> Evidence:
+    def evidence(self, samples: Samples, multiplier: Tensor | None = None) -> BankScores:
         """The likelihood of the `samples` under every shape and shift.
 
         If the kernel has further learned parts, ``multiplier [L, batch]`` multiplies every shape.
@@ -106,9 +108,8 @@ class Bank:
         if multiplier is None:
             values, vectors = map(xp.asarray, self._system)
         else:
-            values, vectors = psd_eigh(
-                self._pairs.expand(multiplier)[:, None] * xp.asarray(self._grams)
-            )
+            grams = self._pairs.expand(multiplier)[:, None] * xp.asarray(self._grams)
+            values, vectors = psd_eigh(grams)
         precision = 1 / (1 + samples.snr[..., None, None] * values[:, None])
 
         def over_samples(x: Tensor) -> Tensor:
@@ -125,28 +126,26 @@ class Bank:
             inverse = self._of_entries(xp.matmul(weighted, vectors[:, None], adjoint_b=True))
         sums = scaled(self._sums_by_lag(inverse, scatter), factor[..., None])
         fit = xp.matmul(xp.concat([xp.real(sums), xp.imag(sums)], axis=3), xp.asarray(self._tones))
-        return Evidence(fit=fit, log_det=log_det[..., None] * factor, dof=dof, tempering=factor)
+        return BankScores(fit=fit, log_det=log_det[..., None] * factor, dof=dof, tempering=factor)
 
     def _of_entries(self, matrices: Tensor) -> Tensor:
         """The entries of ``matrices [batch, classes, any, n, n]`` whose lag is zero or more."""
-        flat = xp.reshape(matrices, [-1, *matrices.shape[1:3], self._whitening.size])
-        return xp.take(flat, self._entries, axis=3)
+        return xp.take(rearrange(matrices, "... a b -> ... (a b)"), self._entries, axis=3)
 
     def _from_table(self, precision: Tensor) -> Tensor:
         """``C^-1 = sum_i precision_i u_i u_i^H`` as one real product, which is far faster."""
-        _, classes, count, n = precision.shape
-        by_shape = xp.permute_dims(xp.reshape(precision, [-1, count, n]), [1, 0, 2])
-        parts = xp.permute_dims(by_shape @ xp.asarray(self._outer), [1, 0, 2])
-        inverse = xp.complex(*xp.split(parts, 2, axis=2))
-        return xp.reshape(inverse, [-1, classes, count, len(self._entries)])
+        by_shape = rearrange(precision, "batch snr shape i -> shape (batch snr) i")
+        inverse = xp.complex(*xp.split(by_shape @ xp.asarray(self._outer), 2, axis=2))
+        pattern = "shape (batch snr) entry -> batch snr shape entry"
+        return rearrange(inverse, pattern, snr=precision.shape[1])
 
     def _sums_by_lag(self, inverse: Tensor, scatter: Tensor) -> Tensor:
         """Sum ``inverse * scatter`` by lag and over classes: ``[batch, streams, shapes, lags]``."""
-        count = len(self._grams)
+        streams, lags = self._sizes
         products = xp.sum(inverse[:, :, :, None] * scatter[:, :, None], axis=1)
-        products = xp.matrix_transpose(xp.reshape(products, [-1, len(self._bins)]))
-        sums = xp.segment_sum(products, self._bins, self._sizes[0] * self._sizes[1])
-        return xp.permute_dims(xp.reshape(sums, [*self._sizes, -1, count]), [2, 0, 3, 1])
+        products = rearrange(products, "batch shape stacked entry -> (stacked entry) batch shape")
+        sums = xp.segment_sum(products, self._bins, streams * lags)
+        return rearrange(sums, "(stream lag) batch shape -> batch stream shape lag", lag=lags)
 
 
 def tempering(dof: Tensor, most: float | None = None) -> Tensor:
@@ -157,9 +156,8 @@ def tempering(dof: Tensor, most: float | None = None) -> Tensor:
 
 def probabilities(log_weight: Tensor) -> Tensor:
     """Normalise ``log_weight [batch, shapes, shifts]`` to probabilities over all hypotheses."""
-    _, shapes, shifts = log_weight.shape
-    flat = xp.softmax(xp.reshape(log_weight, [-1, shapes * shifts]))
-    return xp.reshape(flat, [-1, shapes, shifts])
+    flat = xp.softmax(rearrange(log_weight, "batch shape shift -> batch (shape shift)"))
+    return rearrange(flat, "batch (shape shift) -> batch shape shift", shift=log_weight.shape[2])
 
 
 def log_gaussian(x: np.ndarray, std: np.ndarray | float, log_cell: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import j0
 
-from ...numerics import Tensor, xp
-from ...numerics.linalg import as_complex, scaled
+from ...numerics import Tensor, as_complex, scaled, xp
+from ..kernels.points import SAME_PLACE
 
 WHITE = 30.0  # a jitter that leaves no correlation
 
@@ -31,7 +31,7 @@ class DopplerBank:
     def shapes(self, lags: np.ndarray) -> np.ndarray:
         """The kernel of each shape at the `lags`, without a shift: ``[..., shapes]``."""
         lag = np.abs(lags[..., None])
-        phase_noise = self.walk**2 * lag / 2 + self.jitter**2 * (lag > 1e-6)
+        phase_noise = self.walk**2 * lag / 2 + self.jitter**2 * (lag > SAME_PLACE)
         return j0(2 * np.pi * 2**0.5 * self.spread * lag) * np.exp(-phase_noise)
 
     def tones(self, lags: np.ndarray) -> np.ndarray:

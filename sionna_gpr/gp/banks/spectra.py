@@ -6,7 +6,6 @@ one direction, one Doppler spectrum. A batch element is one kernel, as of a tran
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,9 +13,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...numerics import Tensor, xp
+from ...numerics import TINIEST, Tensor, xp
 from ..kernels import BaseKernel, Moments
-from ..kernels.kernel import Pullback
+from ..kernels.kernel import Pullback, product_rule
 from ..kernels.points import Pairs, Points
 from ..optimizer import Variable
 
@@ -31,9 +30,8 @@ class Atoms:
 
     def __init__(self, spectrum: Spectrum, pairs: Pairs) -> None:
         columns = pairs.lags(spectrum.axes), pairs.groups * spectrum.by_group
-        _, first, self._index = np.unique(
-            np.round(np.hstack(columns), 6) + 0.0, axis=0, return_index=True, return_inverse=True
-        )
+        keys = np.round(np.hstack(columns), 6) + 0.0
+        _, first, self._index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         lag = {axis: pairs.lag[axis][first] for axis in spectrum.axes}
         values = spectrum.atoms(replace(pairs, lag=lag, groups=pairs.groups[first]))
         self._parts, self._index = np.vstack([values.real, values.imag]), self._index.ravel()
@@ -81,7 +79,7 @@ class Spectrum:
         """The sum over each atom's resolution cell: ``sum_h x_h <a_g, a_h> / <a_g, a_g>``."""
         pairs, count, norm = self._overlap
         atoms = self.on(pairs)
-        return atoms.matched(atoms.combined(x) * xp.asarray(count)) / xp.asarray(norm + 1e-30)
+        return atoms.matched(atoms.combined(x) * xp.asarray(count)) / xp.asarray(norm + TINIEST)
 
 
 class ProductOfSpectra(BaseKernel):
@@ -106,13 +104,4 @@ class ProductOfSpectra(BaseKernel):
         parts = [spectrum.on(pairs) for spectrum in self.spectra.values()]
         values = [x.combined(p) for x, p in zip(parts, xp.split(theta, self._sizes), strict=True)]
 
-        def pullback(w: Tensor) -> Tensor:
-            # The product rule: each spectrum's atoms are matched to w times all other spectra.
-            conjugates = [xp.conj(value) for value in values]
-            gradients = [
-                part.matched(math.prod(conjugates[:k] + conjugates[k + 1 :], start=w))
-                for k, part in enumerate(parts)
-            ]
-            return xp.concat(gradients, axis=0)
-
-        return math.prod(values[1:], start=values[0]), pullback
+        return product_rule(values, [part.matched for part in parts])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics import Tensor, xp
+from ...numerics import Tensor, rearrange, xp
 from .doppler import DopplerBank
 
 
@@ -29,9 +29,11 @@ def log_likelihood(bank: DopplerBank, series: Series, span: int) -> tuple[Tensor
     The second result is the effective degrees of freedom of the first shape, ``[batch]``.
     No two times of a series differ by `span` or more.
     """
-    (_, count, n), lags = series.times.shape, np.arange(span)
+    n, lags = series.times.shape[2], np.arange(span)
     lag = series.times[..., None] - series.times[:, :, None]
-    shapes = xp.permute_dims(xp.take(bank.shapes(lags), xp.abs(lag)), [0, 4, 1, 2, 3])
+    distance = xp.abs(lag)
+    shapes = xp.take(bank.shapes(lags), distance)
+    shapes = rearrange(shapes, "batch ... shape -> batch shape ...")
     snr = series.gain[..., None] * series.gain[:, :, None]
     # A triangular root with C^-1 = root^T root, so that its diagonal gives the determinant.
     root = xp.inverse_root(shapes * snr[:, None] + xp.eye(n, xp.float64))
@@ -41,11 +43,13 @@ def log_likelihood(bank: DopplerBank, series: Series, span: int) -> tuple[Tensor
 
     # The lags d and -d give conjugate terms, so the positive ones count twice.
     multiplicity = xp.astype(xp.sign(lag) + 1, xp.float64) * series.count[..., None, None]
-    at_lag = xp.reshape(xp.one_hot(xp.abs(lag), span, xp.float64), [-1, count * n * n, span])
-    parts = [
-        (multiplicity * part(series.scatter))[:, None] * inverse for part in (xp.real, xp.imag)
-    ]
-    real, imag = (xp.reshape(x, [-1, len(bank.spread), count * n * n]) @ at_lag for x in parts)
+    at_lag = rearrange(xp.one_hot(distance, span, xp.float64), "b ... lag -> b (...) lag")
+
+    def by_lag(scatter: Tensor) -> Tensor:
+        terms = (multiplicity * scatter)[:, None] * inverse
+        return rearrange(terms, "batch shape ... -> batch shape (...)") @ at_lag
+
+    real, imag = by_lag(xp.real(series.scatter)), by_lag(xp.imag(series.scatter))
     tones = bank.tones(lags)
     fit = real @ xp.asarray(tones.real) + imag @ xp.asarray(tones.imag)
     return -fit - log_det[..., None], dof

@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.stats import qmc
 
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import TINY, as_complex, in_precision
+from ...numerics import TINY, Tensor, as_complex, in_precision, rearrange, xp
 from ..optimizer import Variable
 from .custom import Kernel
 from .custom_checks import check_gradient, check_gram, checked_ranges
@@ -66,9 +64,7 @@ class Adapter(BaseKernel):
         check_gram(self._values(np.hstack([trials, corners]), pairs)[pairs.index], self._what)
         slopes = self._slopes(trials, pairs)
         if self._is_free:
-            check_gradient(
-                self, theta=trials, pairs=pairs, slopes=slopes, names=self._is_free, what=self._what
-            )
+            check_gradient(self, trials, pairs, slopes, names=self._is_free, what=self._what)
         return self._typical_steps(self._values(trials, pairs), slopes, pairs)
 
     def _typical_steps(self, values: np.ndarray, slopes: np.ndarray, pairs: Pairs) -> np.ndarray:
@@ -80,9 +76,8 @@ class Adapter(BaseKernel):
         count = np.bincount(np.ravel(pairs.index))[:, None]  # of the entries with each lag
         squared_norm = np.sum(count * np.abs(values) ** 2)
         sensitivity = np.sqrt(np.sum(count * np.abs(slopes) ** 2, axis=(1, 2)) / squared_norm)
-        return np.minimum(
-            _CHANGE_PER_STEP / (sensitivity + TINY), _LONGEST_STEP * np.ptp(self._box, axis=1)
-        )
+        longest = _LONGEST_STEP * np.ptp(self._box, axis=1)
+        return np.minimum(_CHANGE_PER_STEP / (sensitivity + TINY), longest)
 
     def _to_theta(self, name: str, value: float | tuple[float, float]) -> np.ndarray:
         return np.log(value) if self._is_logarithmic[name] else np.array(value, float)
@@ -110,9 +105,8 @@ class Adapter(BaseKernel):
         """What `correlation` takes, at every lag and then at a lag of zero."""
         lags = np.vstack([pairs.lags(self.axes) / 2, [0, 0]])  # from half wavelengths
         is_zero = 2 * np.abs(lags) < SAME_PLACE
-        lags[is_zero] = min(
-            self._zero_lag, _ZERO_LAGS[1]
-        )  # on one axis, more would bend the kernel
+        # On one axis alone, a larger stand-in would bend the kernel.
+        lags[is_zero] = min(self._zero_lag, _ZERO_LAGS[1])
         lags[is_zero.all(axis=1)] = self._zero_lag
         # Adding this broadcasts an argument to [L + 1, batch].
         zero = xp.asarray(0 * lags[:, :1], theta.dtype) + xp.zeros_like(theta[0])
@@ -127,9 +121,7 @@ class Adapter(BaseKernel):
                 "Compute entry by entry, with `self.ops` and not with NumPy."
             )
         # A plain cast would make TensorFlow warn, in the gradient, of a lost imaginary part.
-        return in_precision(
-            x if x.dtype.is_complex else as_complex(xp.astype(x, like.dtype)), like.dtype
-        )
+        return as_complex(in_precision(x, like.dtype))
 
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         # In double precision, a user's formula overflows and cancels no more than in its checks.

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-
 import numpy as np
 
 from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, scaled
-from .kernel import BaseKernel, Moments, Pullback
+from .kernel import BaseKernel, Moments, Pullback, product_rule
 from .points import Pairs
 
 
@@ -54,41 +50,24 @@ class Product(_Combination):
 
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         parts = (_evaluate(part, t, pairs) for part, t in self._split(theta))
-        values, pullbacks = zip(*parts, strict=True)
-
-        def pullback(w: Tensor) -> Tensor:
-            # The product rule: each part gets w times the conjugates of all the others.
-            conjugates = [xp.conj(value) for value in values]
-            gradients = [
-                back(math.prod(conjugates[:i] + conjugates[i + 1 :], start=w))
-                for i, back in enumerate(pullbacks)
-            ]
-            return xp.concat(gradients, axis=0)
-
-        return math.prod(values[1:], start=values[0]), pullback
+        return product_rule(*zip(*parts, strict=True))
 
     def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
         """Start the parts one after another.
 
         A part sees only the lags that are zero on the axes of all later parts, since those parts
         are constant there. Its values ``k`` are then divided out of the moments, as by a matched
-        filter: the sums are multiplied by ``conj(k)``, and the counts by ``|k|^2``.
+        filter.
         """
         thetas, axes_so_far = [], tuple[str, ...]()
         for part in self.parts:
             axes_so_far += part.axes
             usable = moments.pairs.coincide(ignoring=axes_so_far)[:, None]
             usable = xp.asarray(usable, moments.counts.dtype)
-            masked = replace(
-                moments, sums=scaled(moments.sums, usable), counts=moments.counts * usable
-            )
+            masked = moments.filtered(usable)
             thetas.append(part.start(masked, rng))
             value, _ = _evaluate(part, thetas[-1], moments.pairs)
-            moments = replace(
-                moments,
-                sums=moments.sums * xp.conj(value),
-                counts=moments.counts * abs2(value),
-            )
+            moments = moments.filtered(value)
         return xp.concat(thetas, axis=0)
 
 

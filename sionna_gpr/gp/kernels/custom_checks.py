@@ -79,7 +79,6 @@ def check_gram(gram: np.ndarray, what: str) -> None:
 
 def check_gradient(
     kernel: BaseKernel,
-    *,
     theta: np.ndarray,
     pairs: Pairs,
     slopes: np.ndarray,

@@ -6,8 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.linalg import TINY, as_complex
+from ...numerics import TINY, Tensor, as_complex, xp
 from ..optimizer import Variable
 from .kernel import BaseKernel, Moments, Pullback
 from .points import Pairs

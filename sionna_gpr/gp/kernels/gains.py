@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics import DType, Tensor, xp
-from ...numerics.linalg import TINY, as_complex
+from ...numerics import DType, Tensor, as_complex, xp
 from ..optimizer import Variable
 from .kernel import BaseKernel, Moments, Pullback
 from .points import Pairs
-
-_WEAKEST_START = 0.01  # of the mean power; nominal
 
 
 class Gains(BaseKernel):
@@ -37,14 +34,8 @@ class Gains(BaseKernel):
         return as_complex(value), pullback
 
     def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
-        """Start from each group's sample power, relative to that of all."""
-        pairs, real = moments.pairs, moments.counts.dtype
-        at_lag_zero = self._membership(pairs, real) * xp.asarray(pairs.coincide()[:, None], real)
-        power = xp.relu(xp.matmul(at_lag_zero, xp.real(moments.sums), transpose_a=True))
-        count = xp.matmul(at_lag_zero, moments.counts, transpose_a=True)
-        mean = xp.sum(power, axis=0) / (xp.sum(count, axis=0) + TINY) + TINY
-        ratio = xp.where(count > 0, xp.divide_no_nan(power, count * mean) + _WEAKEST_START, 1)
-        return 0.5 * xp.log(ratio)
+        """All groups start at the same power."""
+        return xp.zeros([len(self.variables), 1], moments.counts.dtype) * moments.counts[:1]
 
     def describe(self, theta: Tensor) -> dict[str, Tensor]:
         return {f"{self.name}_gain": xp.matrix_transpose(xp.exp(2 * theta))}

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...numerics import Tensor
+from ...numerics import Tensor, abs2, as_complex, xp
 from ..optimizer import Variable
 from .points import Pairs
 
@@ -28,6 +29,26 @@ class Moments:
     sums: Tensor  # [L, batch], complex
     counts: Tensor  # [L, batch], real
     num_starts: int  # the batch is [num_starts, blocks], flattened
+
+    def filtered(self, k: Tensor) -> Moments:
+        """The moments after a filter that is matched to ``k [L, batch]``."""
+        k = as_complex(k)
+        return replace(self, sums=self.sums * xp.conj(k), counts=self.counts * abs2(k))
+
+
+def product_rule(
+    values: Sequence[Tensor], pullbacks: Sequence[Pullback]
+) -> tuple[Tensor, Pullback]:
+    """A product of kernels, whose pullback gives each part ``w`` times the others' conjugates."""
+
+    def pullback(w: Tensor) -> Tensor:
+        conjugates = [xp.conj(value) for value in values]
+        each = (
+            math.prod(conjugates[:k] + conjugates[k + 1 :], start=w) for k in range(len(values))
+        )
+        return xp.concat([back(x) for back, x in zip(pullbacks, each, strict=True)], axis=0)
+
+    return math.prod(values[1:], start=values[0]), pullback
 
 
 class BaseKernel(ABC):

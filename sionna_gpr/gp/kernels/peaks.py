@@ -7,9 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...numerics import DType, Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import TINY
+from ...numerics import TINY, DType, Tensor, rearrange, xp
 from ..optimizer import Variable
 from .kernel import Moments
 from .points import Pairs

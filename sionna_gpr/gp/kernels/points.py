@@ -7,9 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.batching import repeated_to
+from ...numerics import Tensor, rearrange, repeated_to, xp
 
 _DECIMALS = 6
 SAME_PLACE = 10**-_DECIMALS  # coordinates closer than this are one place
@@ -129,10 +127,8 @@ class Pairs:
         ``b % count``, so the result is ``[batch, sets / count, n, m]``.
         """
         rows = rearrange(table, "lag (slot member) -> (lag member) slot", member=count)
-        index = rearrange(
-            xp.asarray(self.index), "(member set) ... -> member set ...", member=count
-        )
-        entries = xp.take(rows, index * count + xp.arange(count)[:, None, None, None])
+        index = self.index.reshape(count, -1, *self.index.shape[1:])  # [member, set, n, m]
+        entries = xp.take(rows, index * count + np.arange(count)[:, None, None, None])
         return rearrange(entries, "member ... slot -> (slot member) ...")
 
     def collect(self, matrices: Tensor) -> Tensor:
@@ -158,8 +154,6 @@ class _PairsOfEachBlock(Pairs):
 
     def collect(self, matrices: Tensor) -> Tensor:
         batch_size = xp.shape(matrices)[0]
-        entries, places = (
-            rearrange(x, "... -> (...)") for x in (matrices, self._places(batch_size))
-        )
+        entries, places = rearrange((matrices, self._places(batch_size)), "... -> (...)")
         sums = xp.segment_sum(entries, places, len(self) * batch_size)
         return rearrange(sums, "(lag batch) -> lag batch", lag=len(self))

@@ -8,8 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.linalg import phasor
+from ...numerics import Tensor, phasor, xp
 from .points import SAME_PLACE, Points
 
 _PEAKS_PER_BEAMWIDTH = 2  # of the grids; 4 gained nothing on the design channels
@@ -105,9 +104,8 @@ class Aperture:
         It is the curvature over the foreshortening: an aperture is shorter when seen at a slant.
         """
         moments = np.mean(self.positions**2, axis=0)
-        slant = xp.sum(
-            xp.square(2 * mu[..., :2]) * xp.asarray(moments / moments.sum(), mu.dtype), -1
-        )
+        share = xp.asarray(moments / moments.sum(), mu.dtype)
+        slant = xp.sum(xp.square(2 * mu[..., :2]) * share, axis=-1)
         return mu[..., 2] / xp.maximum(1 - slant, _LEAST_FORESHORTENING)
 
     def steering(self, mu: Tensor) -> Tensor:

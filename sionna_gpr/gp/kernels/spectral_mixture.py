@@ -6,9 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import TINY
+from ...numerics import TINY, Tensor, rearrange, xp
 from ..optimizer import Variable
 from .kernel import BaseKernel, Moments, Pullback
 from .peaks import Axis, PeakGrid
@@ -125,9 +123,7 @@ class SpectralMixture(BaseKernel):
         return xp.concat([theta[: -log_v.shape[0]], log_v], axis=0)
 
     def describe(self, theta: Tensor) -> dict[str, Tensor]:
-        log_pi, mu, v = (
-            rearrange(x, "axis order batch -> batch order axis") for x in self.unpack(theta)
-        )
+        log_pi, mu, v = rearrange(self.unpack(theta), "axis order batch -> batch order axis")
         named = {f"{self.name}_weight": xp.exp(log_pi[..., 0])}
         for a, axis in enumerate(self.axes):
             named |= {f"{axis}_mu": mu[..., a], f"{axis}_v": v[..., a]}

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
+from ...numerics import Tensor, rearrange, xp
 from ..optimizer import Variable
 from .kernel import BaseKernel, Moments, Pullback
 from .points import Pairs
@@ -41,9 +40,7 @@ class Unstructured(BaseKernel):
 
     def _root(self, theta: Tensor) -> Tensor:
         """``L``, ``[batch, size, columns]``."""
-        change = rearrange(
-            theta, "(part row col) batch -> batch part row col", part=2, row=self._size
-        )
+        change = rearrange(theta, "(part row col) b -> b part row col", part=2, row=self._size)
         parts = change + xp.asarray(self._origin, theta.dtype)
         return xp.complex(parts[:, 0], parts[:, 1])
 

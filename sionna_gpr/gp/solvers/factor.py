@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.batching import repeat, repeated_to
+from ...numerics import Tensor, repeat, repeated_to, xp
 from ...numerics.linalg import congruence, psd_eigh, times
 from ..kernels import BaseKernel
 from ..kernels.kernel import Pullback
@@ -55,13 +54,8 @@ class Factor:
 
     @classmethod
     def on(cls, kernel: BaseKernel, observed: Points, targets: Points) -> Factor:
-        return cls(
-            kernel,
-            observed=Pairs.between(observed, observed),
-            cross=Pairs.between(targets, observed),
-            targets=targets,
-            mirror=observed.mirror() if kernel.stationary else None,
-        )
+        among, across = Pairs.between(observed, observed), Pairs.between(targets, observed)
+        return cls(kernel, among, across, targets, observed.mirror() if kernel.stationary else None)
 
     def subset(self, active: Tensor) -> Factor:
         """This factor with only the points ``active [blocks, n]`` observed in each block."""
@@ -127,10 +121,8 @@ class Factor:
     def _real_eigensystem(self, table: Tensor, pullback: Pullback) -> Eigensystem:
         # On symmetric points K is centro-Hermitian: J K J = conj(K), where J mirrors them.
         # With the unitary Q = (I + jJ) / sqrt(2), Q^H K Q = Re K - (Im K) J is real.
-        direct, mirrored = (
-            self.observed,
-            replace(self.observed, index=self.observed.index[..., self.mirror]),
-        )
+        direct = self.observed
+        mirrored = replace(direct, index=direct.index[..., self.mirror])
         real, imag = xp.real(table), xp.imag(table)
         values, vectors = psd_eigh(direct.expand(real) - mirrored.expand(imag))
         half = vectors * 0.5**0.5

@@ -14,9 +14,7 @@ from operator import add
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.batching import repeat
-from ...numerics.linalg import abs2, scaled
+from ...numerics import Tensor, abs2, repeat, scaled, xp
 from .factor import Eigensystem
 
 

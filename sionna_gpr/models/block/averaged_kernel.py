@@ -14,13 +14,10 @@ from typing import Self
 from ...gp.data import Pilots
 from ...gp.mixture import Weights
 from ...gp.optimizer import Search
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.batching import repeat
-from ...numerics.linalg import TINY
+from ...numerics import TINY, Tensor, rearrange, repeat, xp
 from ..paper import PaperModel, at_unit_power, learn
+from .interface import BlockFit
 from .kernel_model import Hypotheses
-from .model import BlockFit
 
 # All of these were tuned on the design channels.
 _TEMPERATURE = 6.0  # likelihoods of one block are overfitted, so weights are their sixth root
@@ -36,7 +33,7 @@ _MODE_SPREAD_GAIN = 1.9
 _LEAST_FRACTION, _EASY_DB, _HARD_DB = 0.55, 40.0, 47.0
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class AveragedKernel(PaperModel):
     """The `Model` of ``GPRChannelEstimator(paths=False)``."""
 
@@ -58,10 +55,8 @@ class AveragedKernel(PaperModel):
         # The posterior of each start, with its clusters widened.
         data = repeat(starts, z, noise)
         theta = xp.stop_gradient(process.blur(theta, *data))
-        each, log_prior, theta = xp.map_nest(
-            lambda x: rearrange(x, "(start block) ... -> block start ...", start=starts),
-            (process.predict(theta, *data), log_prior, xp.matrix_transpose(theta)),
-        )
+        by_start = process.predict(theta, *data), log_prior, xp.matrix_transpose(theta)
+        each, log_prior, theta = rearrange(by_start, "(start b) ... -> b start ...", start=starts)
 
         # Their average. The starts are sorted first, so that users see the best one first.
         score, ranking = xp.top_k(xp.stop_gradient(each.log_likelihood + log_prior), starts)

@@ -1,4 +1,4 @@
-"""Put together the model of one block that some settings ask for."""
+"""Put together the model of one block that some settings ask for, once they are filled in."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ...gp.kernels.rays import Aperture
 from ...pilots.placement import any_aliases
 from ..paper import PaperModel, paper_kernel
 from .averaged_kernel import AveragedKernel
-from .model import BlockSettings, Model, Sounding
+from .interface import BlockSettings, Model, Sounding
 from .paths.atoms import PathProcess
 from .paths.stages import FEWEST_FOR_SHORTCUTS
 from .recipe import Ensemble
@@ -28,7 +28,8 @@ def block_model(sounding: Sounding, settings: BlockSettings) -> Model:
     part = sounding.modelled()
     model: Model
     if settings.learning == "published":
-        model = _paper_model(part, settings)
+        process = part.process(*_kernels(part, settings, paper_kernel))
+        model = PaperModel(part, process, *_effort(settings))
     elif settings.paths:
         model = Ensemble(_averaged_kernel(part, settings), _path_process(part))
     else:
@@ -36,14 +37,9 @@ def block_model(sounding: Sounding, settings: BlockSettings) -> Model:
     return SoundedOnly(model, sounding.tx.num_ant) if sounding.hides_silent_antennas else model
 
 
-def _paper_model(sounding: Sounding, settings: BlockSettings) -> PaperModel:
-    return PaperModel(
-        sounding=sounding,
-        process=sounding.process(*_kernels(sounding, settings, paper_kernel)),
-        num_starts=settings.num_starts,
-        num_iterations=settings.num_iterations,
-        seed=settings.seed,
-    )
+def _effort(settings: BlockSettings) -> tuple[int, int, int]:
+    assert settings.num_iterations is not None
+    return settings.num_starts, settings.num_iterations, settings.seed
 
 
 def _averaged_kernel(sounding: Sounding, settings: BlockSettings) -> AveragedKernel:
@@ -51,14 +47,9 @@ def _averaged_kernel(sounding: Sounding, settings: BlockSettings) -> AveragedKer
     # ambiguous, yet it costs the most.
     divisor = next(n for n in (3, 2, 1) if settings.num_starts % n == 0)
     sharing = divisor if settings.rx_kernel is None else 1
-    return AveragedKernel(
-        sounding=sounding,
-        process=sounding.process(*_kernels(sounding, settings, array_kernel), sharing),
-        num_starts=settings.num_starts,
-        num_iterations=settings.num_iterations,
-        seed=settings.seed,
-        stops_early=_may_stop_early(sounding, settings),
-    )
+    process = sounding.process(*_kernels(sounding, settings, array_kernel), sharing)
+    stops_early = _may_stop_early(sounding, settings)
+    return AveragedKernel(sounding, process, *_effort(settings), stops_early)
 
 
 def _may_stop_early(sounding: Sounding, settings: BlockSettings) -> bool:
@@ -70,7 +61,7 @@ def _may_stop_early(sounding: Sounding, settings: BlockSettings) -> bool:
     built_in = settings.rx_kernel is None and settings.tx_kernel is None
     enough = sounding.rx.num_ant * sounding.subsets.shape[1] >= FEWEST_FOR_SHORTCUTS
     aliased = not sounding.beams.are_antennas or any_aliases(sounding.tx, sounding.subsets)
-    return settings.paths and built_in and enough and not aliased
+    return bool(settings.paths) and built_in and enough and not aliased
 
 
 def _kernels(
@@ -90,6 +81,5 @@ def _kernels(
 def _path_process(sounding: Sounding) -> PathProcess:
     """Spherical waves are tried only on an array whose places are known."""
     ends = {"rx": sounding.rx, "tx": sounding.tx}
-    return PathProcess(
-        *(Aperture.of(x.assumed.points(k), k, near=x.known) for k, x in ends.items())
-    )
+    rx, tx = (Aperture.of(x.assumed.points(side), side, near=x.known) for side, x in ends.items())
+    return PathProcess(rx, tx)

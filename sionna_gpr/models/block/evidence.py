@@ -64,7 +64,7 @@ class Evidence(NamedTuple):
         return log_evidence / (scale * self.num_observations**exponent)
 
     def probabilities(
-        self, log_likelihoods: Tensor, *, dof: Tensor, num_paths: Tensor, variances: Tensor
+        self, log_likelihoods: Tensor, dof: Tensor, num_paths: Tensor, variances: Tensor
     ) -> Tensor:
         """The weights ``[B, hypotheses]``: separable, white, then the paths of each search.
 

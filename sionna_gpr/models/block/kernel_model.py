@@ -16,11 +16,8 @@ from ...gp.mixture import Mixture, Weights
 from ...gp.optimizer import Variable
 from ...gp.separable import SeparableProcess
 from ...gp.separable_posterior import separable_posterior
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import in_precision
-from ...numerics.scaling import Scale
-from .model import BlockFit, Sounding
+from ...numerics import Scale, Tensor, in_precision, rearrange, xp
+from .interface import BlockFit, Sounding
 
 # The log of the noise variance of pilots at unit power, if it is learned. Nominal: any SNR up to
 # 70 dB, beginning at a poor one.
@@ -35,7 +32,7 @@ class Hypotheses(NamedTuple):
     weights: Weights
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class KernelModel:
     """All of a `Model` but `fit`."""
 

@@ -20,15 +20,22 @@ import numpy as np
 
 from ...gp.data import Pilots
 from ...gp.mixture import Mixture, Weights
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.batching import in_chunks, repeat, repeated_to
-from ...numerics.linalg import abs2, in_precision
-from ...numerics.scaling import Scale, mean_per_problem
+from ...numerics import (
+    Scale,
+    Tensor,
+    abs2,
+    in_chunks,
+    in_precision,
+    rearrange,
+    repeat,
+    repeated_to,
+    xp,
+)
+from ...numerics.scaling import mean_per_problem
 from .averaged_kernel import AveragedKernel
 from .evidence import Evidence
+from .interface import BlockFit
 from .kernel_model import Hypotheses
-from .model import BlockFit
 from .paths.atoms import PathProcess, Paths
 from .paths.path_posterior import path_posterior
 from .paths.pursuit import SearchData
@@ -54,12 +61,8 @@ class Candidates(NamedTuple):
     found: Finding  # [B, searches, ...]
 
     def probabilities(self, evidence: Evidence) -> Tensor:
-        return evidence.probabilities(
-            self.log_likelihoods,
-            dof=self.dof,
-            num_paths=self.found.paths.number(),
-            variances=xp.mean(self.variances, axis=[2, 3]),
-        )
+        num_paths, variances = self.found.paths.number(), xp.mean(self.variances, axis=[2, 3])
+        return evidence.probabilities(self.log_likelihoods, self.dof, num_paths, variances)
 
 
 class Members(NamedTuple):
@@ -105,9 +108,8 @@ class Ensemble:
 
         search = PathSearch(self.process, size, learns_noise=pilots.noise is None)
         score = Evidence(size).separable_score(log_likelihood, dof)
-        found = _guided_and_unguided(
-            search, view, noise, mean, variance, score, all_sound=z.shape[2] == mean.shape[2]
-        )
+        all_sound = z.shape[2] == mean.shape[2]
+        found = _guided_and_unguided(search, view, noise, mean, variance, score, all_sound)
         if pilots.noise is None:
             noise = xp.min(found.paths.noise, axis=1)
 
@@ -128,23 +130,19 @@ class Ensemble:
             found=found,
         )
 
-    def _average(self, inputs: tuple[Pilots, BlockFit[Hypotheses]]) -> BlockFit[Members]:
+    def _average(self, inputs: tuple[Pilots, BlockFit]) -> BlockFit[Members]:
         """Step 4."""
         pilots, kernel = inputs
         scale, each = Scale(kernel.power), self.candidates(pilots, kernel)
         probability = each.probabilities(Evidence(math.prod(pilots.z.shape[1:])))
         mean, variance = Weights(probability, _INFLATION).moments(each.means, each.variances)
         likeliest = xp.take_each(each.log_likelihoods, xp.argmax(probability, axis=1))
-        members = Members(
-            probability, kernel, each.white_power, each.found.paths, each.found.energy
-        )
-        return BlockFit(
+        paths, energy = each.found.paths, each.found.energy
+        members = Members(probability, kernel, each.white_power, paths, energy)
+        return kernel._replace(
             mean=scale.restore(mean),
             variance=scale.restore(variance),
             log_likelihood=scale.restore_log_likelihood(likeliest + each.log_jacobian, pilots.z),
-            kernel_log_likelihood=kernel.kernel_log_likelihood,
-            dof=kernel.dof,
-            power=kernel.power,
             noise=each.noise,
             learned=members,
         )
@@ -154,13 +152,11 @@ class Ensemble:
 
     def posterior(self, fit: BlockFit[Members], pilots: Pilots) -> Mixture:
         members, scale = fit.learned, Scale(fit.power)
-        z, mean, noise, white_power, paths = xp.map_nest(
-            lambda x: in_precision(x, xp.float64),
-            (pilots.z, fit.mean, fit.noise, members.white_power, members.paths),
-        )
+        z, mean, noise = in_precision((pilots.z, fit.mean, fit.noise), xp.float64)
+        white_power, paths = in_precision((members.white_power, members.paths), xp.float64)
         view = self._view(scale.shrink(z), pilots.active)
         searches = [Paths(*(x[:, k] for x in paths)) for k in range(paths.power.shape[1])]
-        hypotheses = [
+        hypotheses: list[partial] = [
             partial(self.kernel.posterior, members.kernel, pilots),
             partial(white_posterior, white_power, noise, view),
             *(partial(path_posterior, self.process, x, view) for x in searches),
@@ -207,10 +203,9 @@ def _guided_and_unguided(
     pseudo_variances = [guided] if all_sound else [guided, guided + np.inf]
     searches = len(pseudo_variances)
     sensing = xp.map_nest(partial(repeated_to, searches * xp.shape(noise)[0]), view.sensing)
-    view = View(*repeat(searches, filled, view.sounded, view.noise_gain), sensing)
+    filled, sounded, noise_gain = repeat(searches, filled, view.sounded, view.noise_gain)
+    view = View(filled, sounded, noise_gain, sensing)
     noise, *of_kernel = repeat(searches, noise, score, mean_per_problem(variance))
     data = SearchData(view, noise, xp.concat(pseudo_variances, axis=0))
     found = search.find(data, KernelResult(*of_kernel))
-    return xp.map_nest(
-        lambda x: rearrange(x, "(search block) ... -> block search ...", search=searches), found
-    )
+    return rearrange(found, "(search block) ... -> block search ...", search=searches)

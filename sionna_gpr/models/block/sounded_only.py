@@ -12,11 +12,10 @@ from typing import Generic
 from ...gp.beams import SensingMatrix
 from ...gp.data import Pilots
 from ...gp.mixture import Hypothesis
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import abs2, as_complex, complex_normal, deviation, next_seed, scaled
-from ...numerics.scaling import Scale, mean_per_problem
-from .model import BlockFit, Learned, Model
+from ...numerics import Scale, Tensor, abs2, as_complex, rearrange, scaled, xp
+from ...numerics.linalg import complex_normal, deviation, next_seed
+from ...numerics.scaling import mean_per_problem
+from .interface import BlockFit, Learned, Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +74,7 @@ class _Padded:
         covariance, num_rx = self.inner.covariance(), self.silent.shape[1]
         for _ in range(2):  # widen its columns, and transpose it
             rows = rearrange(covariance, "block row (rx tx) -> block row rx tx", rx=num_rx)
-            covariance = rearrange(
-                self.sounded.back_tx(rows), "block row rx tx -> block (rx tx) row"
-            )
+            covariance = rearrange(self.sounded.back_tx(rows), "b row rx tx -> b (rx tx) row")
         white = xp.from_diagonal(rearrange(self.silent, "block rx tx -> block (rx tx)"))
         return covariance + as_complex(white)
 

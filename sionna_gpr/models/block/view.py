@@ -13,8 +13,8 @@ import numpy as np
 
 from ...gp.beams import Beams, SensingMatrix
 from ...gp.separable import ROUNDING
-from ...numerics import Tensor, xp
-from ...numerics.linalg import abs2, psd_eigh, scaled, times
+from ...numerics import Tensor, abs2, scaled, xp
+from ...numerics.linalg import congruence, psd_eigh, times
 
 
 class View(NamedTuple):
@@ -32,15 +32,15 @@ class View(NamedTuple):
         if beams.codebook is None:
             sensing, gains = SensingMatrix(combiner), xp.sum(abs2(weights), axis=1)
         else:
-            gains, basis = psd_eigh(xp.matmul(weights, xp.conj(weights), transpose_a=True))
+            gains, basis = _eigenbasis(xp.matmul(weights, xp.conj(weights), transpose_a=True))
             sensing = SensingMatrix(combiner, xp.matrix_transpose(basis))
             weights = xp.conj(weights) @ basis
         sounded = xp.astype(gains > ROUNDING, xp.float64)
         noise_gain = 1 / xp.where(gains > ROUNDING, gains, 1)
         columns = times(z, scaled(weights, (sounded * noise_gain)[:, None]))
-        for_each_block = xp.ones_like(xp.real(z[:, :1, 0]))
-        masks = (xp.astype(x, for_each_block.dtype) * for_each_block for x in (sounded, noise_gain))
-        return cls(columns, *masks, sensing)
+        ones = xp.ones_like(xp.real(z[:, :1, 0]))  # one for each block
+        sounded, noise_gain = (xp.astype(x, ones.dtype) * ones for x in (sounded, noise_gain))
+        return cls(columns, sounded, noise_gain, sensing)
 
     def noise(self, noise: Tensor) -> Tensor:
         """Each column's noise variance, from a pilot's ``noise [batch]``."""
@@ -73,3 +73,15 @@ class View(NamedTuple):
         rest_log_det = chains * num_rest * xp.log(np.pi * noise)
         log_det = chains * xp.sum(self.sounded * xp.log(self.noise_gain), axis=1)
         return log_det - (rest_log_det + rest_misfit)
+
+
+def _eigenbasis(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of `gram`, with a basis of its null space that is unique.
+
+    Any basis would do, but each solver picks another, and the search for paths would follow it.
+    So the null space gets distinct negative eigenvalues, which `psd_eigh` returns as zeros.
+    """
+    gains, basis = psd_eigh(gram)
+    null = scaled(basis, xp.astype(gains <= ROUNDING, gains.dtype)[:, None])
+    ramp = xp.asarray(np.diag(np.linspace(1, 2, gram.shape[1])) + 0j)
+    return psd_eigh(gram - congruence(xp.matmul(null, null, adjoint_b=True), ramp))

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import abs2, as_complex, complex_normal, deviation, scaled
+from ...numerics import Tensor, abs2, as_complex, rearrange, scaled, xp
+from ...numerics.linalg import complex_normal, deviation
 from .view import View
 
 WHITE_FLOOR = 1e-7  # of the pilots' power; single precision resolves no less

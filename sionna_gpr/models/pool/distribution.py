@@ -7,11 +7,8 @@ from dataclasses import dataclass
 
 from ...gp.data import Pilots
 from ...gp.mixture import Rescaled
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.batching import in_chunks
-from ...numerics.linalg import as_complex, complex_normal, psd_root, scaled
-from ...numerics.scaling import Scale
+from ...numerics import Scale, Tensor, as_complex, in_chunks, rearrange, scaled, xp
+from ...numerics.linalg import complex_normal, psd_root
 from ..shared.fading.neighbours import SpaceTime, error_covariance
 from ..shared.fading.window import as_window
 from .in_time import rows_around
@@ -28,22 +25,17 @@ class PoolDistribution:
 
     def _covariance(self, position: Tensor) -> Tensor:
         """The error covariance ``[1, N, N]`` of the block at ``position [1]`` on that axis."""
-        length, single_block = self.pilots.z.shape[1], self.model.single_block
+        length, model = self.pilots.z.shape[1], self.model.single_block
         index, now = position // length, position % length
         given = self.pilots._replace(noise=self.fit.noise)
         fit, pool = xp.map_nest(lambda x: xp.take(x, index), (self.fit, given))
-        block, on_shared, kernel_error = xp.map_nest(
-            lambda x: xp.take_each(x, now), (pool, fit.on_shared, fit.kernel_error)
-        )
-        alone = single_block.fit(block)
-        single = Rescaled(
-            single_block.posterior(alone, block), alone.mean, alone.power
-        ).covariance()
+        of_pool = pool, fit.on_shared, fit.kernel_error
+        block, on_shared, kernel_error = xp.map_nest(lambda x: xp.take_each(x, now), of_pool)
+        alone = model.fit(block)
+        single = Rescaled(model.posterior(alone, block), alone.mean, alone.power).covariance()
         shared = xp.astype(scaled(self._shared_covariance(fit, pool, now), fit.power), single.dtype)
-        shared = shared + as_complex(
-            xp.from_diagonal(rearrange(kernel_error, "1 rx tx -> 1 (rx tx)"))
-        )
-        return single + scaled(shared - single, on_shared)
+        kernel_error = xp.from_diagonal(rearrange(kernel_error, "1 rx tx -> 1 (rx tx)"))
+        return single + scaled(shared + as_complex(kernel_error) - single, on_shared)
 
     def _shared_covariance(self, fit: PoolFit, pool: Pilots, now: Tensor) -> Tensor:
         """That of the block `now` of one `pool` under the shared kernel, at unit power."""

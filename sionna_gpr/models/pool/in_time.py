@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...gp.beams import Beams
 from ...gp.data import Pilots, Summary
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.batching import in_chunks, where_needed
-from ...numerics.linalg import in_precision
-from ...numerics.loops import iterate
-from ..shared.fading.correlation import Fading, is_slow, learned_fading
-from ..shared.fading.neighbours import (
-    FIRST_PART_WEIGHTS,
-    Rows,
-    SpaceTime,
-    advantage,
-    refitted_part_weights,
-    space_time_estimate,
-    summarise,
+from ...numerics import (
+    Tensor,
+    chosen,
+    held_fixed,
+    in_chunks,
+    in_precision,
+    iterate,
+    rearrange,
+    where_needed,
+    xp,
 )
+from ..shared.fading import neighbours
+from ..shared.fading.correlation import Fading, is_slow, learned_fading
+from ..shared.fading.neighbours import FIRST_PART_WEIGHTS, Rows, SpaceTime
 from ..shared.fading.window import WINDOW, as_window
 from ..shared.paired import PairedProcess
 
@@ -58,9 +56,9 @@ def smoothed(
         otherwise=(spatial, first_weights),
         group_size=1,
     )
-    is_used = xp.all(advantage(space_time, spatial, pools, process.beams) > 0, axis=1)
-    chosen = xp.map_nest(partial(xp.where_batch, is_used), space_time, spatial)
-    return chosen, TimeFit(fading, part_weights, is_used)
+    gain = neighbours.advantage(space_time, spatial, pools, process.beams)
+    is_used = xp.all(gain > 0, axis=1)
+    return chosen(is_used, space_time, spatial), TimeFit(fading, part_weights, is_used)
 
 
 def _fading(pools: Pilots, spatial: Summary, space: Tensor, beams: Beams) -> Fading:
@@ -73,9 +71,9 @@ def _fading(pools: Pilots, spatial: Summary, space: Tensor, beams: Beams) -> Fad
         x = xp.take(x, firsts[:, None] + np.arange(length), axis=1)
         return rearrange(x, "pool window ... -> (pool window) ...")
 
-    mean, variance = (in_precision(x, xp.float64) for x in (spatial.mean, spatial.variance))
-    cut = xp.map_nest(windows, (pools, mean, xp.sum(variance, axis=[2, 3])))
-    return learned_fading(*cut, space, beams, segments=len(firsts))
+    mean, variance = in_precision((spatial.mean, spatial.variance), xp.float64)
+    cut, mean, error = xp.map_nest(windows, (pools, mean, xp.sum(variance, axis=[2, 3])))
+    return learned_fading(cut, mean, error, space, beams, segments=len(firsts))
 
 
 def rows_around(kernel: SpaceTime, pool: Pilots, now: Tensor, beams: Beams) -> Rows:
@@ -84,7 +82,7 @@ def rows_around(kernel: SpaceTime, pool: Pilots, now: Tensor, beams: Beams) -> R
     length = min(WINDOW, count)
     first = xp.clip(now - length // 2, 0, count - length)
     windows = Pilots(*(xp.take(x[0], first[:, None] + xp.arange(length)) for x in pool))
-    return summarise(kernel, windows, now - first, beams)
+    return neighbours.summarise(kernel, windows, now - first, beams)
 
 
 def _smooth_one_pool(
@@ -93,17 +91,18 @@ def _smooth_one_pool(
     """Every block's space-time estimate ``[T, ...]``, and the part weights that it rests on."""
     (_, count, _, num_active), (num_rx, num_tx), beams = pool.z.shape, process.shape, process.beams
     anchors = np.unique(((np.arange(_ANCHORS) + 0.5) * count / _ANCHORS).astype(np.int32))
-    fixed = xp.map_nest(xp.stop_gradient, pool)
+    fixed = held_fixed(pool)
 
     def refit(part_weights: Tensor, _: Tensor) -> Tensor:
         trial = kernel._replace(part_weights=part_weights)
-        return refitted_part_weights(trial, rows_around(trial, fixed, xp.asarray(anchors), beams))
+        rows = rows_around(trial, fixed, xp.asarray(anchors), beams)
+        return neighbours.refitted_part_weights(trial, rows)
 
     part_weights = xp.stop_gradient(iterate(refit, kernel.part_weights, range(_STEPS)))
     fitted = kernel._replace(part_weights=part_weights)
 
     def of_blocks(now: Tensor) -> Summary:
-        return space_time_estimate(rows_around(fitted, pool, now, beams), process.shape)
+        return neighbours.estimate(rows_around(fitted, pool, now, beams), process.shape)
 
     # The covariances of a block's rows and of its ports' series, and their factors.
     entries = 2 * ((num_rx * (num_tx + num_active)) ** 2 + num_tx * min(WINDOW, count) ** 2)

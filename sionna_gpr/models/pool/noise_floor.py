@@ -9,9 +9,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import TINY, in_precision, psd_eigh, scaled
+from ...numerics import TINY, Tensor, in_precision, rearrange, scaled, xp
+from ...numerics.linalg import psd_eigh
 
 # Nominal. A floor with fewer degrees of freedom is uncertain by more than 1 dB, and is not used.
 _LEAST_DOF = 16.0
@@ -75,10 +74,8 @@ def _floor(matrices: Tensor, columns: Tensor) -> _Floor:
 
     energy, dof, on_floor = (xp.take_each(x, rank) for x in (energies, m * n, xp.minimum(m, n)))
     resolved_dof = xp.astype((rank > 0) & (on_floor > 1), dof.dtype) * dof
-    energy, dof, resolved_dof = (
-        xp.sum(rearrange(x, "(pool matrix) -> pool matrix", matrix=columns.shape[1]), axis=1)
-        for x in (energy, dof, resolved_dof)
-    )
+    by_pool = rearrange((energy, dof, resolved_dof), "(pool k) -> pool k", k=columns.shape[1])
+    energy, dof, resolved_dof = (xp.sum(x, axis=1) for x in by_pool)
     return _Floor(energy, dof, resolved=2 * resolved_dof > dof)
 
 

@@ -16,18 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...gp.data import Pilots
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.batching import in_chunks, repeat
-from ...numerics.scaling import Scale
-from ..block.model import Model
+from ...numerics import Scale, Tensor, held_fixed, in_chunks, rearrange, repeat, xp
+from ..block.interface import Model
 from ..shared.blending import Comparison, blend, single_block_estimates
-from ..shared.kernel_error import (
-    NUM_FOLDS,
-    jackknife_variance,
-    overlooked_power,
-    reduced_by_neighbours,
-)
+from ..shared.kernel_error import NUM_FOLDS, jackknife_variance, overlooked_power, reduced_in_time
 from ..shared.paired import BlockGroups, LearningPlan, PairedProcess
 from .grouping import Grouping
 from .in_time import TimeFit, smoothed
@@ -85,9 +77,7 @@ class PoolModel:
         shared, in_time = smoothed(self.process, theta, pilots, spatial)
 
         # 3. The kernel's own error.
-        kernel_error = reduced_by_neighbours(
-            self._kernel_error(theta, groups, pilots), shared, spatial
-        )
+        kernel_error = reduced_in_time(self._kernel_error(theta, groups, pilots), shared, spatial)
         shared = shared._replace(variance=shared.variance + kernel_error)
 
         # 4. The blend.
@@ -111,7 +101,7 @@ class PoolModel:
         )
 
     def _noise(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        """Each block's noise variance, stated or learned, and whether a pool's may be scattering."""
+        """Each block's noise variance, stated or learned, and whether it may be scattering."""
         if pilots.noise is not None:
             return pilots.noise, xp.zeros_like(pilots.weight[:, 0], xp.boolean)
         groups = self._grouping.grouped(pilots._replace(noise=pilots.weight))
@@ -133,7 +123,8 @@ class PoolModel:
         filled = self._grouping.filled
         fold = np.cumsum(filled).reshape(filled.shape) % NUM_FOLDS
         kept = [groups.weight * xp.asarray(fold != k, error.dtype) for k in range(NUM_FOLDS)]
-        copies = BlockGroups(*repeat(NUM_FOLDS, *map(xp.stop_gradient, groups[:3])), groups.active)
+        z, noise, weight = repeat(NUM_FOLDS, *held_fixed(groups[:3]))
+        copies = BlockGroups(z, noise, weight, groups.active)
         thetas = self._learned(copies._replace(weight=xp.concat(kept, axis=0)))
         means = self._grouping.in_order(self.process.predict(thetas, copies).mean)
         means = rearrange(means, "(fold pool) ... -> fold pool ...", fold=NUM_FOLDS)

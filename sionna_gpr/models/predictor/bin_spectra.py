@@ -20,9 +20,7 @@ from ...gp.banks.bank import Bank, Samples, tempering
 from ...gp.banks.doppler import WHITE, DopplerBank
 from ...gp.banks.uneven import Series, log_likelihood
 from ...gp.kernels.points import Pairs, Points
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import as_complex, scaled
+from ...numerics import TINY, Tensor, as_complex, rearrange, scaled, xp
 from .lines import Lines
 
 # In cycles per period: the rms spreads of the Jakes shapes, and the largest shifts `v`. Six spreads
@@ -63,7 +61,7 @@ def _shift_prior(frequencies: np.ndarray) -> np.ndarray:
 def _hypothesis_prior(shifts: np.ndarray) -> np.ndarray:
     """``P(shape, shift | v)`` over the bank, ``[speeds, shapes * shifts]``."""
     # The narrowest shape takes all the spreads below it, and the white one all above.
-    edges = np.r_[1e-9, 0.004, np.sqrt(_SPREADS[1:-1] * _SPREADS[2:]), 0.35, 1e9]
+    edges = np.r_[TINY, 0.004, np.sqrt(_SPREADS[1:-1] * _SPREADS[2:]), 0.35, np.inf]
     below = ndtr(np.log(edges / (_FRACTION * _SPEEDS[:, None])) / _FRACTION_STD)
     of_shape, of_shift = np.diff(below) + 1e-3, _shift_prior(shifts).sum(axis=2)
     prior = of_shape[..., None] * of_shift[:, None]
@@ -145,7 +143,7 @@ class SpectrumAveraging:
         """
         (_, bins, draws, _), times = x.shape, self._times[group]
         gain = xp.repeat(xp.rsqrt(noise), bins, axis=0)[:, None]
-        x, snr = (rearrange(y, "b bin ... -> (b bin) 1 ...") for y in (x, snr))
+        x, snr = rearrange((x, snr), "b bin ... -> (b bin) 1 ...")
         x = scaled(x, gain[:, None])
 
         def tabulated() -> Tensor:

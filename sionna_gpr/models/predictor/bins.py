@@ -12,8 +12,7 @@ import numpy as np
 from scipy.linalg import dft
 
 from ...arrays import Geometry
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
+from ...numerics import Tensor, rearrange, xp
 
 # In bins, for each grid: along delay, along an array's longest axis, and along any other. Eight
 # grids would gain 0.05 dB.

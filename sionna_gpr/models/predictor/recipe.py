@@ -15,11 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Geometry
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.batching import in_chunks
-from ...numerics.linalg import TINIEST, TINY, abs2, in_precision
-from ...numerics.scaling import Scale
+from ...numerics import (
+    TINIEST,
+    TINY,
+    Scale,
+    Tensor,
+    abs2,
+    held_fixed,
+    in_chunks,
+    in_precision,
+    rearrange,
+    xp,
+)
 from .bin_spectra import SpectrumAveraging
 from .bins import NUM_GRIDS, Bins
 from .lines import Lines
@@ -75,7 +82,7 @@ class Forecast:
 
     def _predict(self, z: Tensor, noise: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         real, soundings = noise.dtype, self._soundings
-        z, noise, weight = (in_precision(x, xp.float64) for x in (z, noise, weight))
+        z, noise, weight = in_precision((z, noise, weight), xp.float64)
         noise = noise + _LEAST_NOISE * Scale.of(z, noise).power[:, None] + TINIEST
         noise = noise / xp.maximum(weight, TINY)  # a lost sounding is one of huge noise
         scale = Scale(xp.stop_gradient(xp.min(noise, axis=1)))  # the least noise becomes the unit
@@ -85,9 +92,9 @@ class Forecast:
         x = self._bins.of(soundings.series(z))
         snr = self._bin_snr(xp.stop_gradient(x), xp.stop_gradient(noise))
         order = xp.argsort(snr, descending=True)
-        (strong, weak), (strong_snr, weak_snr) = (
-            xp.split(xp.take_each(y, order), [self._num_strong, -1], axis=1) for y in (x, snr)
-        )
+        sizes = [self._num_strong, -1]
+        strong, weak = xp.split(xp.take_each(x, order), sizes, axis=1)
+        strong_snr, weak_snr = xp.split(xp.take_each(snr, order), sizes, axis=1)
         strong, weak = soundings.by_group(strong), soundings.by_group(weak)
         noises = [xp.take(noise, times, axis=1) for times in soundings.times]
 
@@ -96,8 +103,8 @@ class Forecast:
 
         # 3. Each group of draws has its own filter.
         means, variances = [], []
-        for wiener, *of_group in zip(self._filters, strong, weak, noises, strict=True):
-            mean, variance = _predict_group(wiener, *of_group, spectra, weak_snr)
+        for k, wiener in enumerate(self._filters):
+            mean, variance = _of_group(wiener, strong[k], weak[k], noises[k], spectra, weak_snr)
             means.append(mean)
             variances.append(variance)
 
@@ -117,7 +124,7 @@ class Forecast:
 
     def _learn_spectra(self, series: list[Tensor], noises: list[Tensor], snr: Tensor) -> Spectra:
         """The spectra of the strong bins, from each group's `series` and noise."""
-        series, noises = xp.map_nest(xp.stop_gradient, (tuple(series), tuple(noises)))
+        series, noises = held_fixed((tuple(series), tuple(noises)))
         spectra, alias_factors = self._averaging(series, noises, snr)
         weight = (snr / (1 + snr))[:, None]
         mean_spectrum = weight @ spectra / xp.sum(weight, axis=2, keepdims=True)
@@ -132,10 +139,10 @@ class Forecast:
             gamma = (power * expected) @ xp.asarray(self._line_overlap)
             weighted_ratio = gamma * xp.divide_no_nan(observed, expected)
             power = power * (weighted_ratio + _PRIOR_SAMPLES) / (gamma + _PRIOR_SAMPLES)
-        return xp.map_nest(xp.stop_gradient, Spectra(power, mean_spectrum, alias_factors))
+        return held_fixed(Spectra(power, mean_spectrum, alias_factors))
 
 
-def _predict_group(
+def _of_group(
     wiener: Wiener, strong: Tensor, weak: Tensor, noise: Tensor, spectra: Spectra, weak_snr: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mean ``[batch, bins, draws, horizons]``, and the mean variance ``[batch, horizons]``."""

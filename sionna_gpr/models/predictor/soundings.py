@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Geometry
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
+from ...numerics import Tensor, rearrange, xp
 from .bins import lattice_order
 
 

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import abs2, as_complex, psd_eigh, scaled
+from ...numerics import Tensor, abs2, as_complex, rearrange, scaled, xp
+from ...numerics.linalg import psd_eigh
 from .lines import Lines
 
 
@@ -66,10 +65,8 @@ class Wiener:
             flat = rearrange(matrices, "b bin s t -> b bin (s t)")
             return xp.relu(xp.concat([xp.real(flat), xp.imag(flat)], axis=2) @ table)
 
-        return [
-            trace_with_lines(xp.matmul(weighted, weighted, adjoint_b=True)),
-            x.shape[2] * trace_with_lines(inverse),
-        ]
+        observed = trace_with_lines(xp.matmul(weighted, weighted, adjoint_b=True))
+        return [observed, x.shape[2] * trace_with_lines(inverse)]
 
     def predict_each(
         self, x: Tensor, noise: Tensor, power: Tensor, alias_factors: Tensor

@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...gp.data import Pilots, Summary
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import TINY, abs2, scaled
-from ..block.model import Model
+from ...numerics import TINY, Tensor, abs2, held_fixed, rearrange, scaled, xp
+from ..block.interface import Model
 
 # These were tuned on the design channels, CDL-B and CDL-C, in pools of 64 blocks.
 _OPTIMISM = 1.25  # measured over reported error of a kernel fitted to the block it estimates
@@ -21,16 +19,9 @@ _MEAN_WIDTH, _GATE_WIDTH = 0.05, 0.1
 
 def single_block_estimates(model: Model, pilots: Pilots) -> Summary:
     """Estimate each of ``[links, blocks]`` from its own pilots. They are all one batch."""
-    fit = model.fit(
-        xp.map_nest(lambda x: rearrange(x, "link block ... -> (link block) ..."), pilots)
-    )
-    summary, count = (
-        Summary(fit.mean, fit.variance, fit.kernel_log_likelihood, fit.dof),
-        pilots.z.shape[1],
-    )
-    return Summary(
-        *(rearrange(x, "(link block) ... -> link block ...", block=count) for x in summary)
-    )
+    fit = model.fit(rearrange(pilots, "link block ... -> (link block) ..."))
+    summary = Summary(fit.mean, fit.variance, fit.kernel_log_likelihood, fit.dof)
+    return rearrange(summary, "(link block) ... -> link block ...", block=pilots.z.shape[1])
 
 
 class Comparison(NamedTuple):
@@ -50,7 +41,7 @@ class Comparison(NamedTuple):
             squared_distance=xp.sum(abs2(shared.mean - single.mean), axis=[-2, -1]),
             log_likelihood_ratio=(single.log_likelihood - shared.log_likelihood) / allowance,
         )
-        return cls(*map(xp.stop_gradient, comparison))
+        return held_fixed(comparison)
 
 
 class Blend(NamedTuple):
@@ -77,8 +68,5 @@ def blend(
     gate = xp.sigmoid((1 - ratio) / _GATE_WIDTH)
     on_shared = xp.where(weight > 0, (correct + (1 - correct) * least_mse) * gate, 1)
     share = on_shared[..., None, None]
-    return Blend(
-        mean=single.mean + scaled(shared.mean - single.mean, share),
-        variance=single.variance + share * (shared.variance - single.variance),
-        on_shared=on_shared,
-    )
+    mean = single.mean + scaled(shared.mean - single.mean, share)
+    return Blend(mean, single.variance + share * (shared.variance - single.variance), on_shared)

@@ -9,9 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...gp.data import Summary
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import abs2
+from ...numerics import Tensor, abs2, held_fixed, rearrange, xp
 from ..block.white import white_variance
 from .paired import BlockGroups, PairedProcess
 
@@ -28,7 +26,7 @@ def overlooked_power(process: PairedProcess, theta: Tensor, groups: BlockGroups)
     white scattering, that leaves the error ``p no / (p + no)``. The result is whatever the kernel's
     power falls short of that error, at the receive or at the transmit antenna.
     """
-    groups = BlockGroups(*map(xp.stop_gradient, groups))
+    groups = held_fixed(groups)
     # A pilot counts for each antenna by that antenna's fraction of the beam's power, at either end.
     fractions = process.sensing(groups.active[0]).of_powers()
     weight = groups.weight[..., None, None] * xp.ones_like(xp.real(groups.z))
@@ -58,7 +56,7 @@ def overlooked_power(process: PairedProcess, theta: Tensor, groups: BlockGroups)
     return xp.relu(xp.maximum(rx[:, :, None], tx[:, None]))
 
 
-def reduced_by_neighbours(error: Tensor, space_time: Summary, spatial: Summary) -> Tensor:
+def reduced_in_time(error: Tensor, space_time: Summary, spatial: Summary) -> Tensor:
     """Shrink a kernel's `error` by the fraction of the variance that neighbours remove."""
     removed = xp.divide_no_nan(xp.relu(spatial.variance - space_time.variance), spatial.variance)
     return error * (1 - xp.stop_gradient(removed))

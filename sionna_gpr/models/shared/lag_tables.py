@@ -9,8 +9,7 @@ import numpy as np
 
 from ...gp.beams import SensingMatrix
 from ...gp.kernels.points import Pairs, Points
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
+from ...numerics import Tensor, rearrange, xp
 
 _MAX_LAGS = 2**22  # no lattice within the other limits reaches it
 

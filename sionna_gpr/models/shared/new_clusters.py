@@ -12,9 +12,7 @@ import numpy as np
 
 from ...gp.kernels import PeakGrid, SpectralMixture
 from ...gp.optimizer import Search
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import TINY
+from ...numerics import TINY, Tensor, rearrange, xp
 
 # The log likelihood, in nats, that a new cluster must add. Nominal: odds of 20 to 1.
 _LEAST_GAIN = 3.0

@@ -19,11 +19,21 @@ from ...gp.kernels.points import Points
 from ...gp.kernels.priors import PHYSICAL, direction_axes
 from ...gp.optimizer import Search, Variable, Variables, ascend
 from ...gp.separable import JITTER, LOG_ALPHA, ROUNDING
-from ...numerics import DType, Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import TINY, abs2, as_complex, in_precision, psd_eigh, scaled
-from ...numerics.loops import iterate
-from ...numerics.scaling import Scale
+from ...numerics import (
+    TINY,
+    DType,
+    Scale,
+    Tensor,
+    abs2,
+    as_complex,
+    held_fixed,
+    in_precision,
+    iterate,
+    rearrange,
+    scaled,
+    xp,
+)
+from ...numerics.linalg import psd_eigh
 from .lag_tables import ChannelLags
 from .new_clusters import Cluster, ClusterSearch
 
@@ -103,8 +113,8 @@ class PairedProcess:
         return Search.at(xp.tile(xp.pad(rows, [[1, gains], [0, 0]]), [1, num_links]))
 
     def learn(self, search: Search, groups: BlockGroups, plan: LearningPlan) -> Search:
-        """Climb the weighted likelihood of all blocks, and add the clusters that the kernel lacks."""
-        groups = BlockGroups(*map(xp.stop_gradient, groups))
+        """Climb the weighted likelihood of all blocks, and add the clusters that are missing."""
+        groups = held_fixed(groups)
         pairs = self.lags.of_pilots(self.sensing(groups.active[0]))
         z = scaled(groups.vectors(), xp.sqrt(groups.weight)[:, :, None])
         count = xp.sum(groups.weight, axis=2)
@@ -133,7 +143,7 @@ class PairedProcess:
             rate = plan.first_rate + (plan.last_rate - plan.first_rate) * progress
             return ascend(search, xp.where(moved, 0, gradient), self.variables, rate)
 
-        return Search(*map(xp.stop_gradient, iterate(step, search, range(plan.steps))))
+        return held_fixed(iterate(step, search, range(plan.steps)))
 
     def _missing_cluster(
         self, theta: Tensor, observed: Tensor, expected: Tensor, groups: BlockGroups
@@ -165,9 +175,7 @@ class PairedProcess:
         """
         table = self.table(xp.astype(theta, xp.float64))
         values, basis, projection = self._diagonalised(table, groups.active[0])
-        noise, weight = (
-            xp.astype(x, xp.float64)[:, :, None] for x in (groups.noise, groups.weight)
-        )
+        noise, weight = (xp.astype(x[:, :, None], xp.float64) for x in groups[1:3])
         precision = weight / (weight * values[..., None] + noise + JITTER)  # [links, G, P, D]
         rotated = xp.matmul(basis, in_precision(groups.vectors(), xp.float64), adjoint_a=True)
         terms = xp.log(xp.where(weight > 0, precision / np.pi, 1)) - abs2(rotated) * precision
@@ -185,10 +193,10 @@ class PairedProcess:
             log_likelihood=totals(terms),
             dof=totals(values[..., None] * precision),
         )
-        return Summary(*(in_precision(x, theta.dtype) for x in summary))
+        return in_precision(summary, theta.dtype)
 
     def covariance(self, theta: Tensor, active: Tensor, noise: Tensor, weight: Tensor) -> Tensor:
-        """The error covariance ``[1, N, N]`` of one block's spatial estimate, in double precision."""
+        """The error covariance ``[1, N, N]`` of one block's spatial estimate, in float64."""
         table = self.table(xp.astype(theta, xp.float64))
         values, _, projection = self._diagonalised(table, active)
         noise, weight = (xp.astype(x, xp.float64) for x in (noise, weight))
@@ -209,7 +217,7 @@ class PairedProcess:
         return variance * gain[:, None, None]
 
     def describe(self, theta: Tensor, power: Tensor) -> dict[str, Tensor]:
-        """The hyperparameters of ``theta [num_variables, links]`` at `power`, with the link first."""
+        """The hyperparameters of ``theta [num_variables, links]`` at `power`, the link first."""
         return {"alpha": Scale(power).restore(xp.exp(theta[0])), **self.kernel.describe(theta[1:])}
 
 

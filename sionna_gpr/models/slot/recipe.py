@@ -1,37 +1,51 @@
-"""Estimate all transmitters of an OFDM slot, in rounds."""
+"""The estimator of an OFDM slot, as in docs/method/ofdm.md.
+
+A *round* takes two steps for every transmitter:
+
+1. Despread its pilots, less the estimates of all others, and learn its kernel and the disturbance.
+2. Estimate its channel and take that out of the pilots, in *sweeps*, until all have settled.
+
+Streams that share resource elements leak into each other's observations, and so does a spur. If
+taking those out has changed the observations much, the slot gets another round.
+"""
 
 from __future__ import annotations
 
 import warnings
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Geometry
-from ...numerics import Tensor, xp
-from ...numerics.batching import in_chunks, where_needed
-from ...numerics.linalg import abs2, in_precision
+from ...numerics import Tensor, abs2, in_chunks, in_precision, iterate, rearrange, where_needed, xp
 from ...pilots.placement import PlacementWarning
 from .kernel.slot_kernel import SlotSettings
 from .reading.despreading import despread
 from .reading.grid import PilotGrid
-from .users.cancellation import Estimate, Progress, Round
+from .users.cancellation import Round, RoundResult, SweepResult, learned_round
 from .users.transmitters import Slot, group
 
-_CHUNK_ENTRIES = 1_000_000  # of the channel and the kernel's matrices; it bounds memory
 _XLA_SLOTS = 4  # that take a round together under XLA; nominal
 # The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
 # round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
 _LIMITS_FOR_CODES, _LIMITS_FOR_SCRAMBLING = (4, 4), (6, 10)
 
 
-class SlotEstimator:
-    """The estimator of a grid's slots, from the pilots that arrive in them.
+class _State(NamedTuple):
+    """Of the loop over rounds, or of that over sweeps."""
 
-    Each round learns every transmitter's kernel, and then estimates and cancels them in sweeps.
-    Streams that share resource elements leak into each other's observations, and so does a spur. If
-    taking those out has changed the observations much, the slot gets another round.
-    """
+    active: Tensor  # [B], the slots that go on
+    residual: Tensor  # [B, num_rx_ant, elements], the pilots less what all estimates explain
+    groups: list  # each one's `RoundResult` by slot, or its `SweepResult`
+
+
+def _any_active(state: _State, _: Tensor) -> Tensor:
+    return xp.any(state.active)
+
+
+class SlotEstimator:
+    """The estimator of a grid's slots, from the pilots that arrive in them."""
 
     def __init__(
         self, grid: PilotGrid, rx: Geometry, tx: Geometry | None, settings: SlotSettings
@@ -73,7 +87,7 @@ class SlotEstimator:
         ``y [B, num_rx_ant, size]`` is from `gather`, and `no` is ``[B, num_rx_ant]``. The mean and
         variance are ``[B, num_rx_ant, streams of all transmitters, symbols, subcarriers]``.
         """
-        pilots = xp.reshape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
+        pilots = xp.ensure_shape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
         entries = self._num_rx_ant * self._grid.pilots.size
         entries += sum(tx.count * tx.layout.entries for tx in self._groups)
         codes = [tx.reception.observations.codes(pilots) for tx in self._groups]
@@ -81,37 +95,71 @@ class SlotEstimator:
 
     def _estimate_chunk(self, y: Tensor, no: Tensor, codes: list[Tensor]) -> tuple:
         # In single precision, rounding would hide from the learning whatever lies 35 dB down.
-        residual, no = (in_precision(x, xp.float64) for x in (y, no))
+        residual, no = in_precision((y, no), xp.float64)
 
-        def next_round(needed: Tensor, residual: Tensor, states: list[Progress]) -> tuple:
-            return where_needed(
-                needed,
-                partial(self._round, codes),
-                inputs=(residual, states, no),
-                otherwise=(needed, residual, states),
-                group_size=_XLA_SLOTS,
-            )
+        def next_round(state: _State, _: Tensor) -> _State:
+            one_round = partial(self._round, codes)
+            return where_needed(state.active, one_round, (state, no), state, _XLA_SLOTS)
 
-        # Between rounds, states are [B, members, ...], so that single slots can be picked out.
         pairs = zip(self._groups, codes, strict=True)
-        states = [tx.split_batch(Progress.first(tx, code, y)) for tx, code in pairs]
-        start = xp.ones(xp.shape(y)[:1], xp.boolean), residual, states
-        *_, states = xp.loop(lambda needed, *_: xp.any(needed), next_round, start, self._rounds)
+        nothing = [tx.by_slot(RoundResult.first(tx, code, y)) for tx, code in pairs]
+        start = _State(xp.ones(xp.shape(y)[:1], xp.boolean), residual, nothing)
+        end = iterate(next_round, start, range(self._rounds), while_=_any_active)
+        return self._outputs(end.groups, no)
 
-        # Each transmitter's estimate of the disturbance counts by its number of observations.
-        covariance = sum(
-            xp.sum(state.noise_covariance, axis=1) * len(tx.comb.stream)
-            for tx, state in zip(self._groups, states, strict=True)
-        )
-        means, variances = [], []
-        for tx, state in zip(self._groups, states, strict=True):
-            last = tx.merge_batch(state)
-            h, variance = tx.finish(last.h, last.variance, residual=last.despread_residual, no=no)
+    def _round(self, codes: list[Tensor], inputs: tuple[_State, Tensor]) -> _State:
+        """Learn all kernels, and sweep with them. Slots whose kernels are outdated stay active."""
+        old, no = inputs
+        delays = self._joined_delays(old.groups)
+        rounds = [
+            learned_round(tx, code, tx.as_batch(last), old.residual, no, delays)
+            for tx, code, last in zip(self._groups, codes, old.groups, strict=True)
+        ]
+        _, residual, estimates = self._sweep_until_settled(rounds, old.residual)
+        pairs, dtype = list(zip(rounds, estimates, strict=True)), old.groups[0].h.dtype
+        outdated = xp.any(xp.stack([x.outdated(estimate) for x, estimate in pairs]), axis=0)
+        results = [x.tx.by_slot(x.result(residual, estimate, dtype)) for x, estimate in pairs]
+        return _State(outdated, residual, results)
+
+    def _sweep_until_settled(self, rounds: list[Round], residual: Tensor) -> _State:
+        """A sweep updates every member once, in stages. A slot stops only at the end of one."""
+        num_stages = 1 + int(max(tx.reception.stage.max() for tx in self._groups))
+
+        def next_stage(state: _State, step: Tensor) -> _State:
+            stage, residual = step % num_stages, state.residual
+            new: list[SweepResult] = []
+            # One group after another (Gauss-Seidel), which converges for any number of them.
+            for x, old in zip(rounds, state.groups, strict=True):
+                updated = x.tx.members_of_stage(stage, state.active)
+                residual, estimate = x.improve(residual, old, updated)
+                new.append(estimate)
+            unsettled = [x.unsettled(residual, e) for x, e in zip(rounds, new, strict=True)]
+            goes_on = xp.any(xp.stack(unsettled), axis=0) | (stage < num_stages - 1)
+            return _State(state.active & goes_on, residual, new)
+
+        all_slots = xp.ones(xp.shape(residual)[:1], xp.boolean)
+        start = _State(all_slots, residual, [x.start for x in rounds])
+        return iterate(next_stage, start, range(self._sweeps * num_stages), while_=_any_active)
+
+    def _joined_delays(self, results: list[RoundResult]) -> Tensor:
+        """The mean delays of all groups, as ``[B, streams of the grid]``."""
+        each = [rearrange(x.delays, "slot member stream -> slot (member stream)") for x in results]
+        place = xp.one_hot(self._modelled, len(self._grid.by_stream), xp.float64)
+        return xp.concat(each, axis=1) @ place
+
+    def _outputs(self, results: list[RoundResult], no: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What `estimate` returns, from each group's last result."""
+        means, variances, covariance = [], [], 0
+        for tx, result in zip(self._groups, results, strict=True):
+            last = tx.as_batch(result)
+            h, variance = tx.finish(last.h, last.variance, last.despread_residual, no)
             means.append(h)
             variances.append(variance)
+            # Each transmitter's estimate of the disturbance counts by its observations.
+            share = len(tx.comb.stream) / len(self._observations.stream)
+            covariance = covariance + xp.sum(result.noise_covariance, axis=1) * share
         h_hat, err_var = self._in_grid_order(xp.concat(means, 2), xp.concat(variances, 2))
-        covariance = xp.astype(covariance / len(self._observations.stream), y.dtype)
-        return h_hat, err_var, covariance
+        return h_hat, err_var, xp.astype(covariance, h_hat.dtype)
 
     def _in_grid_order(self, h_hat: Tensor, err_var: Tensor) -> list[Tensor]:
         """Sort the modelled streams. Any other gets a mean of zero, and their power as variance."""
@@ -126,51 +174,3 @@ class SlotEstimator:
         source = np.full(count, len(self._modelled))
         source[self._modelled] = range(len(self._modelled))
         return [xp.take(x, source, axis=2) for x in results]
-
-    def _joined_delays(self, delays: list[Tensor]) -> Tensor:
-        """Join the mean `delays` of each group into ``[B, streams of the grid]``."""
-        pairs = zip(self._groups, delays, strict=True)
-        joined = xp.concat([xp.reshape(x, [-1, tx.streams.size]) for tx, x in pairs], axis=1)
-        return joined @ xp.one_hot(self._modelled, len(self._grid.by_stream), xp.float64)
-
-    def _round(self, codes: list[Tensor], inputs: tuple) -> tuple[Tensor, Tensor, list[Progress]]:
-        """Which slots need another round, the pilots' new residual, and each group's progress."""
-        residual, states, no = inputs
-        delays = self._joined_delays([state.delays for state in states])
-        rounds = [
-            Round(tx, codes=code, no=no, old=tx.merge_batch(old), residual=residual, delays=delays)
-            for tx, code, old in zip(self._groups, codes, states, strict=True)
-        ]
-        # The kernels that were just learned give better delays to despread with.
-        delays = self._joined_delays([x.delays for x in rounds])
-        for x in rounds:
-            x.set_delays(delays)
-        residual, estimates = self._sweep_until_settled(rounds, residual, no)
-        pairs = list(zip(rounds, estimates, strict=True))
-        outdated = xp.any(xp.stack([x.outdated(estimate) for x, estimate in pairs]), axis=0)
-        states = [x.tx.split_batch(x.progress(residual, estimate)) for x, estimate in pairs]
-        return outdated, residual, states
-
-    def _sweep_until_settled(
-        self, rounds: list[Round], residual: Tensor, no: Tensor
-    ) -> tuple[Tensor, list[Estimate]]:
-        """The residual and each group's estimate. A sweep updates every member once, in stages."""
-        num_stages = 1 + int(max(tx.reception.stage.max() for tx in self._groups))
-
-        def next_stage(active: Tensor, step: Tensor, residual: Tensor, old: list) -> tuple:
-            # One group after another (Gauss-Seidel), which converges for any number of them.
-            stage, new = step % num_stages, []
-            for x, estimate in zip(rounds, old, strict=True):
-                residual, estimate = x.improve(residual, estimate, slots=active, stage=stage)
-                new.append(estimate)
-            unsettled = [x.unsettled(residual, e) for x, e in zip(rounds, new, strict=True)]
-            # A slot stops only at the end of a sweep.
-            active = active & (xp.any(xp.stack(unsettled), axis=0) | (stage < num_stages - 1))
-            return active, step + 1, residual, new
-
-        all_slots = xp.ones(xp.shape(no)[:1], xp.boolean)
-        start = all_slots, xp.asarray(0), residual, [x.start for x in rounds]
-        *_, residual, estimates = xp.loop(
-            lambda active, *_: xp.any(active), next_stage, start, self._sweeps * num_stages
-        )
-        return residual, estimates

@@ -13,15 +13,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...numerics import Tensor, xp
-from ...numerics.axes import rearrange
-from ...numerics.linalg import abs2, as_complex
-from ...numerics.loops import iterate
+from ...numerics import Tensor, abs2, as_complex, iterate, rearrange, xp
 from ..shared.paired import BlockGroups, PairedProcess
 
-# All are nominal.
+# Both are nominal.
 _EXPLORE_EVERY = 4  # blocks
-_NEW_SUBSET_PENALTY = 1.02  # on a new subset's error, since it displaces a group of stored blocks
 _LEAST_NOISE = 1e-3  # no kernel is trusted to a higher SNR than this gives
 
 
@@ -43,30 +39,25 @@ def adapted_ports(
     noise = xp.astype(xp.stop_gradient(noise), xp.float64) + _LEAST_NOISE
     explore = xp.equal(count % _EXPLORE_EVERY, 0)
 
+    def best() -> Tensor:
+        return _best(process, covariance(), noise, store.active[0])
+
     # Any antennas see every cluster, so a whole block may explore.
     if codebook is None:
         hop = xp.take(cycle, xp.where(trusted, count // _EXPLORE_EVERY, count) % length)
-        return xp.cond(
-            explore | ~trusted,
-            lambda: hop,
-            lambda: _best(process, covariance(), noise, store.active[0]),
-        )
+        return xp.cond(explore | ~trusted, lambda: hop, best)
 
     # Beams that hop would miss the known clusters, so once all were scanned, only one explores.
-    def aimed() -> Tensor:
-        prior, neglected = covariance(), _least_explored(codebook, store)
-        return xp.cond(
-            explore,
-            lambda: _greedy(process, prior, noise, num_active, neglected),
-            lambda: _best(process, prior, noise, store.active[0]),
-        )
+    def exploring() -> Tensor:
+        return _greedy(process, covariance(), noise, num_active, _least_explored(codebook, store))
 
-    scanned = xp.sum(xp.sign(store.weight)) >= length
-    return xp.cond(trusted & scanned, aimed, lambda: xp.take(cycle, count % length))
+    aims = trusted & (xp.sum(xp.sign(store.weight)) >= length)
+    scan = xp.take(cycle, count % length)
+    return xp.cond(aims, lambda: xp.cond(explore, exploring, best), lambda: scan)
 
 
 def _projections(process: PairedProcess, covariance: Tensor, noise: Tensor, sets: Tensor) -> Tensor:
-    """``X [sets, P, N]``, such that each of the `sets` of ports takes ``X^H X`` off the covariance."""
+    """``X [sets, P, N]``, where each of the `sets` of ports takes ``X^H X`` off ``K``."""
     sensing = process.sensing(sets)
     gram = sensing.gram(covariance)[0]
     ridge = as_complex(noise * xp.eye(gram.shape[1], noise.dtype))
@@ -87,7 +78,7 @@ def _greedy(
         remaining, taken = state
         projections = _projections(process, remaining, noise, every[:, None])
         best = xp.argmax(xp.where(taken, -1, xp.sum(abs2(projections), axis=[1, 2])), axis=0)
-        best = best if first is None else xp.where(k > 0, best, first)
+        best = best if first is None else xp.where(xp.asarray(k > 0), best, first)
         chosen = xp.take(projections, best)
         return remaining - xp.matmul(chosen, chosen, adjoint_a=True), taken | xp.equal(every, best)
 
@@ -99,9 +90,7 @@ def _best(process: PairedProcess, covariance: Tensor, noise: Tensor, known: Tens
     """The best of the subsets ``known [G, num_active]`` and a new, greedy one."""
     options = xp.concat([known, _greedy(process, covariance, noise, known.shape[1])[None]], axis=0)
     removed = xp.sum(abs2(_projections(process, covariance, noise, options)), axis=[1, 2])
-    error = xp.sum(xp.real(xp.diagonal(covariance))) - removed
-    penalty = np.r_[np.ones(known.shape[0]), _NEW_SUBSET_PENALTY]
-    return xp.take(options, xp.argmin(error * xp.asarray(penalty), axis=0))
+    return xp.take(options, xp.argmax(removed, axis=0))
 
 
 def _least_explored(codebook: np.ndarray, store: BlockGroups) -> Tensor:

@@ -8,20 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...gp.data import Pilots, Summary
-from ...numerics import DType, Tensor, xp
-from ...numerics.linalg import in_precision
-from ...numerics.scaling import Scale
+from ...numerics import DType, Scale, Tensor, in_precision, xp
+from ..shared.fading import neighbours
 from ..shared.fading.correlation import is_slow, learned_fading
-from ..shared.fading.neighbours import (
-    FIRST_PART_WEIGHTS,
-    Rows,
-    SpaceTime,
-    advantage,
-    error_covariance,
-    refitted_part_weights,
-    space_time_estimate,
-    summarise,
-)
+from ..shared.fading.neighbours import FIRST_PART_WEIGHTS, Rows, SpaceTime
 from ..shared.fading.window import WINDOW, as_window
 from ..shared.paired import PairedProcess
 
@@ -89,11 +79,12 @@ def filtered(
     def on_a_slow_link() -> tuple[Summary, Past]:
         kernel = SpaceTime(space, past.time, past.part_weights)
         rows = _newest_rows(process, kernel, window)
-        estimate = space_time_estimate(rows, process.shape)
+        estimate = neighbours.estimate(rows, process.shape)
         estimate = Summary(*(in_precision(x[None], theta.dtype) for x in estimate))
-        gain = advantage(estimate, spatial, Pilots(*(x[:, -1:] for x in window)), process.beams)
+        newest = Pilots(*(x[:, -1:] for x in window))
+        gain = neighbours.advantage(estimate, spatial, newest, process.beams)
         steady = past._replace(
-            part_weights=refitted_part_weights(kernel, rows, _RATE),
+            part_weights=neighbours.refitted_part_weights(kernel, rows, _RATE),
             recent_advantage=_FORGETTING * past.recent_advantage + gain,
         )
         jumped = gain[0, 0] < -_JUMP - math.prod(window.z.shape[2:])
@@ -112,7 +103,8 @@ def next_covariance(process: PairedProcess, theta: Tensor, past: Past, scale: Sc
         newest = Pilots(*(x[:, -1:] for x in past.pilots))
         pilots = _appended(past.pilots, newest._replace(weight=0 * newest.weight))
         kernel = SpaceTime(space, past.time, past.part_weights)
-        return error_covariance(_newest_rows(process, kernel, as_window(pilots.shrunk(scale))))
+        rows = _newest_rows(process, kernel, as_window(pilots.shrunk(scale)))
+        return neighbours.error_covariance(rows)
 
     return xp.cond(past.helps, predicted, lambda: space)
 
@@ -132,4 +124,4 @@ def _appended(old: Any, new: Any) -> Any:
 
 
 def _newest_rows(process: PairedProcess, kernel: SpaceTime, window: Pilots) -> Rows:
-    return summarise(kernel, window, xp.asarray([WINDOW - 1], xp.int32), process.beams)
+    return neighbours.summarise(kernel, window, xp.asarray([WINDOW - 1], xp.int32), process.beams)

@@ -1,6 +1,6 @@
 """Follow a link block by block: estimate with what was learned so far, then learn from it.
 
-1. Store the block (`store.py`).
+1. Store the block (`stored_blocks.py`).
 2. Estimate it with the shared kernel and, on a slow link, with its past (`past.py`).
 3. Blend that with its single-block estimate, as a pool does (`shared/blending.py`).
 4. Forget the blocks from before a sudden change (`change.py`), and learn from the others.
@@ -19,17 +19,15 @@ import numpy as np
 
 from ...gp.data import Pilots, Summary
 from ...gp.optimizer import Search
-from ...numerics import DType, Tensor, xp
-from ...numerics.batching import in_chunks
-from ...numerics.scaling import Scale
-from ..block.model import Model
+from ...numerics import DType, Scale, Tensor, held_fixed, in_chunks, xp
+from ..block.interface import Model
 from ..shared.blending import Comparison, blend, single_block_estimates
-from ..shared.kernel_error import overlooked_power, reduced_by_neighbours
+from ..shared.kernel_error import overlooked_power, reduced_in_time
 from ..shared.paired import BlockGroups, LearningPlan, PairedProcess
 from .change import ChangeDetector
 from .next_antennas import adapted_ports
 from .past import Past, filtered, next_covariance
-from .store import empty_store, with_block
+from .stored_blocks import empty_store, with_block
 
 # All are nominal; `sionna-gpr benchmark tracker` shows how close they come to the bound.
 _RATE = 0.4
@@ -101,9 +99,8 @@ class TrackerModel:
         memory = memory._replace(store=with_block(memory.store, block, self.forgetting))
         stored_power, own_power = memory.scale().power, Scale.of(block.z, block.noise).power
         scale = Scale(xp.where(stored_power > 0, stored_power, own_power))
-        store = memory.store._replace(
-            z=scale.shrink(memory.store.z), noise=scale.shrink(memory.store.noise)
-        )
+        z, noise, weight, active = memory.store
+        store = BlockGroups(scale.shrink(z), scale.shrink(noise), weight, active)
         single = Summary(
             mean=scale.shrink(single.mean),
             variance=scale.shrink(single.variance),
@@ -111,32 +108,26 @@ class TrackerModel:
             dof=single.dof,
         )
 
-        # 2. The shared kernel has not learned from this block yet, so its likelihood is a fair test.
+        # 2. The shared kernel has not learned from this block, so its likelihood is a fair test.
         theta, (z, noise, weight, active) = memory.theta(), block.shrunk(scale)
-        spatial = self.process.predict(
-            theta, BlockGroups(z[None], noise[None], weight[None], active)
-        )
+        alone = BlockGroups(z[None], noise[None], weight[None], active)
+        spatial = self.process.predict(theta, alone)
         shared, past = self._with_past(memory, block, spatial, scale)
         overlooked = overlooked_power(self.process, theta, store)[:, None]
-        shared = shared._replace(
-            variance=shared.variance + reduced_by_neighbours(overlooked, shared, spatial)
-        )
+        overlooked = reduced_in_time(overlooked, shared, spatial)
+        shared = shared._replace(variance=shared.variance + overlooked)
 
         # 3. The gate takes the worse of this block and the recent ones. At first it is shut.
-        compared = partial(
-            Comparison.of, single=single, num_variables=self.single_block.num_variables
-        )
-        now = compared(shared)
+        num_variables = self.single_block.num_variables
+        now = Comparison.of(shared, single, num_variables)
         recent = _running_mean(memory.recent, now, weight)
         worse_ratio = xp.maximum(recent.log_likelihood_ratio, now.log_likelihood_ratio)
-        final = blend(
-            shared, single, recent, xp.where(memory.count > 0, worse_ratio, np.inf), weight
-        )
+        ratio = xp.where(memory.count > 0, worse_ratio, np.inf)
+        final = blend(shared, single, recent, ratio, weight)
 
         # 4. A change shows as a kernel that suddenly trails the single-block one.
-        detector, changed = memory.detector.after(
-            compared(spatial).log_likelihood_ratio, weight > 0
-        )
+        deficit = Comparison.of(spatial, single, num_variables).log_likelihood_ratio
+        detector, changed = memory.detector.after(deficit, weight > 0)
         stale = changed[..., None] & (store.weight < self.forgetting**_CHANGE_DELAY)
         kept = xp.where(stale, 0, store.weight)
         search = _transposed(memory.search)
@@ -161,7 +152,7 @@ class TrackerModel:
         test_now = past.is_slow | (count < _TEST_EVERY) | xp.equal(count % _TEST_EVERY, 0)
         with_past = partial(filtered, self.process, memory.theta(), past, spatial, scale)
         estimate, past = xp.cond(test_now, with_past, lambda: (spatial, past))
-        return estimate, xp.map_nest(xp.stop_gradient, past)
+        return estimate, held_fixed(past)
 
     def _next_ports(self, memory: Memory, noise: Tensor, on_shared: Tensor, scale: Scale) -> Tensor:
         """The next subset of the cycle or, if the tracker is adaptive, the most informative one."""

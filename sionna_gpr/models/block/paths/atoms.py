@@ -17,9 +17,7 @@ import numpy as np
 
 from ....gp.beams import SensingMatrix
 from ....gp.kernels.rays import Aperture
-from ....numerics import Tensor, xp
-from ....numerics.axes import rearrange
-from ....numerics.linalg import abs2, in_precision, scaled
+from ....numerics import Tensor, abs2, in_precision, rearrange, scaled, xp
 
 # Of the Gram matrix's diagonal. It covers single-precision rounding when two paths coincide.
 _LOADING = 1e-5
@@ -72,17 +70,15 @@ class Solution(NamedTuple):
     def gamma(self) -> Tensor:
         """MacKay's gamma, ``1 - posterior variance / prior variance``, ``[batch, G, 5 K]``."""
         gamma = xp.relu(1 - xp.sum(abs2(self.root), axis=2))
-        return rearrange(
-            gamma, "batch system (g atom) -> batch (system g) atom", atom=self.rx.shape[2]
-        )
+        atoms = self.rx.shape[2]
+        return rearrange(gamma, "batch system (g atom) -> batch (system g) atom", atom=atoms)
 
     def energy(self, atoms_per_path: int) -> Tensor:
         """Each fitted path's mean power over the whole matrix, ``[batch, K]``."""
         powers = (xp.mean(abs2(x), axis=-1) for x in (self.rx, self.tx, self.weights))
         each = xp.sum(math.prod(powers), axis=1)
-        return xp.sum(
-            rearrange(each, "batch (k atom) -> batch k atom", atom=atoms_per_path), axis=2
-        )
+        by_path = rearrange(each, "batch (k atom) -> batch k atom", atom=atoms_per_path)
+        return xp.sum(by_path, axis=2)
 
     def log_likelihood(self) -> Tensor:
         """``log p(z) = log det(P / pi) - log det(I + A^H P A) - r^H P r - |w|^2``.
@@ -164,13 +160,9 @@ class PathProcess:
         weights = xp.astype(xp.matrix_transpose(weights), z.dtype)
         residual = z - superpose(rx * weights, tx)
         size = paths.mu.shape[1] * self.atoms_per_path
-        rx, tx, weights = (
-            rearrange(x, "batch system (g atom) n -> batch (system g) atom n", atom=size)
-            for x in (rx, tx, weights)
-        )
-        return Solution(
-            rx=rx, tx=tx, weights=weights, root=root, residual=residual, precision=precision
-        )
+        by_group = "batch system (g atom) n -> batch (system g) atom n"
+        rx, tx, weights = rearrange((rx, tx, weights), by_group, atom=size)
+        return Solution(rx, tx, weights, root=root, residual=residual, precision=precision)
 
     def describe(self, mu: Tensor, spread: Tensor) -> dict[str, Tensor]:
         """Directions and their variances, named as a paired spectral mixture's, and distances."""
@@ -180,9 +172,8 @@ class PathProcess:
                 named[f"{name}_{axis}_mu"] = mu[..., k]
                 named[f"{name}_{axis}_v"] = spread[..., k] * self.resolution[k] ** 2
             if side.curved:
-                named[f"{name}_inverse_distance"] = side.inverse_distance(
-                    mu[..., first : first + 3]
-                )
+                distance = side.inverse_distance(mu[..., first : first + 3])
+                named[f"{name}_inverse_distance"] = distance
         return named
 
 
@@ -202,5 +193,5 @@ def _by_atom(rows: Tensor, factor: np.ndarray) -> Tensor:
 
 def superpose(rx: Tensor, tx: Tensor) -> Tensor:
     """The sum of ``outer(rx, tx)`` over both middle axes of ``[batch, G, atoms, num_ant]``."""
-    rx, tx = (rearrange(x, "batch g atom ant -> batch (g atom) ant") for x in (rx, tx))
+    rx, tx = rearrange((rx, tx), "batch g atom ant -> batch (g atom) ant")
     return xp.matmul(rx, tx, transpose_a=True)

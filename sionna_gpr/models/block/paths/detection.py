@@ -11,9 +11,7 @@ import numpy as np
 
 from ....gp.beams import SensingMatrix
 from ....gp.kernels.rays import direction_prior
-from ....numerics import DType, Tensor, xp
-from ....numerics.axes import rearrange
-from ....numerics.linalg import TINY, abs2, scaled
+from ....numerics import TINY, DType, Tensor, abs2, rearrange, scaled, xp
 from .atoms import PathProcess, Paths
 
 # All were tuned on the design channels.
@@ -50,9 +48,8 @@ class Dictionary(NamedTuple):
     @classmethod
     def of(cls, process: PathProcess, sensing: SensingMatrix, real: DType) -> Dictionary:
         arrivals, departures = (xp.asarray(side.grid, real) for side in (process.rx, process.tx))
-        rx_mask, tx_mask = (
-            xp.asarray(x[:, None], real) for x in (process.rx_mask, process.tx_mask)
-        )
+        rx_mask = xp.asarray(process.rx_mask[:, None], real)
+        tx_mask = xp.asarray(process.tx_mask[:, None], real)
         rx = sensing.of_rx(scaled(process.rx.steering(arrivals), rx_mask))
         tx = sensing.of_tx(scaled(process.tx.steering(departures), tx_mask)[None])
         rx_norm = _floored(xp.sum(abs2(rx), axis=2))
@@ -81,10 +78,7 @@ def strongest_path(
     tx_norm = _floored(xp.concat(tx_norm, axis=1))  # [batch, G, D]
     snr, kept = _matched_filter(grid, scaled(residual, precision[:, None]), tx_norm)
     log_prior = _log_prior(process, grid, paths, kept)
-    snr, log_prior = (
-        rearrange(x, "batch arrival departure -> batch (arrival departure)")
-        for x in (snr, log_prior)
-    )
+    snr, log_prior = rearrange((snr, log_prior), "b arrival departure -> b (arrival departure)")
     peak, num_departures = xp.argmax(snr + log_prior, axis=1), grid.departures.shape[0]
     arrival, departure = xp.take_each(kept, peak // num_departures), peak % num_departures
     mu = xp.concat([xp.take(grid.arrivals, arrival), xp.take(grid.departures, departure)], axis=1)
@@ -123,9 +117,8 @@ def _log_prior(process: PathProcess, grid: Dictionary, paths: Paths, kept: Tenso
     broad_rx, broad_tx = grid.broad_prior
     prior = prior + xp.take(broad_rx, kept)[..., None] * (broad_tx / 2)
     if process.is_curvature.any():
-        curved_rx, curved_tx = (
-            xp.asarray(side.curvature_prior, prior.dtype) for side in (process.rx, process.tx)
-        )
+        curved_rx = xp.asarray(process.rx.curvature_prior, prior.dtype)
+        curved_tx = xp.asarray(process.tx.curvature_prior, prior.dtype)
         prior = prior * xp.take(curved_rx, kept)[..., None] * curved_tx
     return xp.log(prior)
 

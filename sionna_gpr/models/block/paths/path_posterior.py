@@ -1,6 +1,6 @@
 """The posterior of a channel given its paths, with their angles of departure marginalised.
 
-A batch element is one set of paths for one block. Atoms, ``G`` and ``K`` are as in `paths`.
+A batch element is one set of paths for one block. Atoms, ``G`` and ``K`` are as in `atoms.py`.
 """
 
 from __future__ import annotations
@@ -9,9 +9,8 @@ import math
 from typing import NamedTuple
 
 from ....gp.kernels.rays import direction_prior
-from ....numerics import Tensor, xp
-from ....numerics.axes import rearrange
-from ....numerics.linalg import TINY, abs2, as_complex, complex_normal, deviation, next_seed, scaled
+from ....numerics import TINY, Tensor, abs2, as_complex, rearrange, scaled, xp
+from ....numerics.linalg import complex_normal, deviation, next_seed
 from ..view import View
 from ..white import WhitePosterior, white_posterior
 from .atoms import PathProcess, Paths, Solution, in_systems, superpose
@@ -69,9 +68,8 @@ def _over_departures(
     Returns the mean as a factor on the fitted wave, and the variance that the alternatives add.
     Both are ``[batch, G, K, num_tx_ant]``.
     """
-    rx, tx_in_view, weights = (
-        x[:, :, :: process.atoms_per_path] for x in (solution.rx, solution.tx, solution.weights)
-    )
+    atoms = solution.rx, solution.tx, solution.weights
+    rx, tx_in_view, weights = (x[:, :, :: process.atoms_per_path] for x in atoms)
     precision, norm = solution.precision[:, None, None], xp.sum(abs2(rx), 3, keepdims=True)
     offsets = xp.asarray(process.tx.period(), precision.dtype)  # the first is zero
     ramps = process.tx.steering(offsets)  # the phases by which each offset shifts a wave
@@ -137,9 +135,7 @@ class PathPosterior(NamedTuple):
         for first in range(0, self.tx.shape[-1], width):
             with xp.after(*parts[-1:]):
                 energy = xp.sum(abs2(self._modes(self.tx[..., first : first + width])), axis=1)
-                parts.append(
-                    rearrange(energy, "batch (rx tx) -> batch rx tx", rx=self.rx.shape[-1])
-                )
+                parts.append(rearrange(energy, "b (rx tx) -> b rx tx", rx=self.rx.shape[-1]))
         departures = superpose(abs2(self.arrivals), self.angle_variance)
         return xp.concat(parts, axis=-1) + departures + self.white.variance()
 

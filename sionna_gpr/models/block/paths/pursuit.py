@@ -12,10 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.axes import rearrange
-from ....numerics.linalg import TINY, abs2, scaled
-from ....numerics.loops import iterate
+from ....numerics import TINY, Tensor, abs2, held_fixed, iterate, rearrange, scaled, xp
 from ..view import View
 from ..white import WHITE_FLOOR
 from .atoms import PathProcess, Paths, Solution
@@ -89,9 +86,7 @@ def pursue(
     process: PathProcess, search: Pursuit, data: SearchData, steps: range, total: int
 ) -> Pursuit:
     """Take some `steps` of a search that has a `total` of them. No gradient passes."""
-    search, z, pseudo_variance = xp.map_nest(
-        xp.stop_gradient, (search, data.view.z, data.pseudo_variance)
-    )
+    search, z, pseudo_variance = held_fixed((search, data.view.z, data.pseudo_variance))
     sounded, sensing = data.view.sounded, data.view.sensing
     grid = Dictionary.of(process, sensing, sounded.dtype)
 
@@ -115,7 +110,7 @@ def pursue(
         white = xp.relu(search.energy(weight) / dof - paths.noise) + WHITE_FLOOR
         return search._replace(paths=paths._replace(white=white))
 
-    return xp.map_nest(xp.stop_gradient, iterate(step, search, steps))
+    return held_fixed(iterate(step, search, steps))
 
 
 def _with_new_path(
@@ -144,10 +139,8 @@ def _refined(process: PathProcess, paths: Paths, solution: Solution) -> tuple[Pa
     below, `weights`, their `energy` and `gamma` are ``[batch, G, K, atoms]``, and atom 0 is the
     wave.
     """
-    weights, gamma = (
-        rearrange(x, "batch g (k atom) -> batch g k atom", atom=process.atoms_per_path)
-        for x in (solution.weights[..., 0], solution.gamma())
-    )
+    of_atoms, size = (solution.weights[..., 0], solution.gamma()), process.atoms_per_path
+    weights, gamma = rearrange(of_atoms, "batch g (k atom) -> batch g k atom", atom=size)
     energy = abs2(weights)
 
     snr = _path_snr(energy, gamma)

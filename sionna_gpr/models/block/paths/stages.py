@@ -12,9 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.batching import where_needed
-from ....numerics.linalg import scaled
+from ....numerics import Tensor, scaled, where_needed, xp
 from ..evidence import Evidence
 from ..white import white_variance
 from .atoms import PathProcess, Paths
@@ -58,9 +56,7 @@ class Finding(NamedTuple):
     def blank(cls, search: Pursuit, size: int, num_rx_ant: int) -> Finding:
         """A placeholder with the shapes of a finding of `size` paths. Its values mean nothing."""
         paths, h = search.paths.padded(size), xp.tile(search.residual[:, :1], [1, num_rx_ant, 1])
-        return cls(
-            paths=paths, energy=paths.power, mean=h, variance=xp.real(h), log_likelihood=paths.white
-        )
+        return cls(paths, paths.power, mean=h, variance=xp.real(h), log_likelihood=paths.white)
 
 
 @dataclass(frozen=True)
@@ -82,7 +78,7 @@ class PathSearch:
         return min(_FIRST, few), few, _MANY if most > _MANY else few
 
     def find(self, data: SearchData, kernel: KernelResult) -> Finding:
-        """Search for paths, and give their posterior. Gradients reach the data through the latter."""
+        """Search for paths, and give their posterior, through which gradients reach the data."""
         first, few, many = self._sizes
         # A search that learns the noise counts all of the disturbance as white scattering.
         noise = xp.zeros_like(data.noise) if self.learns_noise else data.noise
@@ -95,9 +91,8 @@ class PathSearch:
         blank = Finding.blank(search, many, len(self.process.rx.positions))
         found = where_needed(ended, self._finding, (search, data), otherwise=blank)
         ended = ended & (self._score(found) < kernel.score + _SHORTEST_LEAD)
-        search, found = where_needed(
-            ~ended, self._second_stage, (search, data), otherwise=(search.widened(few), found)
-        )
+        as_ended = search.widened(few), found
+        search, found = where_needed(~ended, self._second_stage, (search, data), as_ended)
         if many == few:
             return found
 

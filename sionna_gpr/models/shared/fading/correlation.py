@@ -18,9 +18,7 @@ from ....gp.banks.doppler import WHITE, DopplerBank
 from ....gp.banks.uneven import Series, log_likelihood
 from ....gp.beams import Beams
 from ....gp.data import Pilots
-from ....numerics import Tensor, xp
-from ....numerics.axes import rearrange
-from ....numerics.linalg import TINY, abs2, as_complex, scaled
+from ....numerics import TINY, Tensor, abs2, as_complex, held_fixed, rearrange, scaled, xp
 from .window import WINDOW, along_time, most_sounded
 
 # The bank's spectra are: independent blocks, a link at rest, and Jakes spectra from one that a
@@ -89,9 +87,7 @@ def learned_fading(
     ``estimates [batch, W, rx, tx]`` have the summed variances ``errors [batch, W]``. A link is
     `segments` consecutive batch elements, and has one spatial ``covariance [links, N, N]``.
     """
-    window, estimates, errors, covariance = xp.map_nest(
-        xp.stop_gradient, (window, estimates, errors, covariance)
-    )
+    window, estimates, errors, covariance = held_fixed((window, estimates, errors, covariance))
     # The mean squared correlation of two coefficients says how few are really independent.
     power = xp.real(xp.diagonal(covariance))
     squared_correlation = xp.mean(abs2(covariance), axis=[1, 2]) / xp.square(xp.mean(power, axis=1))
@@ -112,7 +108,7 @@ def learned_fading(
 
 
 def _pilot_series(window: Pilots, squared_correlation: Tensor, ports: Tensor) -> Series:
-    """The last soundings of each of the `ports`, divided by the standard deviation of their noise."""
+    """The last soundings of each of the `ports`, in units of their noise."""
     z, sounded = along_time(window, ports)
     (_, num_ports, length, chains), num_active = z.shape, window.active.shape[2]
     energy = xp.sum(xp.mean(abs2(z), axis=3) - sounded * window.noise[:, None], axis=2)
@@ -120,10 +116,8 @@ def _pilot_series(window: Pilots, squared_correlation: Tensor, ports: Tensor) ->
 
     # Keep the latest samples. If a port has too few, the rest have a gain of 0.
     times = xp.top_k(sounded * (1 + xp.arange(length, xp.float64)), min(_SAMPLES, length))[1]
-    whitening = (
-        xp.one_hot(times, length, xp.float64)
-        * (sounded * xp.rsqrt(window.noise)[:, None])[:, :, None]
-    )
+    inverse_std = sounded * xp.rsqrt(window.noise)[:, None]
+    whitening = xp.one_hot(times, length, xp.float64) * inverse_std[:, :, None]
     x = as_complex(whitening) @ z
     gain = xp.sum(whitening, axis=3) * xp.sqrt(power)[..., None]
 
@@ -141,17 +135,15 @@ def _estimate_series(
 ) -> Series:
     """Runs of consecutive spatial estimates, as samples of the channel in noise.
 
-    A run's SNR is its energy over its reported `errors`, up to `_ESTIMATE_SNR`. A `Series` has noise
-    of unit power, so each run is scaled to a mean energy of ``1 + snr`` a block. All entries of the
-    channel then count as a few independent ones.
+    A run's SNR is its energy over its reported `errors`, up to `_ESTIMATE_SNR`. A `Series` has
+    noise of unit power, so each run is scaled to a mean energy of ``1 + snr`` a block. All entries
+    of the channel then count as a few independent ones.
     """
     length, pilots_per_block = estimates.shape[1], window.z.shape[2] * window.z.shape[3]
     n = min(_SAMPLES, length)
     firsts = length - n * np.arange(1, min(length // n, _RUNS) + 1)  # the latest run first
-    x, errors, weight = (
-        xp.take(y, firsts[:, None] + np.arange(n), axis=1)  # [batch, runs, n, ...]
-        for y in (rearrange(estimates, "b time rx tx -> b time (rx tx)"), errors, window.weight)
-    )
+    runs, x = firsts[:, None] + np.arange(n), rearrange(estimates, "b time rx tx -> b time (rx tx)")
+    x, errors, weight = (xp.take(y, runs, axis=1) for y in (x, errors, window.weight))
 
     def run_total(y: Tensor | int) -> Tensor:
         return xp.sum(weight * y, axis=2, keepdims=True) + TINY
@@ -173,7 +165,6 @@ def _moments(probability: Tensor) -> tuple[Tensor, Tensor]:
     white = np.arange(len(_BANK.spread))[:, None] == _INDEPENDENT
     shift = np.where(white, 0, _BANK.shifts)
     variance = np.where(white, 1 / 12, _BANK.spread[:, None] ** 2)
-    mean, square = (
-        xp.sum(probability * xp.asarray(x), axis=[1, 2]) for x in (shift, shift**2 + variance)
-    )
+    mean = xp.sum(probability * xp.asarray(shift), axis=[1, 2])
+    square = xp.sum(probability * xp.asarray(shift**2 + variance), axis=[1, 2])
     return mean, xp.sqrt(xp.relu(square - xp.square(mean)))

@@ -21,9 +21,8 @@ import numpy as np
 
 from ....gp.beams import Beams, SensingMatrix
 from ....gp.data import Pilots, Summary
-from ....numerics import Tensor, xp
-from ....numerics.axes import rearrange
-from ....numerics.linalg import abs2, as_complex, in_precision, psd_inverse, scaled
+from ....numerics import Tensor, abs2, as_complex, in_precision, rearrange, scaled, xp
+from ....numerics.linalg import psd_inverse
 from .window import along_time, most_sounded
 
 # Nominal. The weights a and b of the kernel's two parts: b starts high, since it falls quickly
@@ -80,9 +79,7 @@ def summarise(kernel: SpaceTime, window: Pilots, now: Tensor, beams: Beams) -> R
     z, sounded = along_time(window, ports)
 
     # The weights w [batch, ports, W]. A row of the block's own pilots weighs only `now`.
-    power = rearrange(
-        xp.real(xp.diagonal(in_space)), "b (port chain) -> b port chain", chain=chains
-    )
+    power = rearrange(xp.real(xp.diagonal(in_space)), "b (port c) -> b port c", c=chains)
     present, time = xp.one_hot(now, length, xp.float64)[:, None], _toeplitz(kernel.time[0], length)
     snr = sounded * (1 - present) * xp.mean(power, axis=2, keepdims=True) / window.noise[:, None]
     summaries = _wiener_weights(xp.stop_gradient(time), xp.stop_gradient(snr[:, :count]), now)
@@ -103,7 +100,7 @@ def summarise(kernel: SpaceTime, window: Pilots, now: Tensor, beams: Beams) -> R
     )
 
 
-def space_time_estimate(rows: Rows, shape: tuple[int, int]) -> Summary:
+def estimate(rows: Rows, shape: tuple[int, int]) -> Summary:
     """Step 2: the posterior of channels of `shape`, and the likelihood of the block's pilots.
 
     With ``C = L L^H``, the rows ``L^-1 y`` are independent innovations. The pilots come last, so
@@ -116,7 +113,7 @@ def space_time_estimate(rows: Rows, shape: tuple[int, int]) -> Summary:
     mean = xp.matmul(both, innovation, adjoint_a=True)[:, 1:, 0]
 
     # The degrees of freedom are the posterior variance of the pilots, over their noise.
-    explained = abs2(rows.own.apply(projection))
+    explained = abs2(rows.own.apply(xp.conj(projection)))
     own = slice(-explained.shape[2] * explained.shape[3], None)
     remaining = xp.sum(xp.real(xp.diagonal(rows.gram))[:, own], 1) - xp.sum(explained, [1, 2, 3])
     terms = -xp.log(np.pi * xp.square(pivots)) - abs2(innovation[..., 0])
@@ -158,13 +155,12 @@ def advantage(space_time: Summary, spatial: Summary, window: Pilots, beams: Beam
     those pilots, by Stein's unbiased risk estimate ``|z - mean|^2 / no + 2 dof``. That holds
     even if the kernel is wrong, as it is where a line of sight stays and all else fades.
     """
-    space_time, spatial, blocks = xp.map_nest(
-        lambda x: rearrange(x, "link block ... -> (link block) ..."), (space_time, spatial, window)
-    )
+    by_link = space_time, spatial, window
+    space_time, spatial, blocks = rearrange(by_link, "link block ... -> (link block) ...")
     sensing = beams.sensing(blocks.active, spatial.mean.shape[-1])
 
-    def measures(estimate: Summary) -> Tensor:
-        mean, _, log_likelihood, dof = (in_precision(x, xp.float64) for x in estimate)
+    def measures(summary: Summary) -> Tensor:
+        mean, _, log_likelihood, dof = in_precision(summary, xp.float64)
         risk = xp.sum(abs2(blocks.z - sensing.apply(mean)), axis=[1, 2]) / blocks.noise + 2 * dof
         return xp.stack([log_likelihood, -risk], axis=1)
 
@@ -194,9 +190,8 @@ def _wiener_weights(time: Tensor, snr: Tensor, now: Tensor) -> Tensor:
     proportional to ``k G (G K G + I)^-1 G``.
     """
     gain = xp.sqrt(xp.relu(snr))
-    covariance = scaled(time, gain[..., None] * gain[:, :, None]) + xp.eye(
-        time.shape[0], time.dtype
-    )
+    noise = xp.eye(time.shape[0], time.dtype)
+    covariance = scaled(time, gain[..., None] * gain[:, :, None]) + noise
     with_now = scaled(xp.conj(xp.take(time, now))[:, None], gain)
     weights = scaled(xp.conj(xp.psd_solve(covariance, with_now[..., None])[..., 0]), gain)
     norm = xp.sqrt(xp.sum(abs2(weights), axis=2, keepdims=True))

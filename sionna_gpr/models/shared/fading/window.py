@@ -1,12 +1,10 @@
-"""Consecutive blocks of one link. A *window* is such `Pilots`, ``[batch, W]``, in double precision."""
+"""A *window* is the `Pilots` ``[batch, W]`` of consecutive blocks, in double precision."""
 
 from __future__ import annotations
 
 from ....gp.data import Pilots
 from ....gp.separable import JITTER
-from ....numerics import Tensor, xp
-from ....numerics.axes import rearrange
-from ....numerics.linalg import as_complex, in_precision
+from ....numerics import Tensor, as_complex, in_precision, rearrange, xp
 
 # The blocks that inform one another. Time and memory for each block grow with it, and a still link
 # gains 3 dB from twice as many.
@@ -15,7 +13,7 @@ WINDOW = 64
 
 def as_window(pilots: Pilots) -> Pilots:
     """Pilots of about unit power, in double precision and with a noise above zero."""
-    z, noise, weight = (in_precision(x, xp.float64) for x in pilots[:3])
+    z, noise, weight = in_precision(pilots[:3], xp.float64)
     return Pilots(z, noise + JITTER, weight, pilots.active)
 
 
@@ -32,7 +30,5 @@ def along_time(window: Pilots, ports: Tensor) -> tuple[Tensor, Tensor]:
     """
     selection = xp.equal(window.active[..., None], ports[:, None, None])
     selection = xp.astype(selection, xp.float64) * window.weight[..., None, None]
-    z = rearrange(
-        window.z @ as_complex(selection), "batch time chain port -> batch port time chain"
-    )
+    z = rearrange(window.z @ as_complex(selection), "b time chain port -> b port time chain")
     return z, xp.matrix_transpose(xp.sum(selection, axis=2))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, psd_eigh, scaled
+from ....numerics import TINIEST, Tensor, abs2, scaled, xp
+from ....numerics.linalg import psd_eigh
 
 
 class Disturbance(NamedTuple):
@@ -105,4 +105,4 @@ def quietest(scatter: Tensor, count: Tensor, weight: Tensor, floor: Tensor) -> l
 
 def noise_floor(no: Tensor, power: Tensor) -> Tensor:
     """``no [B, num_rx_ant]``, raised above zero and above the rounding error of `power` ``[B]``."""
-    return no + 1e-6 * xp.mean(no, 1, keepdims=True) + 1e-10 * power[:, None] + 1e-100
+    return no + 1e-6 * xp.mean(no, 1, keepdims=True) + 1e-10 * power[:, None] + TINIEST

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, scaled
+from ....numerics import Tensor, abs2, rearrange, scaled, xp
 from ..reading.comb import Comb
 
 # A residual stands out if it has this many times the power of the median one, or of its neighbours.
@@ -53,7 +52,7 @@ class Outliers:
         before, after = (by_symbol - xp.take(by_symbol, x, axis=3) for x in self._neighbours.T)
         nearer = xp.sum(abs2(before) - abs2(after), axis=[1, 2], keepdims=True) < 0
         difference = scaled(xp.where(nearer, before, after), xp.asarray(1.0 * self._in_comb))
-        difference = xp.reshape(difference, [-1, z.shape[1], self._rows.size])
+        difference = rearrange(difference, "batch rx symbol place -> batch rx (symbol place)")
         return xp.take(difference, self._order, axis=2)
 
     def _powers(self, by_symbol: Tensor, noise: Tensor) -> _Powers:
@@ -65,23 +64,17 @@ class Outliers:
         nearby = xp.max(xp.take(coherent, self._neighbours, axis=1), axis=2)
         in_comb = np.flatnonzero(self._in_comb)
         median = xp.sort(xp.take(total, in_comb, axis=1))[:, len(in_comb) // 2]
-        threshold = (
-            _OUTLYING * xp.maximum(median, xp.stop_gradient(xp.mean(noise, axis=1)))[:, None]
-        )
-        return _Powers(
-            of_mean=of_mean,
-            jump=xp.relu(xp.minimum(coherent, _OUTLYING * nearby) - threshold),
-            outlying=xp.relu(total - threshold),
-            total=total,
-        )
+        typical = xp.maximum(median, xp.stop_gradient(xp.mean(noise, axis=1)))
+        threshold = _OUTLYING * typical[:, None]
+        jump = xp.relu(xp.minimum(coherent, _OUTLYING * nearby) - threshold)
+        return _Powers(of_mean, outlying=xp.relu(total - threshold), jump=jump, total=total)
 
     def spurs(self, residual: Tensor, noise: Tensor) -> Tensor:
         """The part of `residual` to leave out of the observations."""
         power = self._powers(xp.take(residual, self._rows, axis=2), noise)
         fraction = xp.divide_no_nan(xp.relu(power.outlying - power.jump), power.total)
-        return scaled(
-            residual, xp.take(fraction, self._order % self._rows.shape[1], axis=1)[:, None]
-        )
+        place = self._order % self._rows.shape[1]  # of each observation
+        return scaled(residual, xp.take(fraction, place, axis=1)[:, None])
 
     def added_to(self, h: Tensor, variance: Tensor, *, residual: Tensor, noise: Tensor) -> tuple:
         """Add the jumps to the channel `h`, and the power of all outliers to its `variance`."""
@@ -102,12 +95,11 @@ class Outliers:
 
     def _interpolated(self, x: Tensor) -> Tensor:
         """Interpolate ``[batch, any, places]`` to ``[batch, any, 1, streams, subcarriers]``."""
-        (_, members, *size), (rows, n) = self._nodes.shape, x.shape[1:]
-        x = xp.permute_dims(xp.reshape(x, [-1, members, rows, n]), [0, 2, 1, 3])
-        nodes = self._nodes + n * np.arange(members)[:, None, None]
-        x = xp.take(xp.reshape(x, [-1, rows, members * n]), nodes, axis=2)
-        x = xp.sum(scaled(x, xp.asarray(self._node_weights)), axis=2)
-        return xp.reshape(xp.permute_dims(x, [0, 2, 1, 3, 4]), [-1, rows, 1, *size])
+        members = self._nodes.shape[1]
+        joined = rearrange(x, "(slot member) any place -> slot any (member place)", member=members)
+        nodes = self._nodes + x.shape[2] * np.arange(members)[:, None, None]
+        weighted = scaled(xp.take(joined, nodes, axis=2), xp.asarray(self._node_weights))
+        return rearrange(xp.sum(weighted, axis=2), "slot any member ... -> (slot member) any 1 ...")
 
 
 def _neighbours(comb: Comb) -> np.ndarray:

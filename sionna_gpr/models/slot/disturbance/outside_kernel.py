@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import as_complex, scaled
+from ....numerics import Tensor, as_complex, rearrange, scaled, xp
 from .covariance import Disturbance, quietest
 
 # Where the kernel leaves no coordinate free, the disturbance halves in each step: this many
@@ -18,10 +17,11 @@ def outside_kernel(x: Tensor, snr: Tensor, *, last: Disturbance, ceiling: Tensor
     ``snr [batch, Doppler modes, n]`` is the channel's power there, over the noise variance of the
     `last` estimate. The result's mean power is at most `ceiling` times its floor.
     """
-    _, modes, n, windows, size = x.shape
+    windows, size = x.shape[3:]
     # What a Wiener filter would reject of each coordinate, were its signal from one direction.
     rejected = 1 / (1 + size * snr)
-    columns = xp.reshape(scaled(x, rejected[..., None, None]), [-1, modes, n * windows, size])
+    residual = scaled(x, rejected[..., None, None])
+    columns = rearrange(residual, "batch mode n window rx -> batch mode (n window) rx")
     scatter = xp.matmul(columns, xp.conj(columns), transpose_a=True)  # of each Doppler mode
     # Each sample counts by its squared weight, and has 1 + snr times the disturbance's power.
     count = windows * xp.sum(xp.square(rejected), axis=2)

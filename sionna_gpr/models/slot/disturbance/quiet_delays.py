@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.fft import dct
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, phasor, scaled
+from ....numerics import TINY, Tensor, abs2, phasor, rearrange, scaled, xp
 from ..reading.comb import Comb
 from .covariance import Disturbance, quietest, upper_bound
 
@@ -82,11 +81,12 @@ class QuietDelays:
         if len(self._symbols) > 1:
             unit = xp.asarray(self._first.noise_gain**-0.5)
             parts.append(modes[1:] @ scaled(xp.take(z, self._symbols, axis=2), unit))
-        parts = [xp.permute_dims(x, [0, 2, 1, 3]) for x in parts or [0 * z[:, :, None]]]
+        parts = parts or [0 * z[:, :, None]]
+        parts = [rearrange(x, "batch rx mode n -> batch mode rx n") for x in parts]
         scatter = xp.concat([xp.matmul(x, x, adjoint_b=True) for x in parts], axis=1)
         count = np.concatenate([np.full(x.shape[1], 1.0 * x.shape[3]) for x in parts])
         count = xp.asarray(count) + 0 * floor[:, :1]
         scatter, count, _ = quietest(scatter, count, count, floor)
         sample = scaled(scatter, 1 / count[:, None, None])
         power = xp.mean(xp.real(xp.diagonal(sample)) / floor, axis=1)
-        return Disturbance.of(sample, count[:, None], floor), upper_bound(power, count) + 1e-9
+        return Disturbance.of(sample, count[:, None], floor), upper_bound(power, count) + TINY

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, in_precision, scaled
+from ....numerics import Tensor, abs2, held_fixed, in_precision, rearrange, scaled, xp
 from ..reading.comb import Comb
 from ..reading.despreading import despread
 from ..reading.grid import PilotGrid
@@ -73,15 +72,13 @@ class SlotWhitening:
         grid, size, real = self._grid, y.shape[1], err_var.dtype
         band = self._sub_bands(size)
         nearest = np.minimum(np.searchsorted(grid.subcarriers, range(grid.fft_size)), len(band) - 1)
-        matrices, power = (
-            xp.reshape(in_precision(x, real), [-1, band[-1] + 1, *x.shape[1:]])
-            for x in (disturbance.whitening(), disturbance.variances())
-        )
+        each = in_precision((disturbance.whitening(), disturbance.variances()), real)
+        matrices, power = rearrange(each, "(b band) ... -> b band ...", band=int(band[-1]) + 1)
 
         def whiten(x: Tensor, band: np.ndarray) -> Tensor:
             places, filled = _grouped(band, np.arange(len(band)))
             white = xp.einsum("bgij,bjsgk->bisgk", matrices, xp.take(x, places, axis=3))
-            white = xp.reshape(white, [-1, *x.shape[1:3], places.size])
+            white = rearrange(white, "slot rx any band k -> slot rx any (band k)")
             return xp.take(white, np.flatnonzero(filled), axis=3)
 
         # An estimate's error comes from the disturbance and has its colour, so it whitens with it.
@@ -93,7 +90,7 @@ class SlotWhitening:
 
         `y` is ``[B, num_rx_ant, elements]``, and `h_hat` ``[B, num_rx_ant, streams, elements]``.
         """
-        y, h_hat, no = (in_precision(xp.stop_gradient(x), xp.float64) for x in (y, h_hat, no))
+        y, h_hat, no = in_precision(held_fixed((y, h_hat, no)), xp.float64)
         residual = y - xp.sum(h_hat * xp.take(pilots, self.elements, axis=1), axis=2)
         floor = noise_floor(no, xp.mean(abs2(y), axis=[1, 2]))
         on_pilots = xp.take(abs2(residual) / floor[..., None], np.flatnonzero(self._sent), axis=2)
@@ -108,12 +105,11 @@ class SlotWhitening:
         )
         samples = xp.concat([residual, self._quiet_samples(y, pilots)], axis=2)
 
-        size = y.shape[1]
-        places, filled = _grouped(self._sub_bands(size), self._subcarrier)
+        places, filled = _grouped(self._sub_bands(y.shape[1]), self._subcarrier)
         usable = xp.take(usable, places, axis=1) * xp.asarray(filled, usable.dtype)
         samples = scaled(xp.take(samples, places, axis=2), usable[:, None])
-        samples = xp.reshape(xp.permute_dims(samples, [0, 2, 1, 3]), [-1, size, places.shape[1]])
-        count = xp.maximum(xp.reshape(xp.sum(usable, axis=2), [-1, 1]), 1)
+        samples = rearrange(samples, "slot rx band sample -> (slot band) rx sample")
+        count = xp.maximum(rearrange(xp.sum(usable, axis=2), "slot band -> (slot band) 1"), 1)
         sample = scaled(xp.matmul(samples, samples, adjoint_b=True), 1 / count[..., None])
         return Disturbance.of(sample, count, xp.repeat(floor, len(places), axis=0))
 
@@ -121,9 +117,8 @@ class SlotWhitening:
         observations = self._seen
         tiles = xp.take(y, np.searchsorted(self.elements, observations.elements), axis=2)
         z = xp.sum(tiles * observations.weights(observations.codes(pilots)), axis=-1)
-        return xp.reshape(
-            self._quiet.samples(z), [xp.shape(y)[0], y.shape[1], len(self._quiet.subcarrier)]
-        )
+        samples, count = self._quiet.samples(z), len(self._quiet.subcarrier)
+        return xp.reshape(samples, [xp.shape(y)[0], y.shape[1], count])  # which may be none
 
 
 def _grouped(band: np.ndarray, subcarrier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The prior over frequency: a delay profile, its first arrival, and precoding sub-bands.
 
 Delays are in cycles per subcarrier: seconds times the subcarrier spacing. The constants were chosen
-on the sweep with seed 0, and on the thin combs of `benchmark combs`.
+on the random links, and on the thin combs of `benchmark combs`.
 """
 
 from __future__ import annotations
@@ -14,8 +14,7 @@ from scipy.fft import next_fast_len
 from ....gp.banks.bank import log_gaussian
 from ....gp.banks.spectra import Spectrum
 from ....gp.kernels.points import Pairs
-from ....numerics import Tensor, xp
-from ....numerics.linalg import as_complex
+from ....numerics import TINY, Tensor, as_complex, xp
 from ..reading.layout import Layout
 
 # The grid has three delays in each resolution cell of a predicting window, within these limits on
@@ -82,14 +81,10 @@ class DelayPrior:
         # The prior mean of the spectrum is the mean profile convolved with the arrival's prior.
         aperture, arrival = layout.aperture, np.fft.fft(np.exp(log_arrival), self.size)
         mean = np.fft.ifft(arrival * np.fft.fft(weight @ self._profiles)).real
-        self.spectra = {
-            "delay": Spectrum(("subcarrier",), self._tones, prior=mean, aperture=aperture)
-        }
+        self.spectra = {"delay": Spectrum(("subcarrier",), self._tones, mean, aperture)}
         if self._bands:
             prior = weight @ self._band_powers
-            self.spectra["sub_bands"] = Spectrum(
-                self._bands, self._same_band, prior=prior, aperture=aperture
-            )
+            self.spectra["sub_bands"] = Spectrum(self._bands, self._same_band, prior, aperture)
 
     def _log_arrival_prior(self, hertz: float) -> np.ndarray:
         """A mixture of two Gaussians over the `arrivals`: synchronised links, and all others."""
@@ -180,12 +175,12 @@ class DelayPrior:
         aliases = np.clip(np.arange(self.size)[:, None] + periods, 0, self.size - 1)
         possible = self._log_possible(self.delays[:, None] + self.step * periods) == 0
         target = aliases[range(self.size), possible.argmax(axis=1)]
-        kept = xp.asarray(possible.any(axis=1, keepdims=True) + 1e-12)
+        kept = xp.asarray(possible.any(axis=1, keepdims=True) + TINY)
         return xp.segment_sum(power * kept, target, self.size)
 
     def split_among_aliases(self, power: Tensor, like: Tensor) -> Tensor:
         """Sum the spectrum `power` over each set of aliases, and split it as `like` is split."""
-        steps, like = round(self._period / self.step), like + 1e-14
+        steps, like = round(self._period / self.step), like + TINY
         alias = np.arange(self.size) % steps
         folded, total = (xp.take(xp.segment_sum(x, alias, steps), alias) for x in (power, like))
         return folded * like / total

@@ -1,8 +1,8 @@
 """The prior on the Doppler bank for the pilots of an OFDM slot.
 
-Lags count symbols, so frequencies are in cycles per symbol. The constants were
-chosen on the sweep with seed 0 and on still links with adjacent pilot symbols. Those that were
-varied by a factor of 2 moved the sweep's mean at low SNR by under 0.05 dB.
+Lags count symbols, so frequencies are in cycles per symbol. The constants were chosen on the random
+links, and on still links with adjacent pilot symbols. Those that were varied by a factor of 2 moved
+the random links' mean at low SNR by under 0.05 dB.
 """
 
 from __future__ import annotations
@@ -61,16 +61,13 @@ class DopplerPrior:
         self._bank = DopplerBank(spread=spread, walk=walk, jitter=jitter, shifts=self.shifts)
         # The prior on the shift mixes two Gaussians: for motion, and for an oscillator's offset.
         distance, log_cell = self.shifts - centre, np.log(cells)
-        from_motion = log_gaussian(
-            distance, _SHIFT_PER_SPREAD * spread[:, None] + cells.min(), log_cell
-        )
+        motion_rms = _SHIFT_PER_SPREAD * spread[:, None] + cells.min()
+        from_motion = log_gaussian(distance, motion_rms, log_cell)
         # Within a given range, any offset is as likely as another.
         offset_rms = np.ptp(limits) if np.isfinite(limits[0]) else _OFFSET
         from_offset = log_gaussian(distance, offset_rms, log_cell)
-        offset_probability = _OSCILLATOR if centre == 0 else 1 - _RARE
-        log_shift = np.logaddexp(
-            np.log1p(-offset_probability) + from_motion, np.log(offset_probability) + from_offset
-        )
+        p_offset = _OSCILLATOR if centre == 0 else 1 - _RARE
+        log_shift = np.logaddexp(np.log1p(-p_offset) + from_motion, np.log(p_offset) + from_offset)
         self.log_prior = np.log(mass / mass.sum())[:, None] + log_shift
         prior = np.exp(self.log_prior).ravel()
         self.spectrum = Spectrum(("symbol",), self._atoms, prior=prior, aperture=on_symbols(times))

@@ -43,9 +43,8 @@ class SlotKernel:
 
     def __init__(self, rx: Points, layout: Layout, settings: SlotSettings) -> None:
         times = np.unique(layout.comb.symbol)
-        self.doppler = DopplerPrior(
-            times, layout.num_symbols, typical=settings.doppler, limits=settings.doppler_range
-        )
+        typical, limits = settings.doppler, settings.doppler_range
+        self.doppler = DopplerPrior(times, layout.num_symbols, typical, limits)
         self.delay = DelayPrior(layout, settings.subcarrier_spacing, settings.delay_range)
 
         # Each separate factor is a spectrum, the points where it is observed, and its targets.

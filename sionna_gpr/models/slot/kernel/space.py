@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ....gp.banks.spectra import Spectrum
-from ....gp.kernels.points import Pairs, Points
+from ....gp.kernels.points import SAME_PLACE, Pairs, Points
 from ....gp.kernels.rays import direction_prior_numpy
 
 _PER_BEAMWIDTH = 4  # directions; 3 lose 0.3 dB on CDL-B into 16 antennas
@@ -26,11 +26,11 @@ def angular_spectrum(points: Points, side: str, sounded: np.ndarray) -> Spectrum
     axes = tuple(axis for axis in points.coords if axis != f"{side}_pol")
     states = _POLARIZATIONS if f"{side}_pol" in points.coords else np.ones((1, 1))
     lengths = np.array([points.extent(axis) + 1 for axis in axes])
-    resolved = lengths > 1 + 1e-6
+    resolved = lengths > 1 + SAME_PLACE
     # The most directions in each cell of a beamwidth that the bound on memory allows.
     affordable = _MOST_VALUES / len(Pairs.between(points, points)) / len(states) / lengths.prod()
     density = min(_PER_BEAMWIDTH, affordable ** (1 / max(resolved.sum(), 1)))
-    sizes = np.where(resolved, np.ceil(density * lengths - 1e-6), 1).astype(int)
+    sizes = np.where(resolved, np.ceil(density * lengths - SAME_PLACE), 1).astype(int)
     mesh = np.meshgrid(*map(np.fft.fftfreq, sizes), indexing="ij")
     directions, groups = np.reshape(mesh, [len(axes), -1]), np.arange(points.num_groups)
 
@@ -41,14 +41,11 @@ def angular_spectrum(points: Points, side: str, sounded: np.ndarray) -> Spectrum
         coupling = (states[:, first] * states[:, second].conj()).T
         same = pairs.coincide(ignoring=tuple(pairs.lag.keys() - points.coords.keys()))
         independent = same[:, None] * (pairs.groups[:, :1] == groups) * len(groups)
-        return np.hstack(
-            [(waves[..., None] * coupling[:, None]).reshape(len(pairs), -1), independent]
-        )
+        polarised = waves[..., None] * coupling[:, None]
+        return np.hstack([polarised.reshape(len(pairs), -1), independent])
 
     flat = np.ones(directions.shape[1])
     weight = direction_prior_numpy(directions.T) if len(axes) == 2 else flat
     waves = np.repeat(weight, len(states)) / (weight.sum() * len(states))
     prior = np.r_[(1 - _INDEPENDENT) * waves, np.full(len(groups), _INDEPENDENT / len(groups))]
-    return Spectrum(
-        tuple(points.coords), atoms, prior=prior, aperture=points[sounded], by_group=len(groups) > 1
-    )
+    return Spectrum(tuple(points.coords), atoms, prior, points[sounded], by_group=len(groups) > 1)

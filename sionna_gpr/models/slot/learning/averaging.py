@@ -11,16 +11,14 @@ from ....gp.banks.bank import Bank, Samples, probabilities
 from ....gp.banks.spectra import Powers
 from ....gp.solvers.factor import Eigensystem
 from ....gp.solvers.kronecker import along
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2
+from ....numerics import Tensor, abs2, rearrange, xp
 from ..kernel.slot_kernel import SlotKernel
 from ..reading.layout import Layout
 from .cyclic_shifts import CyclicShifts, aligned
 
 # The pilots cannot tell which alias an echo is; only the rough outline of the profile can. A
 # channel's few clusters fix that outline no better than this many samples would.
-# Chosen on urban links with and without
-# timing errors: fewer hedge too much on the former, and more too little on the latter.
+# Chosen on urban links: fewer hedge too much with timing errors, and more too little without.
 _CLUSTERS = 6.0
 
 
@@ -54,13 +52,9 @@ class Averaging:
         )
         if not layout.static:
             factor = kernel.factors.get("doppler", band)
-            self._doppler_bank = Bank(
-                factor.observed,
-                shapes=kernel.doppler.shapes(factor.observed),
-                axis="symbol",
-                shifts=kernel.doppler.shifts,
-                noise_gain=factor.noise_gain,
-            )
+            shapes, shifts = kernel.doppler.shapes(factor.observed), kernel.doppler.shifts
+            gain = factor.noise_gain
+            self._doppler_bank = Bank(factor.observed, shapes, "symbol", shifts, noise_gain=gain)
 
     def from_priors(self, white: Tensor) -> Average:
         """Average Doppler, and then delay given Doppler, with the other spectra at their priors.
@@ -74,8 +68,7 @@ class Averaging:
         snr = (excess + xp.sqrt(excess**2 + 4 / math.prod(white.shape[1:]))) / 2
         powers = kernel.prior(snr)
         if not layout.static:
-            x = self._along_time(white)
-            x = xp.reshape(x, [-1, 1, math.prod(x.shape[1:3]), x.shape[3]])
+            x = rearrange(self._along_time(white), "b other window n -> b 1 (other window) n")
             powers["doppler"] = self._mean_doppler(Samples.of(x, snr[:, None]), powers)
 
         folded = kernel.part_of_band(["doppler"], powers) if layout.folded else None
@@ -99,8 +92,8 @@ class Averaging:
         for axis, (name, system) in enumerate(systems.items()):
             if name != with_time:
                 data = along(system.basis, data, axis, adjoint=True)
-                size = snr.shape[1] * system.values.shape[1]
-                snr = xp.reshape(snr[..., None] * system.values[:, None], [-1, size])
+                snr = snr[..., None] * system.values[:, None]
+                snr = rearrange(snr, "batch before this -> batch (before this)")
         return self._mean_doppler(Samples.of(self._along_time(data), snr), powers)
 
     def _mean_doppler(self, samples: Samples, powers: Powers) -> Tensor:
@@ -110,13 +103,13 @@ class Averaging:
         folded = kernel.part_of_band(others, powers) if self._layout.folded else None
         fit, log_det, *_ = self._doppler_bank.evidence(samples, folded)
         probability = probabilities(fit[:, 0] + (xp.asarray(log_prior) - log_det))
-        return xp.matrix_transpose(xp.reshape(probability, [-1, log_prior.size]))
+        return rearrange(probability, "batch shape shift -> (shape shift) batch")
 
     def _along_time(self, data: Tensor) -> Tensor:
         """Vectors along the factor that holds time: ``[batch, other coordinates, windows, n]``."""
-        axis = data.ndim - 2 if self._layout.folded else 2
-        x = xp.permute_dims(data, [*(a for a in range(data.ndim) if a != axis), axis])
-        return xp.reshape(x, [-1, math.prod(x.shape[1:-2]), *x.shape[-2:]])
+        if self._layout.folded:
+            return rearrange(data, "batch ... n window -> batch (...) window n")
+        return rearrange(data, "batch rx n ... window -> batch (rx ...) window n")
 
     def _along_band(self, white: Tensor, snr: Tensor, powers: Powers) -> Samples:
         """Vectors along the band, in the strongest Doppler mode, which holds nearly all power."""
@@ -125,9 +118,7 @@ class Averaging:
             value, place = xp.top_k(modes.values, 1)
             white = along(xp.take_each(modes.basis, place, axis=2), white, 1, adjoint=True)
             snr = snr * value[:, 0]
-        antennas, streams = white.shape[1], len(self._layout.stacked)
-        n, windows = white.shape[-2:]
-        x = xp.permute_dims(xp.reshape(white, [-1, antennas, streams, n, windows]), [0, 2, 3, 1, 4])
-        x = xp.reshape(x, [-1, 1, streams, n, antennas * windows])
-        count = 0 * snr[:, None] + streams * antennas * windows
+        # Between the antennas and the points lie the stacked streams, and at most one mode.
+        x = rearrange(white, "batch rx ... n window -> batch 1 (...) n (rx window)")
+        count = 0 * snr[:, None] + x.shape[2] * x.shape[4]
         return Samples(scatter=xp.matmul(x, x, adjoint_b=True), count=count, snr=snr[:, None])

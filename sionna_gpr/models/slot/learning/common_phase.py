@@ -25,8 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, phasor
+from ....numerics import TINIEST, TINY, Tensor, abs2, phasor, xp
 from ..reading.layout import Layout
 from ..reading.tracking_pilots import TrackingPilots
 
@@ -110,7 +109,7 @@ class PhaseTracker:
         # power puts that variation in square radians too.
         power = xp.sum(abs2(xp.mean(aligned, axis=1)), axis=1, keepdims=True)
         other_power = xp.sum(abs2(xp.asarray(self._modes.T + 0j) @ aligned), axis=2)
-        other_power = other_power / (power + 1e-12)
+        other_power = other_power / (power + TINY)
         raw_modes, num_pilots = raw @ xp.asarray(self._modes), pilots.shape[2]
         gain, noise, walk = self._average(raw_modes, other_power, num_pilots)
 
@@ -118,9 +117,8 @@ class PhaseTracker:
         deviation = steps - xp.mean(steps, 1, keepdims=True)
         step_variance = xp.mean(xp.square(deviation), 1, keepdims=True)
         fading = xp.relu(xp.mean(other_power, 1, keepdims=True) - (2 * num_pilots - 1) * noise)
-        shrinkage = xp.exp(
-            -xp.square(step_variance / _UNSAFE_STEP**2) - xp.square(fading / _UNSAFE_FADING)
-        )
+        risk = xp.square(step_variance / _UNSAFE_STEP**2) + xp.square(fading / _UNSAFE_FADING)
+        shrinkage = xp.exp(-risk)
         cycles = shrinkage * gain * raw_modes / (2 * np.pi)
         # Fading that is taken for a phase is put back with it, so only the noise is an error.
         of_modes = (gain * noise) @ xp.asarray(self._error_weights)
@@ -141,7 +139,7 @@ class PhaseTracker:
         other, total = self._background, self._background + self._oscillator
         gain, count = self._oscillator / total, 2 * num_pilots * other.shape[1]
         noise = other_power @ xp.asarray(1 / other.T) + xp.square(raw) @ xp.asarray(1 / total.T)
-        noise = noise / count + 1e-20  # s, at its likeliest under each hypothesis
+        noise = noise / count + TINIEST  # s, at its likeliest under each hypothesis
         log_det = ((2 * num_pilots - 1) * np.log(other) + np.log(total)).sum(axis=1)
         weight = xp.softmax(xp.asarray(self._log_prior - log_det / 2) - count / 2 * xp.log(noise))
         mean_noise = xp.sum(weight * noise, axis=1, keepdims=True)

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....gp.banks.bank import Evidence
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, phasor, scaled
+from ....gp.banks.bank import BankScores
+from ....numerics import Tensor, abs2, phasor, rearrange, scaled, xp
 from ..kernel.delay import DelayPrior
 from ..reading.layout import Layout
 
 _ALIASES = np.array([0.0, -1, 1])  # periods of the comb
-# The log odds against cyclic shifts, for each stream. No link of the sweep reaches them by fading.
+# The log odds against cyclic shifts, for each stream. No random link reaches them by fading.
 _LOG_ODDS = 5.0
 
 
@@ -44,14 +43,14 @@ class CyclicShifts(NamedTuple):
         # All aliases agree on the pilots of their stream.
         pilot = comb.subcarrier[np.argmax(comb.stream[:, None] == np.arange(streams), axis=0)]
         tones = np.exp(-2j * np.pi * (at - pilot[:, None])[..., None] * _ALIASES / comb.spacing)
-        shape = [-1, len(layout.shifts), streams, 1]
-        mean = xp.sum(scaled(xp.asarray(tones), xp.reshape(self.aliases, [*shape, 3])), axis=4)
-        mean = mean * phasor(-xp.reshape(self.delay, shape) * xp.asarray(at))
-        mean = xp.reshape(mean, [-1, 1, 1, streams, len(layout.subcarriers)])
+        by_member, members = "(slot member) stream ... -> slot member stream 1 ...", len(at)
+        delay, aliases = (rearrange(x, by_member, member=members) for x in self)
+        mean = xp.sum(scaled(xp.asarray(tones), aliases), axis=4) * phasor(-delay * xp.asarray(at))
+        mean = rearrange(mean, "slot member stream k -> (slot member) 1 1 stream k")
         return mean, xp.relu(1 - abs2(mean))
 
 
-def aligned(evidence: Evidence, prior: DelayPrior, layout: Layout) -> tuple[Tensor, CyclicShifts]:
+def aligned(evidence: BankScores, prior: DelayPrior, layout: Layout) -> tuple[Tensor, CyclicShifts]:
     """The fit of all streams together, ``[batch, shapes, arrivals]``, and their shifts."""
     together, streams, size = xp.sum(evidence.fit, axis=1), len(layout.streams), prior.num_arrivals
     zero = xp.zeros([xp.shape(together)[0], streams], together.dtype)
@@ -73,9 +72,10 @@ def aligned(evidence: Evidence, prior: DelayPrior, layout: Layout) -> tuple[Tens
         best_shape = xp.argmax(separate, axis=1)
         arrival = xp.argmax(xp.take_each(per_stream, best_shape, axis=2), axis=2)
         lag = xp.where_batch(shifted, arrival - prior.reference, 0)
-        places = xp.reshape(xp.remainder(lag[..., None] + xp.arange(size), size), [-1, size])
-        fit = xp.take_each(xp.reshape(evidence.fit, [-1, *together.shape[1:]]), places, axis=2)
-        fit = xp.sum(xp.reshape(fit, [-1, *evidence.fit.shape[1:]]), axis=1)
+        places = xp.remainder(lag[..., None] + xp.arange(size), size)
+        fit, places = rearrange((evidence.fit, places), "b stream ... -> (b stream) ...")
+        rolled = xp.take_each(fit, places, axis=2)
+        fit = xp.sum(rearrange(rolled, "(batch stream) ... -> batch stream ...", stream=streams), 1)
         period = _ALIASES / layout.comb.spacing
         log_odds = xp.take(prior.log_cyclic_shift(prior.arrivals[:, None] + period), arrival)
         aliases = xp.where_batch(shifted, xp.softmax(log_odds), unshifted.aliases)

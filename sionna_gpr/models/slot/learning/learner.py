@@ -15,9 +15,7 @@ from typing import NamedTuple
 from ....gp.banks.spectra import Powers
 from ....gp.solvers.factor import Eigensystem
 from ....gp.solvers.kronecker import KroneckerSolver, mode_products
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, scaled
-from ....numerics.scaling import Scale
+from ....numerics import Scale, Tensor, abs2, chosen, held_fixed, iterate, rearrange, scaled, xp
 from ..disturbance.covariance import Disturbance, noise_floor
 from ..disturbance.outside_kernel import outside_kernel
 from ..disturbance.quiet_delays import QuietDelays
@@ -34,7 +32,7 @@ _QUIET_SPREAD = 0.11
 # single step, which finds the antennas' correlation. More would gain 0.1 dB for twice the time.
 _FEW_DOF, _MODERATE_SNR = 32.0, 1000.0
 # A refinement ends once the log likelihood rises by less than this for each degree of freedom, plus
-# 1. On the sweep, a fifth of it overfits, and three times it stops too soon.
+# 1. On the random links, a fifth of it overfits, and three times it stops too soon.
 _SETTLED = 0.05
 # Sharper delays and directions reveal slower motion, so Doppler is averaged again in this step,
 # counted from 0. Doing so in several steps lets it drift.
@@ -58,8 +56,7 @@ class SlotFit(NamedTuple):
 
 class _State(NamedTuple):
     active: Tensor  # [batch], whether it takes another step
-    step: int | Tensor
-    powers: list[Tensor]  # in the order of the kernel's spectra
+    powers: Powers
     alpha: Tensor
     disturbance: Disturbance
 
@@ -78,9 +75,9 @@ class Learner:
         silent = len(set(layout.comb.stream)) < len(layout.streams)
         self._least_steps = num_iterations if silent else _DOPPLER_STEP
 
-    def __call__(self, z: Tensor, noise: Tensor) -> SlotFit:
+    def fit(self, z: Tensor, noise: Tensor) -> SlotFit:
         """Fit ``z [batch, num_rx_ant, n]``, given the floor ``noise [batch, num_rx_ant]``."""
-        layout, gain, names = self._layout, self._layout.noise_gain, list(self._kernel.spectra)
+        layout, gain = self._layout, self._layout.noise_gain
         scale = Scale.of(z, noise * gain)
         z, noise = (xp.stop_gradient(scale.shrink(x)) for x in (z, noise))
         phase = self._tracker(z) if self._tracker else None
@@ -99,78 +96,59 @@ class Learner:
         worth_refining = (average.dof > _FEW_DOF) | (average.snr > _MODERATE_SNR) | (z.shape[1] > 2)
         # An interferer is worth further steps too.
         worth_refining = worth_refining | (xp.max(disturbance.excess, axis=1) > 2)
-        start = _State(
-            active=xp.ones_like(worth_refining),
-            step=0,
-            powers=[average.powers[name] for name in names],
-            alpha=alpha,
-            disturbance=disturbance,
-        )
-        (end,) = xp.loop(
-            lambda state: xp.any(state.active),
-            lambda state: (self._step(state, data, ceiling, worth_refining),),
-            (start,),
-            self._most_steps,
-        )
-        found = end.powers, end.alpha, end.disturbance, average.shifts
-        powers, alpha, disturbance, shifts = xp.map_nest(xp.stop_gradient, found)
-        return SlotFit(
-            powers=dict(zip(names, powers, strict=True)),
-            alpha=alpha,
-            disturbance=disturbance,
-            shifts=shifts,
-            scale=scale,
-            phase=phase,
-        )
 
-    def _step(self, old: _State, data: Tensor, ceiling: Tensor, worth_refining: Tensor) -> _State:
+        def next_step(old: _State, step: Tensor) -> _State:
+            new = self._step(old, step, data, ceiling)
+            return new._replace(active=new.active & worth_refining)
+
+        start = _State(xp.ones_like(worth_refining), average.powers, alpha, disturbance)
+        end = iterate(next_step, start, range(self._most_steps), lambda x, _: xp.any(x.active))
+        end, shifts = held_fixed((end, average.shifts))
+        return SlotFit(end.powers, end.alpha, end.disturbance, shifts, scale, phase)
+
+    def _step(self, old: _State, step: Tensor, data: Tensor, ceiling: Tensor) -> _State:
         """Estimate the disturbance given the kernel, then refine the kernel given that."""
-        kernel, gain, antennas = self._kernel, self._layout.noise_gain, data.shape[1]
-        powers = dict(zip(kernel.spectra, old.powers, strict=True))
+        kernel, gain, powers = self._kernel, self._layout.noise_gain, old.powers
         systems = {x: kernel.eigensystem(x, powers) for x in kernel.factors if x != "rx"}
-        x = _rotated_but_for_antennas(data, systems)
-        samples, snr = self._by_doppler_mode(x, systems, old, antennas)
+        by_antenna = _rotated_but_for_antennas(data, systems)
+        samples, snr = self._by_doppler_mode(by_antenna, systems, old)
         disturbance = outside_kernel(samples, snr, last=old.disturbance, ceiling=ceiling)
 
         # The antennas' eigenbasis whitens that disturbance, so the solver's noise is 1.
         rx = kernel.factors["rx"].whitened(disturbance.whitening() * gain**-0.5)
         systems = {"rx": rx.eigensystem(powers["rx"])} | systems
-        x = xp.reshape(x, [-1, math.prod(data.shape[2:]), antennas])
-        x = xp.matmul(systems["rx"].basis, x, adjoint_a=True, transpose_b=True)
+        rows = rearrange(by_antenna, "batch ... rx -> batch (...) rx")
+        rotated = xp.matmul(systems["rx"].basis, rows, adjoint_a=True, transpose_b=True)
         solver = KroneckerSolver([*systems.values()], old.alpha, xp.ones_like(old.alpha))
-        new = refined(kernel, solver, rotated=xp.reshape(x, [-1, *data.shape[1:]]), old=powers)
+        rotated = xp.reshape(rotated, [-1, *data.shape[1:]])  # the axes of `data`
+        new = refined(kernel, solver, rotated, powers)
         if "doppler" in powers:
             new.powers["doppler"] = xp.cond(
-                old.step == _DOPPLER_STEP,
+                xp.equal(step, _DOPPLER_STEP),
                 lambda: self._averaging.doppler(data, systems, old.alpha, powers),
                 lambda: powers["doppler"],
             )
-        rising = (new.rise > _SETTLED * new.dof + 1) | (old.step < self._least_steps)
-        return _State(
-            active=old.active & worth_refining & rising,
-            step=old.step + 1,
-            powers=[xp.where(old.active, new.powers[name], powers[name]) for name in powers],
-            alpha=xp.where(old.active, old.alpha * new.gain, old.alpha),
-            disturbance=xp.map_nest(
-                lambda x, y: xp.where_batch(old.active, x, y), disturbance, old.disturbance
-            ),
-        )
+        rising = (new.rise > _SETTLED * new.dof + 1) | (step < self._least_steps)
+        kept = {name: xp.where(old.active, new.powers[name], powers[name]) for name in powers}
+        alpha = xp.where(old.active, old.alpha * new.gain, old.alpha)
+        disturbance = chosen(old.active, disturbance, old.disturbance)
+        return _State(old.active & rising, kept, alpha, disturbance)
 
     def _by_doppler_mode(
-        self, x: Tensor, systems: dict[str, Eigensystem], state: _State, antennas: int
+        self, x: Tensor, systems: dict[str, Eigensystem], state: _State
     ) -> tuple[Tensor, Tensor]:
         """The rotated data `x` and the SNR of each coordinate, as `outside_kernel` takes them."""
         gain, modes = self._layout.noise_gain, len(self._layout.times)
         snr = state.alpha / (gain * state.disturbance.noise_variance)
         snr = KroneckerSolver([*systems.values()], snr, xp.ones_like(snr)).signal
-        shape = [-1, modes, math.prod(x.shape[1:-1]) // modes]
-        samples = xp.reshape(x * gain**-0.5, [*shape, x.shape[-1] // antennas, antennas])
-        return samples, xp.reshape(snr, shape)
+        points = rearrange(x * gain**-0.5, "batch ... window rx -> batch (...) window rx")
+        by_mode = "batch (mode n) ... -> batch mode n ..."
+        snr = rearrange(snr, "batch ... -> batch (...)")
+        return rearrange(points, by_mode, mode=modes), rearrange(snr, by_mode, mode=modes)
 
 
 def _rotated_but_for_antennas(data: Tensor, systems: dict[str, Eigensystem]) -> Tensor:
-    """Take `data` to the eigenbases of all other factors: ``[batch, ..., windows * antennas]``."""
-    _, antennas, *inner, windows = data.shape
-    x = xp.permute_dims(data, [0, *range(2, data.ndim), 1])
-    x = xp.reshape(x, [-1, *inner, windows * antennas])
-    return mode_products([system.basis for system in systems.values()], x, adjoint=True)
+    """Take `data` to the eigenbases of all other factors: ``[batch, ..., windows, num_rx_ant]``."""
+    replicas = rearrange(data, "batch rx ... window -> batch ... (window rx)")
+    rotated = mode_products([system.basis for system in systems.values()], replicas, adjoint=True)
+    return rearrange(rotated, "batch ... (window rx) -> batch ... window rx", rx=data.shape[1])

@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 from ....gp.banks.spectra import Powers
 from ....gp.solvers.kronecker import KroneckerSolver
-from ....numerics import Tensor, xp
+from ....numerics import TINIEST, Tensor, xp
 from ..kernel.slot_kernel import SlotKernel
 
-_PRIOR_SAMPLES = 3.0  # n; flat from 1 to 6 on the sweep
+_PRIOR_SAMPLES = 3.0  # n; flat from 1 to 6 on the random links
 
 
 class Refined(NamedTuple):
@@ -51,7 +51,7 @@ def refined(kernel: SlotKernel, solver: KroneckerSolver, rotated: Tensor, old: P
     for name, spectrum in kernel.spectra.items():
         if name == "doppler" or len(spectrum.aperture) == 1:
             continue
-        p, q, d = old[name], xp.relu(observed[name]), xp.relu(expected[name]) + 1e-300
+        p, q, d = old[name], xp.relu(observed[name]), xp.relu(expected[name]) + TINIEST
         in_cell = xp.relu(spectrum.over_cell(xp.concat([p * d, p * q], 1)))
         gamma, observed_in_cell = xp.split(in_cell, 2, 1)
         # A cell includes the atom's aliases, which thus grow together.

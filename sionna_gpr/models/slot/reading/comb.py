@@ -28,12 +28,8 @@ class Comb:
         """The comb of some observations, whose streams are renumbered as `stream`."""
         symbols = range(grid.pilots.shape[2])
         symbol, subcarrier = np.meshgrid(symbols, grid.subcarriers, indexing="ij")
-        return cls(
-            stream=stream,
-            symbol=observations.centre(symbol),
-            subcarrier=observations.centre(subcarrier),
-            noise_gain=observations.noise_gain,
-        )
+        centres = observations.centre(symbol), observations.centre(subcarrier)
+        return cls(stream, *centres, observations.noise_gain)
 
     def __getitem__(self, index: np.ndarray) -> Comb:
         return Comb(*(getattr(self, field.name)[index] for field in fields(self)))
@@ -82,9 +78,8 @@ class Comb:
     def shows_doppler(self) -> bool:
         """Whether any stream sounds nearby subcarriers at different times. A hop does not."""
         order = np.lexsort((self.subcarrier, self.stream))
-        stream, symbol, subcarrier = (
-            np.diff(x[order]) for x in (self.stream, self.symbol, self.subcarrier)
-        )
+        coordinates = np.array([self.stream, self.symbol, self.subcarrier])
+        stream, symbol, subcarrier = np.diff(coordinates[:, order])
         return bool(np.any((stream == 0) & (symbol != 0) & (subcarrier <= 2 * self.spacing)))
 
     def nearest_symbol(self, stream: int, subcarriers: np.ndarray) -> np.ndarray:

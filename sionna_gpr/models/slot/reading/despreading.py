@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, psd_inverse, scaled
+from ....numerics import Tensor, abs2, scaled, xp
+from ....numerics.linalg import psd_inverse
 
 _MAX_TILE_SYMBOLS = 4
 _MAX_TILE_SUBCARRIERS = 64

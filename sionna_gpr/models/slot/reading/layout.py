@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ....gp.kernels.points import Points
-from ....numerics import Tensor, xp
+from ....numerics import Tensor, rearrange, xp
 from .comb import Comb
 from .windows import Band
 
@@ -65,9 +65,8 @@ class Layout:
         self.symbols = np.arange(1 if self.static else num_symbols, dtype=float)  # to predict
         self.noise_gain = float(comb.noise_gain.mean())
 
-        size = int(np.clip(12 * len(set(comb.stream[in_band])), *_WINDOW)) * (
-            2 if self.folded else 1
-        )
+        size = int(np.clip(12 * len(set(comb.stream[in_band])), *_WINDOW))
+        size = 2 * size if self.folded else size
         # Learning treats sub-bands of 48 as 24 wide, so that all its windows share one matrix.
         # A window must hold a boundary of the widest, or a precoder could change unseen.
         widest = SUB_BANDS[-1] if f"band_{SUB_BANDS[-1]}" in self.sub_bands else 0
@@ -109,13 +108,7 @@ class Layout:
         period = math.lcm(max(round(comb.spacing), 1), largest if self.sub_bands else 1)
         observed = points(comb.stream[in_band], comb.symbol[in_band], comb.subcarrier[in_band], 0)
         gain = comb.noise_gain[in_band] / self.noise_gain
-        return Band(
-            observed=observed,
-            noise_gain=gain,
-            subcarriers=self.subcarriers,
-            period=period,
-            targets_at=targets_at,
-        )
+        return Band(observed, gain, self.subcarriers, period, targets_at)
 
     def _arranged(self, z: Tensor, points: np.ndarray) -> Tensor:
         outer_axes = [size for size in self._rows.shape[:2] if size > 1]
@@ -129,28 +122,31 @@ class Layout:
         """The data to learn from, which end in ``[points of a window, windows]``."""
         return self._arranged(z, np.transpose(self.learning.indices))
 
-    def total(self, amounts: list[Tensor]) -> Tensor:
-        """The total over the band, given the amount in one predicting window of each kind.
+    def modes_shape(self, num_rx_ant: int) -> tuple[int, int, int, int]:
+        """The sizes of one transmitter's modes: antennas, times, streams and subcarriers."""
+        times = self.symbols if self.folded else self.times
+        return num_rx_ant, len(times), len(self.streams), len(self.subcarriers)
+
+    def total(self, x: Tensor) -> Tensor:
+        """The sum over the band, of ``x [batch, kinds, outer, n]`` in one window of each kind.
 
         Windows overlap, so their sum is divided by how often they cover each point.
         """
-        pairs = list(zip(self.predicting, amounts, strict=True))
-        covered = sum(len(w.indices) * len(w.observed) for w, _ in pairs) / self._rows.shape[2]
-        return sum([len(w.indices) * amount for w, amount in pairs]) / covered
+        count = np.array([len(kind.indices) for kind in self.predicting])
+        covered = count.sum() * x.shape[3] / self._rows.shape[2]
+        return xp.sum(xp.sum(x, axis=[2, 3]) * xp.asarray(count / covered), axis=1)
 
     def assemble(self, pieces: list[Tensor]) -> Tensor:
-        """Join each kind's ``[batch, rows, windows or 1, targets]`` along the subcarriers.
+        """Join each kind's ``[batch, outer, windows or 1, targets]`` along the subcarriers.
 
-        The result is ``[batch, rows, the targets' symbols and streams, subcarriers]``.
+        The result is ``[batch, outer, the targets' symbols and streams, subcarriers]``.
         """
         flat = []
         for windows, piece in zip(self.predicting, pieces, strict=True):
-            (rows, given, size), count = piece.shape[1:], len(windows.indices)
-            width = len(windows.subcarriers[0])
-            piece = xp.reshape(piece, [-1, given, size // width, width])
-            piece = xp.permute_dims(piece, [0, 2, 1, 3])  # windows next to their subcarriers
-            piece = xp.tile(piece, [1, 1, count // given, 1])
-            flat.append(xp.reshape(piece, [-1, rows, size // width, count * width]))
+            repeats, width = len(windows.indices) // piece.shape[2], len(windows.subcarriers[0])
+            piece = xp.tile(piece, [1, 1, repeats, 1])
+            pattern = "batch outer window (inner k) -> batch outer inner (window k)"
+            flat.append(rearrange(piece, pattern, k=width))
         whole = xp.concat(flat, axis=3)
         in_order = np.array_equal(self._order, np.arange(whole.shape[3]))
         return whole if in_order else xp.take(whole, self._order, axis=3)

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import scaled
+from ....numerics import Tensor, scaled, xp
 from .comb import Comb
 
 

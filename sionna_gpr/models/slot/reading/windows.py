@@ -59,9 +59,7 @@ class Band:
         Each is either the whole band, or spans more than `wider_than` subcarriers.
         """
         total = len(self.observed)
-        per_period = max(
-            round(self.period * total / len(self.subcarriers)), 1
-        )  # points in a period
+        per_period = max(round(self.period * total / len(self.subcarriers)), 1)  # of points
         shortest = min(per_period * (wider_than // self.period + 1), total)
         longest = max(1.5 * size, shortest + per_period * (wider_than > 0))
         lengths = {n for n in range(shortest, total, per_period) if 0.7 * size < n <= longest}

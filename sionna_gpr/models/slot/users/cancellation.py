@@ -12,12 +12,13 @@ A batch element is one transmitter in one slot. The residual is ``[B, num_rx_ant
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2, in_precision
+from ....numerics import DType, Tensor, abs2, in_precision, xp
+from ..smoothing.smoother import Smoother
 from .transmitters import Transmitters
 
 _SETTLED = 0.02  # sweeps end once the observations change by this fraction of the noise; nominal
@@ -26,8 +27,8 @@ _SETTLED = 0.02  # sweeps end once the observations change by this fraction of t
 _OUTDATED = 0.15
 
 
-class Progress(NamedTuple):
-    """The result of a round, from which the next one starts. Each field has the batch first."""
+class RoundResult(NamedTuple):
+    """What a round leaves, and the next one starts from. Each field has the batch first."""
 
     h: Tensor  # the posterior mean on all symbols
     variance: Tensor
@@ -37,7 +38,7 @@ class Progress(NamedTuple):
     at_pilots: Tensor  # `h` on the pilots' symbols, in double precision
 
     @classmethod
-    def first(cls, tx: Transmitters, codes: Tensor, y: Tensor) -> Progress:
+    def first(cls, tx: Transmitters, codes: Tensor, y: Tensor) -> RoundResult:
         """No estimate yet, but rough delays: without them, a cover code would leak too much."""
         weights = tx.reception.observations.weights(codes)[None]
         z = tx.reception.despread(xp.stop_gradient(in_precision(y, xp.float64)), weights)
@@ -48,13 +49,13 @@ class Progress(NamedTuple):
             variance=xp.zeros([batch, *tx.shape], xp.real_dtype(y.dtype)),
             despread_residual=z,
             noise_covariance=xp.zeros([batch, antennas, antennas], xp.complex128),
-            delays=tx.learn.quiet.mean_delays(z),
+            delays=tx.learner.quiet.mean_delays(z),
             at_pilots=xp.zeros([batch, antennas, symbols, streams, width], xp.complex128),
         )
 
 
-class Estimate(NamedTuple):
-    """The result of a sweep."""
+class SweepResult(NamedTuple):
+    """A group's estimate after a sweep."""
 
     modes: Tensor  # the posterior mean, as `Smoother.modes` gives it
     at_pilots: Tensor  # that channel on the pilots' symbols
@@ -63,97 +64,81 @@ class Estimate(NamedTuple):
     spurs: Tensor  # to subtract from the next observations
 
 
-class Round:
-    """Building it learns the kernels of `tx`, and `improve` then takes one step of a sweep.
+def learned_round(
+    tx: Transmitters, codes: Tensor, old: RoundResult, residual: Tensor, no: Tensor, delays: Tensor
+) -> Round:
+    """Begin a round: learn the kernels of `tx` from its observations, with all others cancelled.
 
     `no` is ``[B, num_rx_ant]``, and `delays` are the last round's, ``[B, streams of the grid]``.
     """
+    noise, weights = tx.repeat_for_members(no), tx.reception.weights(codes, delays)
+    # The old estimate is despread, not sampled at the centres. So delays that the cover code
+    # gives to another stream drop out, where a sweep would keep them.
+    explained = tx.reception.despread_alone(old.at_pilots, codes, weights)
+    unexplained = tx.reception.despread(residual, weights)
+    # Without an estimate, the residual is the whole channel, which would hide a spur.
+    no_estimate = xp.all(xp.equal(explained, 0), axis=[1, 2])
+    rough = xp.where_batch(no_estimate, tx.outliers.first_residual(unexplained), unexplained)
+    spurs = tx.outliers.spurs(rough, noise)
+    z = explained + unexplained - spurs
 
-    def __init__(
-        self,
-        tx: Transmitters,
-        *,
-        codes: Tensor,
-        no: Tensor,
-        old: Progress,
-        residual: Tensor,
-        delays: Tensor,
-    ) -> None:
-        self.tx, self._codes, self._old = tx, codes, old
-        self._noise = noise = tx.repeat_for_members(no)
-        self.set_delays(delays)
-        # The old estimate is despread, not sampled at the centres. So delays that the cover code
-        # gives to another stream drop out, where a sweep would keep them.
-        explained = tx.reception.despread_alone(old.at_pilots, codes, self._weights)
-        unexplained = self._despread(residual)
-        # Without an estimate, the residual is the whole channel, which would hide a spur.
-        no_estimate = xp.all(xp.equal(explained, 0), axis=[1, 2])
-        rough = xp.where_batch(no_estimate, tx.outliers.first_residual(unexplained), unexplained)
-        spurs = tx.outliers.spurs(rough, noise)
-        z = explained + unexplained - spurs
+    modes = xp.zeros([xp.shape(z)[0], *tx.layout.modes_shape(z.shape[1])], z.dtype)
+    start = SweepResult(modes, old.at_pilots, at_centres=explained, z=z, spurs=spurs)
+    return Round(tx, codes, weights, noise, tx.smoother(tx.learner.fit(z, noise), z, noise), start)
 
-        self._fit = tx.learn(z, noise)
-        self._smoother = tx.smoother(self._fit, z, noise)
-        self.delays = tx.mean_delays(self._fit)
-        self.start = Estimate(
-            modes=xp.zeros([xp.shape(z)[0], *self._smoother.shape], z.dtype),
-            at_pilots=old.at_pilots,
-            at_centres=explained,
-            z=z,
-            spurs=spurs,
-        )
 
-    def set_delays(self, delays: Tensor) -> None:
-        """Despread from here on with the weights for these mean `delays` of all streams."""
-        self._weights = self.tx.reception.weights(self._codes, delays)
+@dataclass(frozen=True, eq=False)
+class Round:
+    """What stays fixed during the sweeps of a round."""
+
+    tx: Transmitters
+    codes: Tensor
+    weights: Tensor  # that despread them
+    noise: Tensor  # [batch, num_rx_ant], as stated
+    smoother: Smoother
+    start: SweepResult
 
     def _despread(self, residual: Tensor) -> Tensor:
-        return self.tx.reception.despread(residual, self._weights)
+        return self.tx.reception.despread(residual, self.weights)
 
-    def _observations(self, residual: Tensor, estimate: Estimate) -> Tensor:
+    def _observations(self, residual: Tensor, estimate: SweepResult) -> Tensor:
         """``z = h(centres) + despread(r) - spurs``."""
         return estimate.at_centres + self._despread(residual) - estimate.spurs
 
     def improve(
-        self, residual: Tensor, old: Estimate, *, slots: Tensor, stage: Tensor
-    ) -> tuple[Tensor, Estimate]:
-        """The new residual and estimate. Only the members of this `stage` change, in `slots`."""
-        reception, smoother = self.tx.reception, self._smoother
-        updated = self.tx.members_of_stage(stage, slots)
+        self, residual: Tensor, old: SweepResult, updated: Tensor
+    ) -> tuple[Tensor, SweepResult]:
+        """The new residual and estimate. Only the members marked in ``updated [batch]`` change."""
+        reception, smoother = self.tx.reception, self.smoother
         z = self._observations(residual, old)
         modes = xp.where_batch(updated, smoother.modes(z), old.modes)
         h = xp.where_batch(updated, smoother.channel(modes, reception.symbols), old.at_pilots)
-        residual = residual - reception.delivered(h - old.at_pilots, self._codes)
-        spurs = self.tx.outliers.spurs(self._despread(residual), self._noise)
-        return residual, Estimate(
-            modes=modes,
-            at_pilots=h,
-            z=xp.where_batch(updated, z, old.z),
-            spurs=xp.where_batch(updated, spurs, old.spurs),
-            at_centres=reception.at_centres(h),
-        )
+        residual = residual - reception.delivered(h - old.at_pilots, self.codes)
+        spurs = self.tx.outliers.spurs(self._despread(residual), self.noise)
+        z, spurs = xp.where_batch(updated, z, old.z), xp.where_batch(updated, spurs, old.spurs)
+        return residual, SweepResult(modes, h, reception.at_centres(h), z, spurs)
 
-    def unsettled(self, residual: Tensor, estimate: Estimate) -> Tensor:
+    def unsettled(self, residual: Tensor, estimate: SweepResult) -> Tensor:
         """The slots whose observations have changed since `estimate` was made from them."""
-        change = self._fit.scale.shrink(self._observations(residual, estimate) - estimate.z)
-        noise = self._fit.disturbance.noise_variance * self.tx.layout.noise_gain
+        fit = self.smoother.basis.fit
+        change = fit.scale.shrink(self._observations(residual, estimate) - estimate.z)
+        noise = fit.disturbance.noise_variance * self.tx.layout.noise_gain
         return self.tx.any_member(xp.mean(abs2(change), axis=[1, 2]) > _SETTLED * noise)
 
-    def outdated(self, estimate: Estimate) -> Tensor:
+    def outdated(self, estimate: SweepResult) -> Tensor:
         """The slots whose observations have changed too much for the kernel learned from them."""
-        distance = self._smoother.squared_mahalanobis(xp.stop_gradient(estimate.z - self.start.z))
-        return self.tx.any_member(distance > _OUTDATED * (self._smoother.dof() + 5))
+        distance = self.smoother.squared_mahalanobis(xp.stop_gradient(estimate.z - self.start.z))
+        return self.tx.any_member(distance > _OUTDATED * (self.smoother.dof() + 5))
 
-    def progress(self, residual: Tensor, estimate: Estimate) -> Progress:
-        """The round's result, from the `residual` and `estimate` of its last sweep."""
-        _, num_symbols, num_streams, _ = self.tx.shape
-        modes = xp.astype(estimate.modes, self._old.h.dtype)
-        h = self._smoother.channel(modes, np.arange(num_symbols))
-        return Progress(
+    def result(self, residual: Tensor, estimate: SweepResult, dtype: DType) -> RoundResult:
+        """The round's result in `dtype`, from the `residual` and `estimate` of its last sweep."""
+        fit, symbols = self.smoother.basis.fit, np.arange(len(self.tx.layout.symbols))
+        h = self.smoother.channel(xp.astype(estimate.modes, dtype), symbols)
+        return RoundResult(
             h=h,
-            variance=self._smoother.variance(h),
+            variance=self.smoother.variance(h),
             despread_residual=self._despread(residual),
-            noise_covariance=self._fit.noise_covariance(),
-            delays=xp.reshape(self.delays, [-1, num_streams]),
+            noise_covariance=fit.noise_covariance(),
+            delays=self.tx.mean_delays(fit),
             at_pilots=estimate.at_pilots,
         )

@@ -11,13 +11,11 @@ Between them, ``N = members * n`` lists the observations of one member after ano
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import in_precision
+from ....numerics import Tensor, in_precision, rearrange, xp
 from ..reading.comb import Comb
 from ..reading.despreading import Observations
 from ..reading.grid import RESOURCE_BLOCK, PilotGrid
@@ -80,21 +78,17 @@ class IndexTables:
         return self._channel_at(h, self._nodes)
 
     def _channel_at(self, h: Tensor, index: np.ndarray) -> Tensor:
-        antennas, size = h.shape[1], math.prod(h.shape[2:])
-        h = xp.permute_dims(xp.reshape(h, [-1, self._num_members, antennas, size]), [0, 2, 1, 3])
-        h = xp.reshape(h, [-1, antennas, self._num_members * size])
+        h = rearrange(h, "(slot member) rx ... -> slot rx (member ...)", member=self._num_members)
         return in_precision(xp.take(h, index, axis=2), xp.float64)
 
     def sum_to_observations(self, x: Tensor) -> Tensor:
         """Sum ``x [B, num_rx_ant, N, any]`` over its last axis, and arrange it as observations."""
-        x = xp.sum(x, axis=3)
-        antennas, n = x.shape[1], x.shape[2] // self._num_members
-        x = xp.permute_dims(xp.reshape(x, [-1, antennas, self._num_members, n]), [0, 2, 1, 3])
-        return xp.reshape(x, [-1, antennas, n])
+        pattern = "slot rx (member n) -> (slot member) rx n"
+        return rearrange(xp.sum(x, axis=3), pattern, member=self._num_members)
 
     def sum_to_pilots(self, tiles: Tensor) -> Tensor:
         """Add up the entries of ``tiles [B, num_rx_ant, N, tile]`` on each resource element."""
-        flat = xp.reshape(tiles, [-1, tiles.shape[1], self._tiles.size])
+        flat = rearrange(tiles, "slot rx observation tile -> slot rx (observation tile)")
         flat = xp.pad(flat, [[0, 0], [0, 0], [0, 1]])  # a zero, for the table's padding
         return sum([xp.take(flat, entries, axis=2) for entries in self._senders])
 

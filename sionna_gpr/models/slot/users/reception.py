@@ -10,8 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....numerics import Tensor, xp
-from ....numerics.linalg import phasor
+from ....numerics import Tensor, phasor, xp
 from ..reading.comb import Comb
 from ..reading.despreading import Observations
 from ..reading.grid import PilotGrid
@@ -31,16 +30,13 @@ class Reception:
     def __init__(
         self,
         members: Sequence[Observations],
-        *,
         combs: Sequence[Comb],
         grid: PilotGrid,
         elements: np.ndarray,
         shape: tuple[int, ...],
     ) -> None:
         self.observations, self._spacing = Observations.joined(members), combs[0].spacing
-        self._tables = IndexTables(
-            self.observations, combs=combs, grid=grid, elements=elements, shape=shape
-        )
+        self._tables = IndexTables(self.observations, combs, grid, elements, shape)
         self.symbols = self._tables.symbols  # on which the methods below take a channel
         places = self._tables.places.reshape(len(members), -1)
         self.stage = _stages(places, bool(self.observations.scrambled.any()))

@@ -11,8 +11,7 @@ import numpy as np
 
 from ....arrays import Geometry
 from ....gp.kernels.points import Points
-from ....numerics import Tensor, xp
-from ....numerics.linalg import abs2
+from ....numerics import Tensor, abs2, rearrange, xp
 from ....pilots.placement import warn_if_poor
 from ..disturbance.outliers import Outliers
 from ..kernel.slot_kernel import SlotKernel, SlotSettings
@@ -21,7 +20,8 @@ from ..reading.comb import Comb
 from ..reading.despreading import Observations
 from ..reading.grid import PilotGrid
 from ..reading.layout import Layout, sub_band_coords
-from ..smoothing.smoother import BandFactor, Smoother
+from ..smoothing.eigenbasis import BandFactor, Eigenbasis
+from ..smoothing.smoother import Smoother, smoother
 from .reception import Reception
 
 # A typical Doppler spread is a median. Real ones scatter about it, nominally by 45% either way, and
@@ -66,13 +66,7 @@ class Transmitters:
         combs = [Comb.of(member, stream, grid) for member in members]
         self.comb = comb = combs[0]
         shifts = np.array([other.subcarrier[0] - comb.subcarrier[0] for other in combs])
-        self.layout = Layout(
-            streams=points,
-            comb=comb,
-            num_symbols=num_symbols,
-            subcarriers=1.0 * grid.subcarriers,
-            shifts=shifts,
-        )
+        self.layout = Layout(points, comb, num_symbols, 1.0 * grid.subcarriers, shifts)
         if self.layout.static and np.isfinite(settings.doppler_range[0]):
             warnings.warn(
                 "`doppler_range` has no effect on pilots that lie at one instant or in hops, since "
@@ -81,24 +75,22 @@ class Transmitters:
             )
         self.shape = slot.rx.num_ant, len(self.layout.symbols), len(points), width
         self.kernel = SlotKernel(slot.rx.points("rx"), self.layout, settings)
-        self.learn = Learner(self.kernel, self.layout, settings)
+        self.learner = Learner(self.kernel, self.layout, settings)
         self._band = BandFactor(self.kernel, self.layout)
-        self.reception = Reception(
-            members, combs=combs, grid=grid, elements=slot.elements, shape=self.shape
-        )
+        self.reception = Reception(members, combs, grid, slot.elements, self.shape)
         positions = grid.subcarriers - shifts[:, None]  # as if each had the first one's comb
         self.outliers = Outliers(comb, len(points), positions)
 
     def smoother(self, fit: SlotFit, z: Tensor, noise: Tensor) -> Smoother:
-        return Smoother(self._band, self.layout, fit=fit, z=z, noise=noise)
+        return smoother(Eigenbasis.of(fit, self._band, self.layout), z, noise)
 
-    def split_batch(self, tensors: Any) -> Any:
-        """Reshape a nest of tensors from ``[batch, ...]`` to ``[B, members, ...]``."""
-        return xp.map_nest(lambda x: xp.reshape(x, [-1, self.count, *x.shape[1:]]), tensors)
+    def by_slot(self, tensors: Any) -> Any:
+        """A nest of tensors with the batch split, so that single slots can be picked out."""
+        return rearrange(tensors, "(slot member) ... -> slot member ...", member=self.count)
 
-    def merge_batch(self, tensors: Any) -> Any:
-        """The inverse of `split_batch`."""
-        return xp.map_nest(lambda x: xp.reshape(x, [-1, *x.shape[2:]]), tensors)
+    def as_batch(self, tensors: Any) -> Any:
+        """The inverse of `by_slot`."""
+        return rearrange(tensors, "slot member ... -> (slot member) ...")
 
     def repeat_for_members(self, x: Tensor) -> Tensor:
         """Repeat ``x [B, ...]`` to ``[batch, ...]``."""
@@ -106,18 +98,18 @@ class Transmitters:
 
     def any_member(self, flags: Tensor) -> Tensor:
         """Whether ``flags [batch]`` holds for any member of each slot, ``[B]``."""
-        return xp.any(xp.reshape(flags, [-1, self.count]), axis=1)
+        return xp.any(self.by_slot(flags), axis=1)
 
     def members_of_stage(self, stage: Tensor, slots: Tensor) -> Tensor:
         """The mask ``[batch]`` of the members that a sweep's `stage` updates in ``slots [B]``."""
-        return xp.reshape(slots[:, None] & xp.equal(stage, self.reception.stage), [-1])
+        return self.as_batch(slots[:, None] & xp.equal(stage, self.reception.stage))
 
     def mean_delays(self, fit: SlotFit) -> Tensor:
-        """The mean delay of each stream, ``[B, streams of all members]``."""
+        """The mean delay of each stream, ``[batch, streams]``."""
         mean = xp.sum(fit.powers["delay"] * xp.asarray(self.kernel.delay.delays[:, None]), axis=0)
-        return xp.reshape(fit.shifts.delay + mean[:, None], [-1, self.streams.size])
+        return fit.shifts.delay + mean[:, None]
 
-    def finish(self, h: Tensor, variance: Tensor, *, residual: Tensor, no: Tensor) -> list[Tensor]:
+    def finish(self, h: Tensor, variance: Tensor, residual: Tensor, no: Tensor) -> list[Tensor]:
         """Add what the kernel does not model to `h` and its `variance`: outliers, and ageing.
 
         `residual` is despread, ``[batch, num_rx_ant, n]``, and `no` is ``[B, num_rx_ant]``. The
@@ -125,7 +117,8 @@ class Transmitters:
         """
         noise = self.repeat_for_members(no)
         h, variance = self.outliers.added_to(h, variance, residual=residual, noise=noise)
-        h, variance = self._in_output_order(h), self._in_output_order(variance)
+        pattern = "(slot member) rx symbol stream k -> slot rx (member stream) symbol k"
+        h, variance = rearrange((h, variance), pattern, member=self.count)
         if self.layout.static:
             ageing = self._ageing()
             power = xp.mean(abs2(h) + variance, axis=-1, keepdims=True)
@@ -144,11 +137,6 @@ class Transmitters:
         sounded = np.tile(sounded, (self.count, 1))
         age = np.arange(grid.pilots.shape[2])[:, None] - sounded[:, None]
         return -2 * np.expm1(-2 * _MEAN_SQUARE * (np.pi * self._slot.settings.doppler * age) ** 2)
-
-    def _in_output_order(self, x: Tensor) -> Tensor:
-        antennas, symbols, _, width = self.shape
-        x = xp.permute_dims(xp.reshape(x, [-1, self.count, *self.shape]), [0, 2, 1, 4, 3, 5])
-        return xp.reshape(x, [-1, antennas, self.streams.size, symbols, width])
 
 
 def _sounded(observations: Observations, grid: PilotGrid) -> tuple[np.ndarray, np.ndarray]:

@@ -71,17 +71,17 @@ class Sounding:
 
 @dataclass(frozen=True, kw_only=True)
 class BlockSettings:
-    """The arguments of `GPRChannelEstimator` that choose its model, with every default filled in."""
+    """The arguments of `GPRChannelEstimator` that choose its model. None asks for the default."""
 
-    learning: str
-    paths: bool
-    num_starts: int
-    seed: int
-    rx_order: int | None  # None where the user gives a kernel
-    tx_order: int | None
-    num_iterations: int
-    rx_kernel: Kernel | None
-    tx_kernel: Kernel | None
+    learning: str = "robust"
+    paths: bool | None = None
+    num_starts: int = 6
+    seed: int = 0
+    rx_order: int | None = None  # it stays None where the user gives a kernel
+    tx_order: int | None = None
+    num_iterations: int | None = None
+    rx_kernel: Kernel | None = None
+    tx_kernel: Kernel | None = None
 
 
 class BlockFit(NamedTuple, Generic[Learned]):

@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from ...gp.data import Pilots
-from ...numerics import DType, Tensor, xp
-from ...numerics.linalg import TINY
+from ...numerics import TINY, DType, Tensor, xp
 from ..shared.paired import BlockGroups
 
 
