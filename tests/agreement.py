@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 from helpers import clustered, noise, observe, sparse
+from own_kernels import Exponential
 from sionna.phy import config, ofdm
 
 import sionna_gpr as gpr
@@ -20,6 +21,8 @@ def narrowband(rng):
     posterior = gpr.GPRChannelEstimator(*link).posterior(z, NO)
     yield "default", (posterior.mean, posterior.variance, posterior.covariance())
     yield "published", gpr.GPRChannelEstimator.published(*link)(z, NO)
+    yield "own kernel", gpr.GPRChannelEstimator(*link, tx_kernel=Exponential(0.2, 5))(z, NO)
+    yield "unknown arrays", gpr.GPRChannelEstimator(6, 5, range(5))(z, NO)
     yield "known", baselines.KnownCovarianceEstimator(*link, covariance=root @ root.conj().T)(z, NO)
     for name in set(baselines.__all__) - {"KnownCovarianceEstimator"}:
         yield name, getattr(baselines, name)(*link)(z, NO)
@@ -32,6 +35,35 @@ def narrowband(rng):
     for block in h[:2, None]:
         *estimate, state = tracker(observe(rng, block, xp.to_numpy(state.active), NO), NO, state)
     yield "tracker", estimate
+
+
+def through_beams(rng):
+    front_end = {"codebook": noise(rng, 10, 8) / 8**0.5, "combiner": noise(rng, 4, 6)}
+    schedule = gpr.hopping_schedule(TX, 5, 6, codebook=front_end["codebook"])
+    h = clustered(rng, 6, RX, TX, [[-40, 0, 35, 10], [10, 20, -45, 0]])
+
+    def sounded(h, active):
+        return front_end["combiner"].conj() @ observe(rng, h @ front_end["codebook"].T, active, NO)
+
+    layer = gpr.GPRChannelEstimator(RX, TX, schedule[0], **front_end)
+    yield "beams", layer(sounded(h, schedule[0]), NO)
+    pool = gpr.PooledGPRChannelEstimator(RX, TX, schedule, paths=False, **front_end)
+    yield "pool of beams", pool(sounded(h, schedule), NO)
+    tracker = gpr.GPRChannelTracker(RX, TX, 5, paths=False, **front_end)
+    state = tracker.initial_state(1)
+    for block in h[:3, None]:
+        *estimate, state = tracker(sounded(block, xp.to_numpy(state.active)), NO, state)
+    yield "tracker of beams", estimate
+
+
+def over_time(rng):
+    schedule, h = gpr.hopping_schedule(TX, 4, 8), np.repeat(clustered(rng, 1, RX, TX), 8, axis=0)
+    pool = gpr.PooledGPRChannelEstimator(RX, TX, schedule, paths=False)
+    yield "slow pool", pool(observe(rng, h, schedule, NO), NO)
+    turns = np.exp(2j * np.pi * np.outer(range(8), [0.02, -0.05, 0.1]))
+    z = np.tensordot(turns, noise(rng, 3, 6, 1, 12), 1) + noise(rng, 2, 8, 6, 1, 12, variance=NO)
+    predictor = gpr.GPRChannelPredictor(RX, 2, [[0], [1]] * 4, 12, period=1.0, horizons=(0, 1.5))
+    yield "predictor", predictor(z, NO)
 
 
 def slots(rng):
@@ -55,7 +87,7 @@ def slots(rng):
 def outputs():
     config.precision, rng = "double", np.random.default_rng(0)
     xp.run_eagerly(True)  # each layer is called once, so tracing would not pay
-    results = [*narrowband(rng), *slots(rng)]
+    results = [*narrowband(rng), *slots(rng), *through_beams(rng), *over_time(rng)]
     return {f"{name} {k}": xp.to_numpy(x) for name, own in results for k, x in enumerate(own)}
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from helpers import clustered, noise, observe
 from ofdm_links import BS, ONE, channels, kronecker, pusch, receive
+from own_kernels import Exponential
 from sionna.phy import channel, mimo, ofdm
 from sionna.phy.channel import tr38901
 
@@ -37,6 +38,13 @@ def narrowband(kind, arrays=(RX, TX), active=ACTIVE, **options):
 def tracker():
     layer, (z, no) = gpr.GPRChannelTracker(RX, TX, 3, adaptive=True), pilots()
     return Use(layer, (z[:2], no, layer(z[2:4], no, layer.initial_state(2))[2]))
+
+
+def tracker_of_beams():
+    rng, (z, no) = np.random.default_rng(0), pilots()
+    front_end = {"codebook": noise(rng, 6, 4), "combiner": noise(rng, 2, 3)}
+    layer = gpr.GPRChannelTracker(RX, TX, 3, adaptive=True, paths=False, **front_end)
+    return Use(layer, (z[:2, :2], no, layer(z[2:4, :2], no, layer.initial_state(2))[2]))
 
 
 def predictor():
@@ -105,7 +113,14 @@ ESTIMATORS = {
         narrowband, gpr.PooledGPRChannelEstimator, (3, 4), SCHEDULE, num_iterations=4, paths=False
     ),
     "beams": partial(through_beams, gpr.GPRChannelEstimator),
+    "own kernel": partial(
+        narrowband, gpr.GPRChannelEstimator, tx_kernel=Exponential(0.2, 5), num_iterations=4
+    ),
+    "pool of beams": partial(
+        through_beams, gpr.PooledGPRChannelEstimator, SCHEDULE, num_iterations=4, paths=False
+    ),
     "slow pool": slow_pool,
+    "tracker of beams": tracker_of_beams,
     "GPRChannelTracker": tracker,
     "GPRChannelPredictor": predictor,
     "OFDMGPRChannelEstimator": ofdm_estimator,

@@ -14,6 +14,7 @@ tf, torch = (None, __import__("torch")) if ON_TORCH else (__import__("tensorflow
 only_tensorflow = pytest.mark.skipif(ON_TORCH, reason="graphs, XLA and Keras are TensorFlow's")
 only_torch = pytest.mark.skipif(not ON_TORCH, reason="it tests what only PyTorch has")
 HEAVY = [] if ON_TORCH else [pytest.mark.slow, pytest.mark.either]
+SLOW_TO_TRACE = [] if ON_TORCH else [pytest.mark.slow]  # but CI runs it on both frameworks
 on_both = pytest.mark.either if ON_TORCH else lambda test: test  # for a slow test
 GRAPH_ERROR = ValueError if ON_TORCH else tf.errors.InvalidArgumentError
 
@@ -21,6 +22,11 @@ GRAPH_ERROR = ValueError if ON_TORCH else tf.errors.InvalidArgumentError
 def heavy(test):
     """A quick test on PyTorch, and a slow one on TensorFlow, which CI need not run as well."""
     return reduce(lambda test, mark: mark(test), HEAVY, test)
+
+
+def slow_to_trace(test):
+    """A quick test on PyTorch, and a slow one on TensorFlow."""
+    return test if ON_TORCH else pytest.mark.slow(test)
 
 
 def compiled(function, xla=False, shapes=None):

@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 
@@ -62,3 +64,19 @@ def python(*arguments, **options):
     return subprocess.run(
         [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
     )
+
+
+@contextmanager
+def sure_departures():
+    """The path model as a plain Gaussian process: no doubt of a departure, and no loading."""
+
+    def as_fitted(*given):
+        waves = given[-1]
+        return 0 * waves + 1, 0 * abs(waves)
+
+    package = "sionna_gpr.models.block.paths"
+    with (
+        mock.patch(f"{package}.atoms._LOADING", 0),
+        mock.patch(f"{package}.path_posterior._over_departures", as_fitted),
+    ):
+        yield

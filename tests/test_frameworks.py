@@ -171,8 +171,8 @@ def test_chunks_on_other_threads_keep_the_callers_gradient_mode():
     torch.set_num_threads(2)
     try:
         with torch.inference_mode():
-            assert xp.map_chunks(doubled, [x], x.dtype, 3).tolist() == list(range(0, 32, 2))
-        xp.map_chunks(doubled, [x], x.dtype, 3).sum().backward()
+            assert xp.map_chunks(doubled, [x], 3).tolist() == list(range(0, 32, 2))
+        xp.map_chunks(doubled, [x], 3).sum().backward()
     finally:
         torch.set_num_threads(before)
     assert seen == {(False, False), (False, True)}

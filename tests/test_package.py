@@ -47,7 +47,7 @@ def test_every_folder_has_its_place_in_that_order():
 
 
 def test_modules_share_a_name_only_for_one_idea():
-    """A benchmark has the name of its command, and PyTorch's modules are twins of TensorFlow's."""
+    """A benchmark is named for its command, and PyTorch's modules are twins of TensorFlow's."""
     paths = ROOT.glob("sionna_gpr/**/[!_]*.py")
     names = Counter(
         path.stem
@@ -60,6 +60,13 @@ def test_modules_share_a_name_only_for_one_idea():
         "ofdm",
         "recipe",
     ]
+
+
+def test_no_two_classes_share_a_name():
+    paths = [path for path in ROOT.glob("sionna_gpr/**/*.py") if "numerics" not in path.parts]
+    nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
 
 
 @pytest.mark.parametrize("table", ["api_1.json", "api_2.json"], ids=["0.1", "0.4"])

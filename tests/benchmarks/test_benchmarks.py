@@ -20,7 +20,7 @@ EXPECTED = {
     "tracker": ["`start 65-96`.str.fullmatch('-(9|1.)[.]. [(][+-]0[.].[)]')"],
     "time": ["`NMSE dB` < -12 and `ms/block` > 0", "`ms/user` > 0"],
     "beams": ["`NMSE dB` < -11", "ours < NOMP and ours < OMP"],
-    "near": ["`NMSE dB` < 1 and `err/var` > 0.2"],
+    "near": ["`NMSE dB` < -1 and `err/var` > 0.2"],
     "weights": ["`fitted half` <= `fitted half`.iloc[0] < -5"],
     "ofdm": [
         "`NMSE dB: joint_lmmse` < `NMSE dB: ls` - 6 < -22",
@@ -34,7 +34,7 @@ EXPECTED = {
     "links": [
         "`least lead` > 10",
         "0.5 < `err/var` < 2 or (link == 200 and 0.25 < `err/var` < 2)",
-        "not 0.5 <= `err/var` <= 2",
+        "link == 200",  # at most one of the two is listed as misreported
     ],
     "interference": ["`GPR NMSE` < `LS NMSE` - 5 and `GPR, rejection` > `LS, rejection`"],
     "combs": ["GPR < LS - 3 and 0.5 < `err/var` < 2.5"],

@@ -41,11 +41,11 @@ def test_the_narrowband_table_at_eight_designed_pilots(tmp_path):
 
 @only_tensorflow
 def test_the_ofdm_table_and_the_lead_over_lmmse():
-    row, first_columns = stated("ofdm", "Against LMMSE")[0], {"gpr": 0, "joint_lmmse": 3, "ls": 8}
-    measured = rivals("CDL-B", [0, 20], list(first_columns), 32)
-    for name, first in first_columns.items():
+    rows, columns = stated("ofdm", "Against LMMSE")[:2], {"gpr": 0, "joint_lmmse": 1, "ls": 3}
+    measured = rivals("CDL-B", [0, 20], list(columns), 32)
+    for name, column in columns.items():
         nmse = [point["NMSE dB"] for point in measured if point["estimator"] == name]
-        assert nmse == pytest.approx(row[first : first + 2], abs=0.2), name
+        assert nmse == pytest.approx([row[column] for row in rows], abs=0.2), name
 
 
 @only_tensorflow

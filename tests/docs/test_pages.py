@@ -131,9 +131,16 @@ def test_the_pages_were_found():
     assert len([*filter(examples, PAGES)]) >= 10
 
 
-def test_every_function_that_the_papers_equations_point_to_exists():
-    page = (ROOT / "docs" / "method" / "narrowband.md").read_text("utf-8")
-    page += (ROOT / "docs" / "method" / "many_blocks.md").read_text("utf-8")
+@pytest.mark.parametrize("page", [PAGES[1], *sorted(ROOT.glob("docs/method/*.md"))], ids=name_of)
+def test_every_file_that_a_page_names_exists(page):
+    files = [x for top in ("sionna_gpr", "tests", "docs") for x in (ROOT / top).rglob("*")]
+    paths = "".join(f"{x.as_posix()}{'/' * x.is_dir()}\n" for x in files)
+    names = re.findall(r"`(\w[\w/]*(?:\.py|/))`", page.read_text("utf-8"))
+    assert [name for name in names if f"/{name}" not in paths] == []
+
+
+def test_every_function_that_a_page_points_to_exists():
+    page = "".join(x.read_text("utf-8") for x in PAGES)
     pointers = re.findall(r"`([\w/]+)\.py:([\w.]+)`", page)
     assert len(pointers) > 15
     for path, name in pointers:

@@ -5,7 +5,16 @@ from unittest import mock
 import numpy as np
 import pytest
 from frameworks import heavy
-from helpers import clustered, error_db, error_ratio, noise, relative, sparse
+from helpers import (
+    clustered,
+    error_db,
+    error_ratio,
+    lattice,
+    noise,
+    relative,
+    sparse,
+    sure_departures,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from sionna.phy.mimo import grid_of_beams_dft
@@ -14,12 +23,11 @@ import sionna_gpr as gpr
 from sionna_gpr import baselines
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.benchmarks.narrowband.near import spherical_waves
-from sionna_gpr.gp.beams import View
 from sionna_gpr.gp.kernels.rays import Aperture
 from sionna_gpr.link import MIMOLink, SalehValenzuela
-from sionna_gpr.models.block.paths import atoms as paths_module
 from sionna_gpr.models.block.paths.atoms import PathProcess, Paths
-from sionna_gpr.models.block.paths.path_posterior import PathPosterior
+from sionna_gpr.models.block.paths.path_posterior import path_posterior
+from sionna_gpr.models.block.view import View
 from sionna_gpr.models.shared.paired import BlockGroups, PairedProcess
 from sionna_gpr.numerics import xp
 from sionna_gpr.pilots.front_end import FrontEnd
@@ -56,9 +64,15 @@ def test_the_kernels_posterior_is_the_dense_one(rng):
     z = sound(rng, clustered(rng, 1, RX, TX), beams, combiner)
     options = {"codebook": codebook, "combiner": combiner, "precision": "double"}
     posterior = gpr.GPRChannelEstimator.published(RX, TX, active, **options).posterior(z, NO)
-    fit = posterior._distribution.hypothesis._hypotheses[0]()
-    scale = float(posterior._distribution.power[0] * fit._solver.alpha[0, 0, 0])
-    prior = scale * np.kron(*(np.array(x[0]) for x in fit._priors))
+    named = {name: np.array(x[0, 0]) for name, x in posterior.hyperparameters.items()}
+
+    def gram(side, shape):
+        """The GB-SMCF, from the hyperparameters that users see."""
+        mu, v = (np.array([named[f"{side}_{a}_{x}"] for a in "yz"]) for x in ("mu", "v"))
+        lag = lattice(*shape)[:, None] - lattice(*shape)
+        return np.exp(2j * np.pi * lag @ mu - 2 * np.pi**2 * lag**2 @ v) @ named[f"{side}_weight"]
+
+    prior = named["alpha"] * np.kron(gram("rx", RX), gram("tx", TX))
     mean, covariance, density = dense(
         prior, beams, combiner, z, float(posterior.hyperparameters["no"][0, 0])
     )
@@ -75,17 +89,14 @@ def test_so_is_that_of_paths_with_mixed_polarisations_and_dependent_beams(seed, 
     codebook, combiner = noise(rng, 3, 4), noise(rng, 3, 4) if hybrid else None
     codebook[2] = codebook[0] - codebook[1] if dependent else codebook[2]
     beams, z = FrontEnd.of(codebook, combiner, 4, 4).beams, noise(rng, 1, 4 - hybrid, 3)
-    view, whole, sounded = View.of(beams, np.arange(3), xp.asarray(z), 4)
-    process = PathProcess(*[Aperture.of(side.points("tx"), "tx")] * 2).through(view)
+    view = View.of(xp.asarray(z), xp.arange(3)[None], beams, 4)
+    process = PathProcess(*[Aperture.of(side.points("tx"), "tx")] * 2)
     fields = rng.uniform(-0.5, 0.5, (2, 4)), [0.7, 0.1], rng.uniform(0, 0.2, (2, 4))
     paths = Paths(
         *(xp.asarray([x], xp.float64) for x in (*fields, rng.uniform(0.5, 2, 4), 0.03, 0.1))
     )
-    with (
-        mock.patch.object(paths_module, "_LOADING", 0),
-        mock.patch.object(PathPosterior, "_departures", lambda _, x: (0 * x + 1, 0 * xp.real(x))),
-    ):
-        posterior = PathPosterior(process, paths, whole, sounded)
+    with sure_departures():
+        posterior = path_posterior(process, paths, view)
 
     atoms = np.einsum("gar,gat->gart", *(np.array(x[0]) for x in process.atoms(paths))).reshape(
         -1, 16
@@ -94,7 +105,7 @@ def test_so_is_that_of_paths_with_mixed_polarisations_and_dependent_beams(seed, 
     mean, covariance, density = dense(
         atoms.T @ atoms.conj() + 0.03 * np.eye(16), beams.codebook, rows, z, 0.1
     )
-    jacobian = view.log_jacobian(xp.asarray(z), whole, sounded, paths.noise)
+    jacobian = view.log_jacobian(xp.asarray(z), paths.noise)
     assert relative(np.ravel(posterior.mean), mean) < 1e-8
     assert relative(posterior.covariance()[0], covariance) < 1e-8
     assert relative(np.ravel(posterior.variance()), covariance.diagonal()) < 1e-8
@@ -105,28 +116,21 @@ def test_so_is_that_of_paths_with_mixed_polarisations_and_dependent_beams(seed, 
     assert relative(posterior.solution.log_likelihood() + jacobian, density) < 1e-4
 
 
-def test_so_is_the_shared_kernels_and_its_gradient_has_the_adjoint(rng):
+def test_so_is_the_shared_kernels(rng):
     beams = FrontEnd.of(noise(rng, 5, 8), noise(rng, 4, 6), 6, 8).beams
     process = PairedProcess(Geometry.of(RX).points("rx"), Geometry.of(TX).points("tx"), 2, beams)
     theta = xp.asarray(rng.normal(size=(len(process.variables.step), 1)) - 1)
     active, z, ones = np.int32([[0, 3], [4, 1]]), noise(rng, 1, 2, 1, 4, 2), np.ones((1, 2, 1))
-    found = process.predict(theta, BlockGroups(*map(xp.asarray, (active, z, 0.1 * ones, ones))))
+    found = process.predict(
+        theta, BlockGroups(*map(xp.asarray, (z, 0.1 * ones, ones, active[None])))
+    )
     prior = np.array(process.prior(theta)[0])
     mean, covariance, density = dense(
         prior, beams.codebook[active[1]], beams.combiner.conj(), z[0, 1], 0.1
     )
     assert relative(np.ravel(found.mean[0, 1]), mean) < 1e-6
     assert relative(np.ravel(found.variance[0, 1]), covariance.diagonal()) < 1e-6
-    assert float(found.log_likelihood[0, 1, 0]) == pytest.approx(density, rel=1e-6)
-
-    pairs, table, w = (
-        process._observed(xp.asarray(active), both=True),
-        process._table(theta),
-        noise(rng, 1, 2, 8, 8),
-    )
-    assert np.vdot(pairs.collect(xp.asarray(w)), table) == pytest.approx(
-        np.vdot(w, pairs.expand(table))
-    )
+    assert float(found.log_likelihood[0, 1]) == pytest.approx(density, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,9 @@ from unittest import mock
 import numpy as np
 import pytest
 from catalogue import tensors
-from frameworks import (
-    HEAVY,
-    gradients,
-    heavy,
-    only_tensorflow,
-    tf,
-)
+from frameworks import SLOW_TO_TRACE, gradients, only_tensorflow, slow_to_trace, tf
 from helpers import noise, relative
+from own_kernels import Exponential
 from sionna.phy.ofdm import ResourceGrid
 
 import sionna_gpr as gpr
@@ -35,20 +30,15 @@ def inputs(rng, shape):
     )
 
 
-def tracker():
+def tracker(**front_end):
     """A tracker that has settled, so that its shared kernel makes the estimate."""
-    layer, rng = (
-        gpr.GPRChannelTracker(*ARRAYS, 3, adaptive=True, paths=False, **DOUBLE),
-        np.random.default_rng(1),
-    )
+    layer = gpr.GPRChannelTracker(*ARRAYS, 3, adaptive=True, paths=False, **front_end, **DOUBLE)
+    rng, shape = np.random.default_rng(1), (2, 2 if front_end else 3, 3)
     fresh = state = layer.initial_state(2)
     for _ in range(20):
-        state = layer(*inputs(rng, (2, 3, 3)), state)[2]
-    block = inputs(rng, (2, 3, 3))
-    assert (
-        relative(layer(*block, state)[1], layer(*block, fresh._replace(active=state.active))[1])
-        > 0.1
-    )
+        state = layer(*inputs(rng, shape), state)[2]
+    block, fresh = inputs(rng, shape), fresh._replace(active=state.active)
+    assert relative(layer(*block, state)[1], layer(*block, fresh)[1]) > 0.1
     return lambda z, no: layer(z, no, state)[:2]
 
 
@@ -68,9 +58,9 @@ def on_a_still_link(build):
     return lambda z, no: layer(stays + 0.2 * z, no, state._replace(active=first))[:2]
 
 
-def pool():
+def pool(**front_end):
     schedule = gpr.hopping_schedule(ARRAYS[1], 3, 4)
-    return gpr.PooledGPRChannelEstimator(*ARRAYS, schedule, paths=False, **DOUBLE)
+    return gpr.PooledGPRChannelEstimator(*ARRAYS, schedule, paths=False, **front_end, **DOUBLE)
 
 
 def predictor():
@@ -86,9 +76,19 @@ def ofdm():
     return gpr.OFDMGPRChannelEstimator(grid, ARRAYS[0], **DOUBLE)
 
 
+def one_block(kind, arrays=ARRAYS, **options):
+    shape = 2, 2 if "combiner" in options else 3, 3
+    return lambda: kind(*arrays, ACTIVE, **options, **DOUBLE), shape
+
+
 LAYERS = {
-    "default": (lambda: gpr.GPRChannelEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
-    "beams": (lambda: gpr.GPRChannelEstimator(*ARRAYS, ACTIVE, **FRONT, **DOUBLE), (2, 2, 3)),
+    "default": one_block(gpr.GPRChannelEstimator),
+    "published": one_block(gpr.GPRChannelEstimator.published),
+    "own kernel": one_block(gpr.GPRChannelEstimator, tx_kernel=Exponential(0.2, 5)),
+    "unknown arrays": one_block(gpr.GPRChannelEstimator, (3, 4), paths=False),
+    "beams": one_block(gpr.GPRChannelEstimator, **FRONT),
+    "pool of beams": (partial(pool, **FRONT), (2, 4, 2, 3)),
+    "tracker of beams": (partial(tracker, **FRONT), (2, 2, 3)),
     "pooled": (pool, (2, 4, 3, 3)),
     "still pool": (partial(on_a_still_link, pool), (2, 4, 3, 3)),
     "tracker": (tracker, (2, 3, 3)),
@@ -98,10 +98,13 @@ LAYERS = {
     ),
     "predictor": (predictor, (2, 4, 3, 1, 16)),
     "ofdm": (ofdm, (2, 1, 3, 3, 8)),
-    "omp": (lambda: baselines.OMPEstimator(*ARRAYS, ACTIVE, num_paths=2, **DOUBLE), (2, 3, 3)),
-    "nomp": (lambda: baselines.NOMPEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
-    "amp": (lambda: baselines.AMPEstimator(*ARRAYS, ACTIVE, **DOUBLE), (2, 3, 3)),
+    **{name: one_block(getattr(baselines, name)) for name in baselines.__all__},
+    "OMPEstimator": one_block(baselines.OMPEstimator, num_paths=2),
+    "KnownCovarianceEstimator": one_block(
+        baselines.KnownCovarianceEstimator, covariance=np.eye(12) + 1
+    ),
 }
+QUICK_TO_TRACE = {"default", *baselines.__all__} - {"NOMPEstimator", "RadialGPREstimator"}
 
 
 @contextmanager
@@ -123,7 +126,7 @@ def replaying(recording):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[] if n in ("default", "omp", "amp") else HEAVY) for n in LAYERS]
+    "name", [pytest.param(n, marks=[] if n in QUICK_TO_TRACE else SLOW_TO_TRACE) for n in LAYERS]
 )
 def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
     build, shape = LAYERS[name]
@@ -146,7 +149,8 @@ def test_gradients_are_the_slopes_at_fixed_hyperparameters(name, rng):
     assert np.vdot(by_z, step).real == pytest.approx(along_z.sum(), rel=1e-3)
     assert 1e-7 * float(by_no) == pytest.approx(along_no.sum(), rel=1e-3)
     # Too much may be held, too: the estimate must still scale with its input, and `no` matter.
-    if "still" not in name:  # whose input is not all in `z`
+    # But a still link is not all in `z`, and a silent unknown antenna gets a constant.
+    if "still" not in name and name != "unknown arrays":
         assert along_gain[0] == pytest.approx(1e-6 * values[0][0], rel=1e-3)
     assert abs(by_no) > 0.1
 
@@ -177,13 +181,14 @@ def whitened():
     return lambda y, no: block(y, xp.stack([y[:, :, :, None]] * 2, axis=4), no, 0.1)
 
 
-@heavy
 @pytest.mark.filterwarnings("ignore::sionna_gpr.PlacementWarning")
 @pytest.mark.parametrize(
     ("build", "shape"),
     [moments(ARRAYS[1]), moments(4), (read_outs, (2, 1, 3, 3, 8)), (whitened, (2, 1, 3, 3, 8))],
     ids=["posterior", "unknown array", "read-outs", "rejection"],
 )
+@slow_to_trace
+@pytest.mark.usefixtures("untraced")
 def test_so_are_those_of_a_posterior_and_of_interference_rejection(build, shape, rng):
     function, (z, no), step = build(), inputs(rng, shape), xp.asarray(1e-5 * noise(rng, *shape))
     for k in range(len(function(z, no))):
@@ -207,7 +212,17 @@ def test_so_are_those_of_a_posterior_and_of_interference_rejection(build, shape,
 @pytest.mark.slow
 @only_tensorflow
 @pytest.mark.parametrize(
-    "name", ["default", "beams", "still pool", "still tracker", "predictor", "omp", "amp", "nomp"]
+    "name",
+    [
+        "default",
+        "beams",
+        "still pool",
+        "still tracker",
+        "predictor",
+        "OMPEstimator",
+        "AMPEstimator",
+        "NOMPEstimator",
+    ],
 )
 def test_xla_gives_the_same_estimate(name, rng):
     build, shape = LAYERS[name]

@@ -115,7 +115,8 @@ def test_clean_and_empty_pools_give_finite_output(pooled, pools, no, rng):
     h_hat, err_var = map(np.array, pooled(z, no))
     assert np.all((err_var >= 0) & np.isfinite(err_var))
     assert error_db(h_hat[0], pools[0][0]) < -15
-    assert 0 < np.abs(h_hat[1]).max() < 1e-7 + 1e-3 * no**0.5
+    # The empty pool's estimate is not zero, for the equaliser's sake, but far below its error.
+    assert 0 < np.abs(h_hat[1]).max() ** 2 < 1e-14 + 1e-3 * err_var[1].mean()
 
 
 @heavy
@@ -232,7 +233,27 @@ def test_links_with_other_antennas_get_what_each_would_get_alone(tracker, rng):
 
 
 def test_a_lost_first_block_is_not_reported_as_certain(tracker):
-    _, err_var, _ = tracker(
-        np.zeros((1, 6, 3), complex), NO, tracker.initial_state(1), training=False
-    )
-    assert np.all(err_var > 0)
+    """Nothing shows the channel's power yet. One as strong as the noise could well have been."""
+    lost = np.zeros((1, 6, 3), complex)
+    _, err_var, _ = tracker(lost, NO, tracker.initial_state(1), training=False)
+    assert np.min(err_var) > NO / 2
+
+
+@pytest.mark.parametrize("hole", [0.0, np.nan], ids=["zeros", "NaN"])
+def test_a_pool_reports_the_true_error_of_lost_blocks_and_spares_the_others(pooled, pools, hole):
+    (h, z), lost = pools, np.arange(50) % 5 == 2
+    whole = np.array(pooled(z, NO)[0])
+    h_hat, err_var = map(np.array, pooled(np.where(lost[:, None, None], hole, z), NO))
+    assert error_db(h_hat[:, ~lost], h[:, ~lost]) < error_db(whole[:, ~lost], h[:, ~lost]) + 0.5
+    if hole == 0:
+        assert 0.7 < error_ratio(h_hat[:, lost], err_var[:, lost], h[:, lost]) < 1.4
+
+
+def test_so_does_a_tracker(plain_tracker, pools):
+    (h, z), state, log = pools, plain_tracker.initial_state(2), []
+    for k, active in enumerate(np.int32(SCHEDULE[:32])):
+        is_lost = k > 8 and k % 3 == 0
+        state = state._replace(active=xp.asarray(np.tile(active, [2, 1])))
+        *estimate, state = plain_tracker(z[:, k] * (not is_lost), NO, state)
+        log += [(*map(np.array, estimate), h[:, k])] * is_lost
+    assert 0.6 < error_ratio(*map(np.array, zip(*log, strict=True))) < 1.6

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from catalogue import BLOCKS, ESTIMATORS, tensors
-from frameworks import HEAVY, ON_TORCH, only_tensorflow, only_torch, torch
+from frameworks import SLOW_TO_TRACE, only_tensorflow, only_torch, torch
 from helpers import clustered, error_db, noise, observe, relative, sparse
 from ofdm_links import BS, PAIR, channels, kronecker, receive
+from own_kernels import Exponential
 from rounding import tf32
 
 import sionna_gpr as gpr
@@ -33,7 +34,7 @@ def test_the_emulation_rounds_a_plain_product_and_not_ours(rng):
 
 
 @pytest.mark.usefixtures("untraced")
-@pytest.mark.parametrize("name", [pytest.param(name, marks=HEAVY) for name in BLOCKS])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=SLOW_TO_TRACE) for name in BLOCKS])
 def test_only_products_marked_as_rough_can_be_rounded(name):
     layer, arguments, methods = BLOCKS[name]()
     with tf32() as owners:
@@ -48,7 +49,9 @@ def narrowband(kind, active=ACTIVE, **options):
             h = clustered(rng, 12, RX, TX, [[-40, 0, 35, 10], [10, 20, -45, 0]], spread_deg=1)
         else:
             h = np.concatenate([clustered(rng, 6, RX, TX), sparse(rng, 6, RX, TX, 2)])
-        z = np.stack([observe(rng, h, active, no) for no in NO])
+        seen = h @ options["codebook"].T if "codebook" in options else h
+        z = np.stack([observe(rng, seen, active, no) for no in NO])
+        z = options["combiner"].conj() @ z if "combiner" in options else z
         return lambda: kind(RX, TX, active, **options)(z, NO), h
 
     return problem
@@ -69,6 +72,22 @@ def tracker(rng):
     return run, h
 
 
+def slow_pool(rng):
+    turns = np.exp(2j * np.pi * np.outer(range(12), [-0.02, 0.005, 0.015])) / 3**0.5
+    rays = clustered(rng, 12, RX, TX, [[-40, 0, 35, 10], [10, 20, -45, 0]], spread_deg=1)
+    h = np.einsum("bk,lkrt->lbrt", turns, rays.reshape(4, 3, 6, 8))
+    z = np.stack([observe(rng, h, SCHEDULE, no) for no in NO])
+    return lambda: gpr.PooledGPRChannelEstimator(RX, TX, SCHEDULE, paths=False)(z, NO), h
+
+
+def predictor(rng):
+    turns = np.exp(2j * np.pi * np.outer(range(9), [0.02, -0.05, 0.1]))
+    h = np.einsum("bp,tp,prsf->btrsf", noise(rng, 4, 3), turns, noise(rng, 3, 3, 1, 8) / 3**0.5)
+    z = np.stack([h[:, :8] + noise(rng, 4, 8, 3, 1, 8, variance=no) for no in NO])
+    settings = {"schedule": [[0]] * 8, "num_subcarriers": 8, "period": 1.0, "horizons": (1.0,)}
+    return lambda: gpr.GPRChannelPredictor((1, 3), 1, **settings)(z, NO), h[:, 8:]
+
+
 def slots(joint):
     def problem(rng):
         grid = kronecker()
@@ -86,11 +105,20 @@ def slots(joint):
     return problem
 
 
+BEAMS = {
+    "codebook": np.exp(1j * np.arange(64).reshape(8, 8) ** 2) / 8**0.5,
+    "combiner": np.exp(1j * np.arange(30).reshape(5, 6) ** 2) / 6**0.5,
+}
 PROBLEMS = {
     "default": narrowband(gpr.GPRChannelEstimator),
     "published": narrowband(gpr.GPRChannelEstimator.published),
     "pool": narrowband(gpr.PooledGPRChannelEstimator, SCHEDULE, paths=False),
+    "own kernel": narrowband(gpr.GPRChannelEstimator, tx_kernel=Exponential(0.2, 5)),
+    "beams": narrowband(gpr.GPRChannelEstimator, **BEAMS),
+    "pool of beams": narrowband(gpr.PooledGPRChannelEstimator, SCHEDULE, paths=False, **BEAMS),
+    "slow pool": slow_pool,
     "tracker": tracker,
+    "predictor": predictor,
     "ofdm": slots(joint=False),
     "joint lmmse": slots(joint=True),
     **{name: narrowband(getattr(baselines, name)) for name in baselines.__all__},
@@ -98,16 +126,13 @@ PROBLEMS = {
         baselines.KnownCovarianceEstimator, covariance=np.eye(48) + 1
     ),
 }
-TRACED_TWICE = ("default", "published", "pool", "tracker", "ofdm", "RadialGPREstimator")
+QUICK_TO_TRACE = {"joint lmmse", *baselines.__all__} - {"RadialGPREstimator"}
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(x, marks=[pytest.mark.slow] * (x in TRACED_TWICE and not ON_TORCH))
-        for x in PROBLEMS
-    ],
+    "name", [pytest.param(x, marks=[] if x in QUICK_TO_TRACE else SLOW_TO_TRACE) for x in PROBLEMS]
 )
+@pytest.mark.usefixtures("untraced")
 def test_tf32_changes_neither_the_error_nor_its_report_at_any_snr(name, rng):
     run, h = PROBLEMS[name](rng)
     exact = run()

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from sionna_gpr.gp import kernels
 from sionna_gpr.gp.kernels.points import Pairs, Points
 from sionna_gpr.gp.kernels.priors import array_kernel
-from sionna_gpr.gp.solvers.reference import augment
 from sionna_gpr.gp.optimizer import Variables
+from sionna_gpr.gp.solvers.reference import augment
+from sionna_gpr.models.paper import paper_kernel
 from sionna_gpr.numerics import xp
 
 POINTS = Points(
@@ -22,7 +23,7 @@ POINTS = Points(
 )
 UNGROUPED = Points(POINTS.coords, np.zeros(5, int))
 KERNELS = {
-    kernels.SpectralMixture: array_kernel(UNGROUPED, "a", 3, published=True),
+    kernels.SpectralMixture: paper_kernel(UNGROUPED, "a", 3),
     kernels.SquaredExponential: kernels.SquaredExponential(("a_y", "a_z")),
     kernels.Matern: kernels.Matern(("a_y", "a_z")),
     kernels.Gains: kernels.Gains("a", 2),

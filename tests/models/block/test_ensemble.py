@@ -1,7 +1,5 @@
 """The default estimator, on channels that a separable kernel does not describe."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 from frameworks import (
@@ -13,8 +11,8 @@ from frameworks import (
 from helpers import clustered, error_db, error_ratio, noise, observe, relative, sparse, steering
 
 from sionna_gpr import GPRChannelEstimator, select_antennas
-from sionna_gpr.gp import optimizer
-from sionna_gpr.numerics import xp
+from sionna_gpr.models.block import averaged_kernel
+from sionna_gpr.models.block.paths import stages
 
 PANEL, ACTIVE = (4, 4), select_antennas((4, 4), 8)
 
@@ -115,6 +113,7 @@ def test_it_keeps_level_with_ls_and_zeros_where_geometry_misleads(rx, tx, blocks
     half = GPRChannelEstimator(rx, tx, active)(z[..., active], 0.01)[0].numpy()
     for k in range(2):
         assert error_db(whole[k], h[k]) < error_db(z[k], h[k]) + 0.3
+        # No estimate beats zeros on silent Rayleigh antennas, so this bounds what trying costs.
         assert error_db(half[k][..., silent], h[k][..., silent]) < 0.3
 
 
@@ -131,25 +130,34 @@ def test_xla_pursues_the_same_paths(estimator, rng):
 @pytest.mark.usefixtures("untraced")
 @pytest.mark.filterwarnings("ignore::sionna_gpr.PlacementWarning")
 @pytest.mark.parametrize(
-    ("active", "no", "steps"), [(ACTIVE, 0.1, 8), (ACTIVE, 1e-4, 14), ([0, 5, 10, 15], 0.1, 14)]
+    ("active", "no", "stops_early"),
+    [(ACTIVE, 0.1, True), (ACTIVE, 1e-4, False), ([0, 5, 10, 15], 0.1, False)],
 )
-def test_low_snr_takes_fewer_steps_unless_the_antennas_alias(active, no, steps, rng):
-    z = observe(rng, sparse(rng, 1, PANEL, PANEL, 1), active, no)
-    with mock.patch.object(optimizer, "ascend", wraps=optimizer.ascend) as ascend:
-        GPRChannelEstimator(PANEL, PANEL, active)(z, no)
-    assert ascend.call_count == steps
+def test_a_search_stops_early_only_at_low_snr_without_aliases_and_loses_nothing(
+    active, no, stops_early, rng, monkeypatch
+):
+    h = clustered(rng, 16, PANEL, PANEL)
+    z, layer = observe(rng, h, active, no), GPRChannelEstimator(PANEL, PANEL, active)
+    usual = layer(z, no)[0]
+    monkeypatch.setattr(averaged_kernel, "_LEAST_FRACTION", 1.0)
+    patient = layer(z, no)[0]
+    assert (relative(usual, patient) > 1e-4) == stops_early
+    assert error_db(usual, h) < error_db(patient, h) + 0.2
 
 
 @pytest.mark.usefixtures("untraced")
-def test_a_search_that_finds_little_ends_with_its_first_places(estimator, rng):
-    def searches_with(places, h, no):
-        with mock.patch.object(xp, "inverse_root", wraps=xp.inverse_root) as solve:
-            estimator(observe(rng, h, ACTIVE, no), no)
-        shapes = [call.args[0].shape for call in solve.call_args_list]
-        return max(shape[0] * (shape[-1] == places * 5) for shape in shapes)
+def test_a_search_goes_as_far_as_its_block_needs(estimator, rng, monkeypatch):
+    def paths_and_error(h, no):
+        posterior = estimator.posterior(observe(np.random.default_rng(1), h, ACTIVE, no), no)
+        found = np.sum(np.array(posterior.hyperparameters["path_power"]) > 0, axis=-1)
+        return found.max(), error_db(posterior.mean, h)
 
-    assert searches_with(7, clustered(rng, 8, PANEL, PANEL, [[0, 0, 0, 0]], 5.0), 0.5) < 8
-    assert searches_with(14, sparse(rng, 2, PANEL, PANEL, 10), 1e-3) == 4  # two for each block
+    assert paths_and_error(sparse(rng, 2, PANEL, PANEL, 10), 1e-3)[0] >= 10
+    one_cluster = clustered(rng, 8, PANEL, PANEL, [[0, 0, 0, 0]], 5.0)
+    found, error = paths_and_error(one_cluster, 0.5)
+    monkeypatch.setattr(stages, "_NEGLIGIBLE_WHITE", 0.0)  # no search ends with its first stage
+    assert found <= 7
+    assert 0 < abs(error - paths_and_error(one_cluster, 0.5)[1]) < 0.1
 
 
 def test_the_published_settings_take_no_paths():

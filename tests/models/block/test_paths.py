@@ -1,17 +1,16 @@
 """The path model against dense algebra."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
-from helpers import lattice, noise, relative
+from helpers import lattice, noise, relative, sure_departures
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sionna_gpr.gp.beams import SensingMatrix
 from sionna_gpr.gp.kernels.rays import Aperture
-from sionna_gpr.models.block.paths import atoms as paths_module
 from sionna_gpr.models.block.paths.atoms import PathProcess, Paths
-from sionna_gpr.models.block.paths.path_posterior import PathPosterior
+from sionna_gpr.models.block.paths.path_posterior import path_posterior
+from sionna_gpr.models.block.view import View
 from sionna_gpr.numerics import xp
 
 arrays = st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(1, 2))
@@ -20,6 +19,11 @@ arrays = st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(1, 2))
 def aperture(rows, cols, polarizations):
     positions = np.tile(lattice(rows, cols), [polarizations, 1])
     return Aperture(positions - positions.mean(0), np.arange(polarizations).repeat(rows * cols))
+
+
+def on_antennas(z, sounded):
+    z, sounded = xp.asarray(z * np.array(sounded)), xp.asarray([sounded], xp.float64)
+    return View(z, sounded, noise_gain=xp.ones_like(sounded), sensing=SensingMatrix())
 
 
 def problem(rx, tx, rng):
@@ -32,7 +36,7 @@ def problem(rx, tx, rng):
     )
     sounded = np.r_[1.0, rng.integers(0, 2, shape[1] - 1)]
     paths = Paths(*(xp.asarray([x], xp.float64) for x in fields))
-    return process, paths, xp.asarray(noise(rng, 1, *shape)), xp.asarray([sounded])
+    return process, paths, on_antennas(noise(rng, 1, *shape), sounded)
 
 
 def dense_prior(process, paths):
@@ -49,18 +53,11 @@ def dense_prior(process, paths):
     return prior * (group[:, None] == group) * gain[group] + white * np.eye(len(x))
 
 
-def no_doubt(self, waves):
-    return xp.ones_like(waves), xp.zeros(waves.shape, xp.float64)
-
-
 @given(arrays, arrays, st.integers(0, 2**32 - 1))
 def test_with_sure_departures_it_is_the_gaussian_posterior(rx, tx, seed):
-    process, paths, z, sounded = problem(rx, tx, np.random.default_rng(seed))
-    with (
-        mock.patch.object(paths_module, "_LOADING", 0),
-        mock.patch.object(PathPosterior, "_departures", no_doubt),
-    ):
-        posterior = PathPosterior(process, paths, z, sounded)
+    process, paths, view = problem(rx, tx, np.random.default_rng(seed))
+    with sure_departures():
+        posterior, z, sounded = path_posterior(process, paths, view), view.z, view.sounded
     prior, seen = dense_prior(process, paths), np.tile(sounded[0] > 0, z.shape[1])
     c, data = prior[np.ix_(seen, seen)] + 0.1 * np.eye(seen.sum()), np.ravel(z)[seen]
     gain = prior[:, seen] @ np.linalg.inv(c)
@@ -75,7 +72,7 @@ def test_its_moments_and_draws_agree(slice_entries, rng, monkeypatch):
     monkeypatch.setattr(
         "sionna_gpr.models.block.paths.path_posterior._SLICE_ENTRIES", slice_entries
     )
-    posterior = PathPosterior(*problem((1, 2, 2), (3, 1, 2), rng))
+    posterior = path_posterior(*problem((1, 2, 2), (3, 1, 2), rng))
     covariance = posterior.covariance().numpy()[0]
     errors = np.reshape(posterior.errors(30000, xp.asarray([1, 0])), (-1, 24))
     assert relative(np.ravel(posterior.variance()), covariance.diagonal()) < 1e-10
@@ -90,6 +87,6 @@ def test_a_departure_and_its_alias_share_the_belief():
     fields = [[0, 0, 0.25, 0]], [1.0], [[1e-4] * 4], [1.0], 1e-4, 0.01
     paths = Paths(*(xp.asarray([x], xp.float64) for x in fields))
     h = np.ones((1, 4, 1)) * np.exp(0.5j * np.pi * process.tx.positions[:, 0])
-    posterior = PathPosterior(process, paths, xp.asarray(h), xp.asarray([[1.0, 0] * 4], xp.float64))
+    posterior = path_posterior(process, paths, on_antennas(h, [1.0, 0] * 4))
     np.testing.assert_allclose(posterior.mean, h * ([1, 0] * 4), atol=0.01)
     np.testing.assert_allclose(posterior.variance()[0, 0], [0, 1] * 4, atol=0.01)

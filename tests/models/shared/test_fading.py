@@ -1,7 +1,5 @@
 """Slow links in the pool and the tracker."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 from frameworks import heavy
@@ -12,9 +10,11 @@ from hypothesis import strategies as st
 from sionna_gpr import GPRChannelTracker, PooledGPRChannelEstimator, hopping_schedule
 from sionna_gpr.gp.banks.doppler import DopplerBank
 from sionna_gpr.gp.banks.uneven import Series, log_likelihood
-from sionna_gpr.models.shared.fading import correlation
-from sionna_gpr.models.shared.fading.neighbours import Conditioned, SpaceTime
-from sionna_gpr.models.shared.fading.window import WINDOW, Window
+from sionna_gpr.gp.beams import ANTENNAS
+from sionna_gpr.gp.data import Pilots
+from sionna_gpr.models.shared.fading import correlation, neighbours
+from sionna_gpr.models.shared.fading.neighbours import SpaceTime
+from sionna_gpr.models.shared.fading.window import WINDOW
 from sionna_gpr.numerics import xp
 
 RX, TX, NO = (1, 3), (1, 6), 0.01
@@ -75,7 +75,7 @@ def test_two_steps_are_exact_where_a_summary_loses_nothing_and_never_claim_more(
     root, level = noise(rng, rx * tx, 3), rng.uniform(0.05, 1, length)
     space, z = root @ root.conj().T, noise(rng, length, rx, 2)
     active = np.array([rng.permutation(tx)[:2] for _ in range(length)], np.int32)
-    window = Window(*(xp.asarray(x[None]) for x in (z, active, level, np.ones(length))))
+    window = Pilots(*(xp.asarray(x[None]) for x in (z, level, np.ones(length), active)))
     prior = 0.8 * space + 0.1 * np.diag(space.diagonal())
     entries = np.ravel(np.arange(rx)[:, None] * tx + active[:, None])
     times = np.repeat(range(length), rx * 2)
@@ -85,19 +85,21 @@ def test_two_steps_are_exact_where_a_summary_loses_nothing_and_never_claim_more(
         def time(lag, decay=decay):
             return np.exp(0.7j * lag - decay * abs(lag))
 
-        kernel = SpaceTime(*map(xp.asarray, (space, time(np.arange(WINDOW + 1)), [0.8, 0.1])))
-        posterior = Conditioned(kernel, window, xp.asarray([now], xp.int32))
-        mean, variance, *_ = (np.ravel(x) for x in posterior.prediction())
+        parts = space, time(np.arange(WINDOW + 1)), np.array([0.8, 0.1])
+        kernel = SpaceTime(*(xp.asarray(x[None]) for x in parts))
+        rows = neighbours.summarise(kernel, window, xp.asarray([now], xp.int32), ANTENNAS)
+        mean, variance, *_ = map(np.ravel, neighbours.estimate(rows, (rx, tx)))
+        covariance = neighbours.error_covariance(rows)[0]
         gram = prior[np.ix_(entries, entries)] * time(times[:, None] - times) + np.diag(
             level[times]
         )
         cross = prior[:, entries] * time(now - times)
         exact = prior - cross @ np.linalg.solve(gram, cross.conj().T)
-        assert relative(np.diagonal(posterior.covariance()[0]), variance) < 1e-9
+        assert relative(np.diagonal(covariance), variance) < 1e-9
         assert np.all(variance > exact.diagonal().real - 1e-9)
         if not decay:
             assert relative(mean, cross @ np.linalg.solve(gram, z.ravel())) < 1e-8
-            assert relative(posterior.covariance()[0], exact) < 1e-8
+            assert relative(covariance, exact) < 1e-8
 
 
 def test_a_pool_learns_how_fast_each_link_fades(pool, rng):
@@ -130,11 +132,12 @@ def test_shuffled_blocks_and_a_fixed_line_of_sight_lose_nothing(pool, rng, monke
 
 
 @pytest.mark.usefixtures("untraced")
-def test_a_single_block_has_no_neighbours(rng):
+def test_a_single_block_is_not_its_own_neighbour(rng, monkeypatch):
     pool = PooledGPRChannelEstimator(RX, TX, SCHEDULE[:1], paths=False)
-    with mock.patch.object(Conditioned, "__init__") as conditioning:
-        pool(observe(rng, moving(rng, 0, 1), SCHEDULE[:1], NO), NO)
-    conditioning.assert_not_called()
+    z = observe(rng, moving(rng, 0, 1), SCHEDULE[:1], NO)
+    usual = pool(z, NO)
+    monkeypatch.setattr(correlation, "_WEAKEST", 2.0)  # no link is slow
+    assert max(map(relative, usual, pool(z, NO))) < 1e-6
 
 
 def test_a_slow_pool_fills_in_a_lost_block_and_survives_a_jump(pool, rng):

@@ -5,16 +5,17 @@ from helpers import lattice, noise, relative
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.gp.optimizer import Search
 from sionna_gpr.gp.separable import JITTER
-from sionna_gpr.models.shared.paired import BlockGroups, PairedProcess
+from sionna_gpr.models.shared.paired import BlockGroups, LearningPlan, PairedProcess
 from sionna_gpr.numerics import xp
 
 
+@pytest.mark.usefixtures("untraced")
 def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
     rx, tx, active = (2, 3), (2, 2), np.array([[0, 1, 3], [2, 0, 1]], np.int32)
     process = PairedProcess(Geometry.of(rx).points("rx"), Geometry.of(tx).points("tx"), 3)
     theta = xp.asarray(process.variables.mean + 0.3 * rng.normal(size=process.variables.mean.shape))
     z, no = noise(rng, 2, 5, 6, 3), np.repeat([[0.1], [0.3]], 5, axis=1)
-    groups = BlockGroups(*map(xp.asarray, (active, z[None], no[None], np.ones((1, 2, 5)))))
+    groups = BlockGroups(*map(xp.asarray, (z[None], no[None], np.ones((1, 2, 5)), active[None])))
 
     def dense(theta, group, extra):
         named = {
@@ -41,22 +42,20 @@ def test_paired_process_matches_a_sum_of_kronecker_products(rng, monkeypatch):
 
     value, mean, covariance = dense(theta, 1, JITTER)
     prediction = process.predict(theta, groups)
-    assert relative(np.sum(prediction.log_likelihood[0, 1]), value) < 1e-8
-    assert relative(np.reshape(prediction.mean[0, 1], (5, -1)), mean) < 1e-8
-    assert relative(np.ravel(prediction.variance[0, 1, 0]), covariance.diagonal()) < 1e-8
-    assert (
-        relative(process.covariance(theta, groups.active, groups.noise[..., 0])[0, 1], covariance)
-        < 1e-8
-    )
+    assert relative(np.sum(prediction.log_likelihood[0, 5:]), value) < 1e-8
+    assert relative(np.reshape(prediction.mean[0, 5:], (5, -1)), mean) < 1e-8
+    assert relative(np.ravel(prediction.variance[0, 5]), covariance.diagonal()) < 1e-8
+    one_block = groups.active[0, 1:], groups.noise[:, 1, 0], groups.weight[:, 1, 0]
+    assert relative(process.covariance(theta, *one_block)[0], covariance) < 1e-8
 
     gradients = []
 
-    def one_gradient(objective, search, *_):
-        gradients.append(objective(search, xp.asarray(1.0, xp.float64))[1])
+    def stand_still(search, gradient, *_):
+        gradients.append(gradient)
         return search
 
-    monkeypatch.setattr("sionna_gpr.models.shared.paired.maximize", one_gradient)
-    process.learn(Search.at(theta), groups, 1, (1, 1), detect_until=0)
+    monkeypatch.setattr("sionna_gpr.models.shared.paired.ascend", stand_still)
+    process.learn(Search.at(theta), groups, LearningPlan(1, 1.0, 1.0, detect_until=-1.0))
     step = 1e-6 * rng.normal(size=theta.shape)
     rise = sum(
         dense(theta + step, g, 2e-6 * 18)[0] - dense(theta - step, g, 2e-6 * 18)[0] for g in (0, 1)

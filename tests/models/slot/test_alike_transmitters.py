@@ -1,5 +1,8 @@
 """Transmitters and kinds of window that share a batch axis."""
 
+from dataclasses import replace
+from unittest import mock
+
 import numpy as np
 import pytest
 from frameworks import only_tensorflow, tf
@@ -10,8 +13,8 @@ from sionna.phy import ofdm
 from sionna_gpr import OFDMGPRChannelEstimator
 from sionna_gpr.arrays import Geometry
 from sionna_gpr.gp.kernels.points import Pairs, Points
-from sionna_gpr.models.slot.learning.learner import Learner
 from sionna_gpr.models.slot.smoothing import smoother
+from sionna_gpr.models.slot.smoothing.heavy_tails import Tails
 from sionna_gpr.models.slot.users import transmitters
 from sionna_gpr.numerics import xp
 
@@ -25,10 +28,12 @@ def combs(users, streams, size):
 def test_users_together_get_what_each_would_get_alone(rng, monkeypatch):
     grid = combs(3, 1, 42)
     y, _ = receive(rng, grid, channels(grid, ONE, slots=2), 0.01)
+    built = mock.Mock(wraps=transmitters.Transmitters)
+    monkeypatch.setattr(transmitters, "Transmitters", built)
     together = OFDMGPRChannelEstimator(grid, BS, precision="double")
     monkeypatch.setattr(transmitters, "_likeness", lambda seen, *_: seen.stream.tobytes())
     alone = OFDMGPRChannelEstimator(grid, BS, precision="double")
-    assert [len(layer._slot._groups) for layer in (together, alone)] == [1, 3]
+    assert built.call_count == 1 + 3  # one group of three users, and three groups of one
     for ours, expected in zip(together(y, 0.01), alone(y, 0.01), strict=True):
         assert relative(ours, expected) < 1e-6
 
@@ -50,8 +55,10 @@ def test_the_smoother_is_the_dense_posterior(cover_code, rng, monkeypatch):
     grid = pusch([[0, 1]], blocks=2).resource_grid if cover_code else combs(1, 2, 12)
     (tx,) = OFDMGPRChannelEstimator(grid, PAIR)._slot._groups
     z, no = xp.asarray(noise(rng, 1, 2, len(tx.comb.stream))), xp.asarray([[0.1, 0.1]])
-    monkeypatch.setattr(smoother, "rescaled", lambda snr, *_: (1 + 0 * snr, 0 * snr))
-    fit = tx.learn(z, no)
+    monkeypatch.setattr(
+        smoother, "averaged_tails", lambda snr, *_, **__: Tails(1 + 0 * snr, 0 * snr)
+    )
+    fit = tx.learner.fit(z, no)
     posterior, comb, rx = tx.smoother(fit, z, no), tx.comb, Geometry.of(PAIR).points("rx")
 
     def points(antenna, symbol, stream, subcarrier):
@@ -79,7 +86,7 @@ def test_the_smoother_is_the_dense_posterior(cover_code, rng, monkeypatch):
     covariance = gram(observed, observed) + np.kron(np.array(fit.noise_covariance()[0]), gain)
     weights = cross @ np.linalg.inv(covariance)
     variance = np.diag(gram(targets, targets)).real - np.sum(weights * cross.conj(), axis=1).real
-    posterior._prior_inflation = 1.0
+    posterior = replace(posterior, excess=0 * posterior.excess + 1)
     mean = posterior.channel(posterior.modes(z), np.arange(14))
     assert len(tx.layout.stacked) == 1 + cover_code
     assert relative(np.ravel(mean), weights @ np.ravel(z)) < 1e-8
@@ -88,13 +95,11 @@ def test_the_smoother_is_the_dense_posterior(cover_code, rng, monkeypatch):
 
 @pytest.mark.usefixtures("untraced")
 def test_a_slot_takes_its_own_steps_whatever_its_batch(rng, monkeypatch):
-    grid, steps, step = combs(1, 1, 192), [], Learner._step
-    monkeypatch.setattr(Learner, "_step", lambda *x: steps.append(1) or step(*x))
-    no = np.array([1.0, 1e-6])
-    h = channels(grid, ONE, PAIR, slots=2)
-    y, _ = receive(rng, grid, h, no[:, None, None, None, None])
+    grid, no = combs(1, 1, 192), np.array([1.0, 1e-6])
+    y, _ = receive(rng, grid, channels(grid, ONE, PAIR, slots=2), no[:, None, None, None, None])
     layer = OFDMGPRChannelEstimator(grid, PAIR)
-    noisy = layer(y[:1], no[:1])[0]
-    assert len(steps) == 1
-    assert relative(layer(y, no)[0][:1], noisy) < 1e-5
-    assert len(steps) > 1 + 2
+    together = layer(y, no)[0]
+    assert relative(together[:1], layer(y[:1], no[:1])[0]) < 1e-5
+    # The noisy slot takes one step, and the clean one more.
+    one_step = OFDMGPRChannelEstimator(grid, PAIR, num_iterations=1)(y, no)[0]
+    assert relative(together[0], one_step[0]) < 1e-6 < relative(together[1], one_step[1])

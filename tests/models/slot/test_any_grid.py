@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import error_db
+from helpers import error_db, error_ratio
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from ofdm_links import receive
@@ -28,7 +28,8 @@ def test_pilots_scattered_anywhere_give_a_flat_channel_back(width, streams, ante
     y, h = receive(rng, grid, np.ones((2, 1, antennas, 1, streams, 3, width)), 1e-4)
 
     h_hat, err_var = OFDMGPRChannelEstimator(grid, (1, antennas), num_iterations=4)(y, 1e-4)
-    assert error_db(h_hat, h) < (-15 if places.shape[1] > 5 else 1)
-    assert np.all(np.isfinite(err_var) & (err_var > 0))
+    assert error_db(h_hat, h) < (-15 if places.shape[1] > 5 else -1)
+    assert np.all(np.isfinite(err_var))
+    assert error_ratio(h_hat, err_var, h) < 4
     equalizer = ofdm.LMMSEEqualizer(grid, mimo.StreamManagement(np.ones((1, 1), int), streams))
     assert np.isfinite(InterferenceRejection(grid, equalizer)(y, h_hat, err_var, 1e-4)).all()

@@ -12,7 +12,7 @@ def test_one_factor_gives_the_mean_and_variance_of_the_mixture(rng, monkeypatch)
     snr = 10 ** rng.uniform(-2, 2, (2, 1, 3, 5))
     z = noise(rng, *snr.shape) * np.sqrt(1 + snr * 10 ** rng.uniform(-1, 2, snr.shape))
     inputs = xp.asarray(snr), xp.asarray(abs(z) ** 2), np.ones(1), 3
-    factor, added = map(np.array, heavy_tails.rescaled(*inputs))
+    factor, added = map(np.array, heavy_tails.averaged_tails(*inputs))
 
     prior = heavy_tails._FACTORS.reshape(-1, 1, 1, 1, 1) * snr
     weight = np.exp(-(abs(z) ** 2) / (1 + prior)) / (1 + prior)
