@@ -14,6 +14,7 @@ from typing import Any
 
 from . import Tensor, xp
 
+_NESTS = tuple, list, dict
 _Sizes = Sequence[int | None]
 
 
@@ -24,7 +25,7 @@ def rearrange(x: Any, pattern: str, **sizes: int) -> Any:
     and ``...`` stands for any others. To split an axis, give the `sizes` of all its parts but one.
     `x` may also be a nest of tensors, in which None stays None.
     """
-    if isinstance(x, tuple | list | dict | None):
+    if x is None or isinstance(x, _NESTS):
         return xp.map_nest(lambda y: y if y is None else rearrange(y, pattern, **sizes), x)
     apart, order, joined = _plan(pattern, tuple(x.shape), **sizes)
     if order != sorted(order):

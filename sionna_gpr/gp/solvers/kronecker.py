@@ -73,14 +73,15 @@ class KroneckerSolver:
         by_alpha = xp.sum(diagonal * system.values, axis=1)
         return [by_alpha[None], by_noise[None], *by_factor]
 
-    def observed_and_expected(self, rotated: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The two terms of each factor's gradient: ``z^H C^-1 dC C^-1 z`` and ``tr(C^-1 dC)``."""
+    def observed_and_expected(self, rotated: Tensor, factors: list[int]) -> list[list[Tensor]]:
+        """Some `factors`' two gradient terms: ``z^H C^-1 dC C^-1 z`` and ``tr(C^-1 dC)``."""
         q, terms = scaled(rotated, self.precision[..., None]), []
-        for k, system in enumerate(self.systems):
+        for k in factors:
+            system = self.systems[k]
             parts = (xp.real(q), xp.imag(q)) if system.real_form else [q]
             w, expected = self._gradient_terms(k, parts)
             diagonal = xp.from_diagonal(xp.astype(expected, w.dtype))
-            terms.append((system.pullback(w), system.pullback(diagonal)))
+            terms.append([system.pullback(w), system.pullback(diagonal)])
         return terms
 
     def _gradient_terms(self, k: int, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

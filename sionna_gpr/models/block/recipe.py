@@ -45,7 +45,7 @@ from .white import WHITE_FLOOR, white_posterior, white_variance
 
 # The factor on the variance between hypotheses. Tuned on the design links, for an error ratio of 1.
 _INFLATION = 1.3
-_ATOMS = 64  # about as many as the longest search has; each is as large as a channel
+MOST_ATOMS = 64  # about as many as the longest search has; each is as large as a channel
 
 
 class Candidates(NamedTuple):
@@ -88,7 +88,7 @@ class Ensemble:
 
     def fit(self, pilots: Pilots) -> BlockFit[Members]:
         kernel = self.kernel.fit(pilots)  # step 1, which can take larger chunks than the others
-        entries = _ATOMS * len(self.process.rx_mask) * math.prod(self.kernel.sounding.shape)
+        entries = MOST_ATOMS * len(self.process.rx_mask) * math.prod(self.kernel.sounding.shape)
         return in_chunks(self._average, (pilots, kernel), entries)
 
     def candidates(self, pilots: Pilots, kernel: BlockFit[Hypotheses]) -> Candidates:

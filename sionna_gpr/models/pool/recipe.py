@@ -18,6 +18,7 @@ import numpy as np
 from ...gp.data import Pilots
 from ...numerics import Scale, Tensor, held_fixed, in_chunks, rearrange, repeat, xp
 from ..block.interface import Model
+from ..block.recipe import MOST_ATOMS
 from ..shared.blending import Comparison, blend, single_block_estimates
 from ..shared.kernel_error import NUM_FOLDS, jackknife_variance, overlooked_power, reduced_in_time
 from ..shared.paired import BlockGroups, LearningPlan, PairedProcess
@@ -58,8 +59,10 @@ class PoolModel:
 
     def fit(self, pilots: Pilots) -> PoolFit:
         size, (_, length, *block) = math.prod(self.process.shape), pilots.z.shape
-        # The channel's covariance with every group's pilots and with itself, and the estimates.
-        entries = size * (len(self._grouping.subsets) * math.prod(block) + size + length)
+        # The channel's covariance with every group's pilots and with itself, and the paths of the
+        # single blocks.
+        pilots_of_all_groups = len(self._grouping.subsets) * math.prod(block)
+        entries = size * (pilots_of_all_groups + size + MOST_ATOMS * length)
         folds = NUM_FOLDS if self.process.learns_covariance else 1
         return in_chunks(self._estimate, pilots, folds * entries)
 

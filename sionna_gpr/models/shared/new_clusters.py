@@ -42,11 +42,14 @@ class ClusterSearch:
         blocks. For a rank-one cluster, with ``r`` the ratio of observed to expected whitened power,
         the best power is ``(r - 1) count / expected`` and it gains ``count (r - 1 - log r)`` nats.
         """
-        rx, tx = (xp.complex(*side.values(count.dtype)) for side in (self.rx, self.tx))
+        rx = xp.complex(*self.rx.values(count.dtype))
+        tx = xp.concat(self.tx.values(count.dtype), axis=1)  # real and imaginary parts
 
         def spectrum(sums: Tensor) -> Tensor:  # tr(M K) for each candidate's K
             sums = rearrange(xp.conj(sums), "(rx tx) link -> link rx tx", rx=rx.shape[1])
-            traces = xp.real(xp.matmul(xp.matmul(rx, sums), tx, transpose_b=True))
+            half = xp.matmul(rx, sums)
+            # Only the real part of its product with `tx` is needed, which takes half the work.
+            traces = xp.matmul(xp.concat([xp.real(half), -xp.imag(half)], 2), tx, transpose_b=True)
             return rearrange(traces, "link arrival departure -> link (arrival departure)")
 
         expected = xp.maximum(spectrum(expected), TINY)

@@ -56,8 +56,8 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def _cholesky(matrices: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The factor, and `x` with NaN where there is none, as on TensorFlow. No host waits."""
-    factor, failed = torch.linalg.cholesky_ex(matrices)
-    return factor, x * torch.where(failed[..., None, None] > 0, torch.nan, 1.0)
+    upper, failed = torch.linalg.cholesky_ex(matrices.mT, upper=True)  # faster than the lower one
+    return upper.mT, x * torch.where(failed[..., None, None] > 0, torch.nan, 1.0)
 
 
 def whitened(covariance: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

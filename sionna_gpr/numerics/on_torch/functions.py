@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -62,7 +62,16 @@ def where(condition: Any, x: Any, otherwise: Any) -> Tensor:
     return torch.where(_operand(condition, None), _operand(x, otherwise), _operand(otherwise, x))
 
 
+def _is_whole(x: Any, mask: Tensor, otherwise: Any) -> TypeGuard[Tensor]:
+    """Whether `x` has the shape of the result already."""
+    shape = getattr(x, "shape", ())
+    return shape[:1] == mask.shape and getattr(otherwise, "shape", shape) == shape
+
+
 def where_batch(mask: Tensor, x: Tensor | float, otherwise: Tensor | float) -> Tensor:
+    # Mostly it holds for all. A CPU can see that without waiting, and save a pass over `x`.
+    if mask.is_cpu and _is_whole(x, mask, otherwise) and mask.equal(torch.ones_like(mask)):
+        return x
     like: Any = x if isinstance(x, torch.Tensor) else otherwise
     return torch.where(mask.reshape(-1, *[1] * (like.ndim - 1)), x, otherwise)
 

@@ -121,7 +121,7 @@ def matrix_transpose(x: Tensor) -> Tensor:
 
 
 def concat(parts: Sequence[Tensor], axis: int) -> Tensor:
-    return torch.cat(parts, axis)
+    return torch.cat(parts, axis) if len(parts) > 1 else parts[0]
 
 
 def stack(parts: Sequence[Tensor], axis: int = 0) -> Tensor:
@@ -163,6 +163,8 @@ def take(x: Any, indices: Any, axis: int = 0) -> Tensor:
     x, indices = asarray(x), asarray(indices, torch.int64)
     axis %= x.ndim
     sizes = *x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]
+    if axis == x.ndim - 1:  # where `index_select` copies entry by entry, three times as slowly
+        return x.gather(axis, indices.reshape(-1).expand(*x.shape[:axis], -1)).reshape(sizes)
     return x.index_select(axis, indices.reshape(-1)).reshape(sizes)
 
 

@@ -65,7 +65,7 @@ def test_observed_and_expected_powers_are_those_of_the_dense_covariance(seed):
     systems = [f.eigensystem(xp.asarray(p)) for f, p in zip((a, b), powers, strict=True)]
     solver = KroneckerSolver(systems, xp.asarray([3.0]), xp.asarray([1.0]))
     z = noise(rng, 1, len(a.noise_gain), len(b.noise_gain), 1)
-    seen, expected = solver.observed_and_expected(solver.rotate(xp.asarray(z)))[0]
+    seen, expected = solver.observed_and_expected(solver.rotate(xp.asarray(z)), [0])[0]
 
     own, other = atoms(first, a), np.tensordot(powers[1][:, 0], atoms(second, b), 1)
     covariance = 3 * np.kron(np.tensordot(powers[0][:, 0], own, 1), other)

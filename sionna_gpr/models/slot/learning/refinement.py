@@ -40,8 +40,9 @@ def refined(kernel: SlotKernel, solver: KroneckerSolver, rotated: Tensor, old: P
     """
     observed: Powers = {}
     expected: Powers = {}
-    terms = solver.observed_and_expected(rotated)
-    for factor, (q, d) in zip(kernel.kernels.values(), terms, strict=True):
+    factors = {k: x for k, (name, x) in enumerate(kernel.kernels.items()) if name != "doppler"}
+    terms = solver.observed_and_expected(rotated, list(factors))
+    for factor, (q, d) in zip(factors.values(), terms, strict=True):
         observed, expected = observed | factor.describe(q), expected | factor.describe(d)
 
     # Every spectrum sees the same error in the overall power, and it goes to alpha alone.

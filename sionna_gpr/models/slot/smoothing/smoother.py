@@ -25,7 +25,7 @@ from ....numerics import Tensor, abs2, in_precision, scaled, xp
 from .eigenbasis import Eigenbasis
 from .heavy_tails import Tails, averaged_tails
 
-_LEAST_SNR = 1e-9  # of a coordinate, where its eigenvalue divides; far below any that counts
+_FAINT = 1e-9  # an SNR far below any that counts, which keeps ``v`` from zero where it divides
 
 
 def smoother(basis: Eigenbasis, z: Tensor, no: Tensor) -> Smoother:
@@ -87,16 +87,17 @@ class Smoother:
 
     def _kernel_variance(self) -> Tensor:
         basis, fit = self.basis, self.basis.fit
-        alpha, power = fit.alpha[:, None, None, None], fit.scale.power[:, None, None, None]
+        alpha = fit.alpha[:, None, None, None]
+        power = alpha * fit.scale.power[:, None, None, None]
         remaining = self.tails.factor * self.noise * self.precision + self.tails.variance
-        weights = alpha * (self.excess - remaining) / (self.signal + _LEAST_SNR * self.noise)
+        weights = power * alpha * (self.excess - remaining) / (self.signal + _FAINT * self.noise)
         # All windows of a kind have the same variance, so one stands for them.
         seen = basis.to_modes(xp.unstack(weights[:, :, :, None], axis=1), of=abs2)
         seen, excess = seen * (1 - self.shift_variance), self.excess[..., None]
         if "doppler" in basis.projections:
             seen = along(abs2(basis.projections["doppler"]), seen, 1)
             excess = 1 + (excess - 1) * basis.seen_in_time()[:, None, :, None, None]
-        return (power * alpha)[..., None] * xp.relu(excess * basis.prior_variance() - seen)
+        return xp.relu(power[..., None] * excess * basis.prior_variance() - seen)
 
     def dof(self) -> Tensor:
         """The effective degrees of freedom ``tr(K C^-1)``, ``[batch]``."""
