@@ -16,7 +16,7 @@ from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike
 from ..gp.kernels.rays import Aperture
 from ..models.block.paths.atoms import PathProcess, Paths, superpose
-from ..numerics import Tensor, abs2, as_complex, phy, scaled, xp
+from ..numerics import Tensor, abs2, as_complex, phy, rearrange, scaled, xp
 from ..numerics.linalg import congruence, psd_inverse, times
 from .sparse import FewTermEstimator
 
@@ -197,7 +197,7 @@ class NOMPEstimator(FewTermEstimator):
         count = departures.shape[0]
         # A slight tilt towards broadside, so that rounding does not choose among aliases.
         energy = xp.sum(abs2(match), axis=1) * (1 - 1e-4 * xp.arange(count, self.rdtype) / count)
-        energy = xp.reshape(energy, [-1, arrivals.shape[0] * count])
+        energy = rearrange(energy, "batch arrival departure -> batch (arrival departure)")
         peak = xp.argmax(energy, axis=1)
         mu = xp.concat([xp.take(arrivals, peak // count), xp.take(departures, peak % count)], 1)
         return mu, xp.max(energy, axis=1)
@@ -243,8 +243,8 @@ class NOMPEstimator(FewTermEstimator):
         systems = groups if self._front.beams.are_antennas else 1
 
         def select(sides: tuple[Tensor, Tensor], which: np.ndarray) -> _OuterProducts:
-            shape = [-1, systems, groups // systems * len(which)]
-            rx, tx = (xp.reshape(xp.take(x, which, axis=2), [*shape, x.shape[3]]) for x in sides)
+            pattern = "batch (system g) atom n -> batch system (g atom) n"
+            rx, tx = (rearrange(xp.take(x, which, axis=2), pattern, system=systems) for x in sides)
             return _OuterProducts(rx, tx)
 
         return select(on_antennas, waves), select(measured, waves), select(measured, derivatives)
@@ -274,10 +274,9 @@ class NOMPEstimator(FewTermEstimator):
         hessian = xp.real(jacobian.gram(jacobian) - congruence(xp.adjoint(cross), inverse))
 
         # A path has the same direction in all groups, so their terms add up.
-        groups, size = len(self._atom_energy), (_ATOMS_PER_PATH - 1) * self._max_paths
-        groups_per_system = 1 if self._front.beams.are_antennas else groups
-        descent = xp.sum(xp.reshape(descent, [-1, groups, size, 1]), axis=1)
-        hessian = xp.reshape(hessian, [-1, groups, size, groups_per_system, size])
+        size = (_ATOMS_PER_PATH - 1) * self._max_paths
+        descent = xp.sum(rearrange(descent, "b system (g i) 1 -> b (system g) i 1", i=size), axis=1)
+        hessian = rearrange(hessian, "b system (g i) (h j) -> b (system g) i h j", i=size, j=size)
         hessian = xp.sum(hessian, axis=[1, 3])
         return _Fit(
             mu=mu, channel=channel, residual=residual, cost=cost, descent=descent, hessian=hessian

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.base import NarrowbandEstimator
-from ..numerics import Scale, Tensor, abs2, as_complex, in_chunks, phy, scaled, xp
+from ..numerics import Scale, Tensor, abs2, as_complex, in_chunks, phy, rearrange, scaled, xp
 from ..numerics.linalg import psd_inverse
 
 _FAINTEST = 0.15  # of an atom's norm in the pilots, over the largest; nominal
@@ -181,7 +181,7 @@ class OMPEstimator(_SparseEstimator):
         tilt = 1 - 1e-4 * xp.tile(xp.arange(num_tx, self.rdtype), [num_rx]) / num_tx
         residual, picks = z, []
         for count in range(1, self._num_paths + 1):
-            match = xp.reshape(abs2(self._correlate(residual)), [-1, num_rx * num_tx])
+            match = rearrange(abs2(self._correlate(residual)), "batch rx tx -> batch (rx tx)")
             picks.append(xp.argmax(match * tilt, axis=1))
             support = xp.stack(picks, axis=1)  # [batch, count]
             arrivals, departures = support // num_tx, support % num_tx

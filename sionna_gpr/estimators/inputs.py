@@ -15,6 +15,8 @@ class Blocks:
     """Observations on one batch axis, with broken blocks zeroed so that they harm no other.
 
     This is the one place that decides which data count. Zeros stand for pilots that were lost.
+    Models of several blocks or soundings use that weight. One block or slot has nothing else to go
+    by, and is estimated as it is.
     """
 
     z: Tensor

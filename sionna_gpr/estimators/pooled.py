@@ -38,7 +38,7 @@ def check_size(rx: Geometry, tx: Geometry, num_active: int) -> None:
 def shared_and_single(
     sounding: Sounding, *, num_clusters: int, paths: bool, seed: int
 ) -> tuple[PairedProcess, Model]:
-    """The shared kernel, and the model of one block that stands in when it fails."""
+    """The shared kernel, and the model of one block that it is blended with."""
     order = whole_number("num_clusters", num_clusters)
     settings = filled_in(BlockSettings(paths=flag("paths", paths), seed=seed), sounding)
     single_block = block_model(sounding, settings)
@@ -69,7 +69,7 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
     num_iterations : int
         The gradient steps that learn it.
     paths : bool
-        As in `GPRChannelEstimator`, for the blocks that are estimated one by one.
+        As in `GPRChannelEstimator`, for the single-block estimate that it blends in.
     seed : int
         Fixes where the searches start. Sionna's random stream is never used.
     codebook : [..., num_tx_ant], complex, optional
@@ -166,7 +166,7 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         return *equalizable(mean, variance), log_likelihood, fit
 
     def _noise_is_unresolved(self, fit: Any) -> Tensor:
-        return fit[-1].noise_unresolved
+        return fit[-1].noise_unresolved  # of the `PoolFit`
 
     @xp.entry_point
     def posterior(self, z: Any, no: Any = None) -> Posterior:

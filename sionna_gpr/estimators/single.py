@@ -86,6 +86,8 @@ class GPRChannelEstimator(BlockEstimator):
         another point, since the likelihood has many peaks.
     num_iterations : int, optional
         The gradient steps of each search. With `paths`, a block at low SNR may take half of them.
+        Without `no` there are twice as many. With the paper's settings, only the best third of
+        the starts takes them all.
     seed : int
         Fixes where the searches start. Sionna's random stream is never used.
     codebook : [..., num_tx_ant], complex, optional

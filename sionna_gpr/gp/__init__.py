@@ -15,8 +15,10 @@ dof       degrees of freedom, ``tr(K C^-1)``: how many numbers a fit takes from 
 ========  ==========================================================================
 
 The batch is the *last* axis of variables and lag tables, which keeps their many small
-elementwise operations contiguous, and the *first* axis of matrices, as products need.
+elementwise operations contiguous, and the *first* axis of matrices, as products need. A fit
+that is returned has the batch first in every field, theta too.
 
+The *error ratio* is the measured squared error over the reported one, and should be 1.
 Constants "tuned on the design channels" were chosen by trial for NMSE and error ratio on CDL-A,
 Saleh-Valenzuela and ray-traced office channels at 16 x 16; those of paths also saw UMi. The
 "design links" add arrays from 1 x 4 to 32 x 32 with CDL-B and D, Rayleigh and Rician fading, phase

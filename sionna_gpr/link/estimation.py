@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics import Tensor, xp
+from ..numerics import Tensor, rearrange, xp
 from ..pilots.training import SubsetSounding
 from .uncertainty import uncorrelated, with_rx_covariance
 
@@ -42,7 +42,7 @@ def estimate_at_once(
     active = xp.to_numpy(estimator.active).astype(np.int32)
     z, no = sounding(h, active, no)
     if active.ndim == 1:  # a single-block estimator gets one batch axis, a pooled one two
-        z = xp.reshape(z, [-1, *z.shape[2:]])
+        z = rearrange(z, "run block ... -> (run block) ...")
     if no.ndim:  # in this shape, it also suits an estimator that simply broadcasts it
         no = xp.reshape_leading(no, z, 2, [1, 1])
 
@@ -89,8 +89,7 @@ def track(
     if state is None:
         state = tracker.initial_state(h.shape[0] or xp.shape(h)[0])
     state, by_block = xp.scan(step, state, h.shape[1], dtypes)
-    # [num_blocks, runs, ...] -> [runs, num_blocks, ...]
-    h_hat, err_var, active = (xp.permute_dims(x, [1, 0, *range(2, x.ndim)]) for x in by_block)
+    h_hat, err_var, active = rearrange(by_block, "block run ... -> run block ...")
     covariance = uncorrelated(xp.ensure_shape(err_var, h.shape)) if with_covariance else None
     return Estimate(
         h_hat=h_hat, err_var=err_var, active=active, state=state, rx_covariance=covariance

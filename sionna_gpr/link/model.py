@@ -17,7 +17,7 @@ from sionna.phy.utils import ebnodb2no
 
 from .._checks import flag, one_of, whole_number
 from ..gp.beams import ANTENNAS, Beams
-from ..numerics import Tensor, abs2, phy, xp
+from ..numerics import Tensor, abs2, phy, rearrange, xp
 from ..numerics.shapes import fits, per_block
 from ..pilots.front_end import FrontEnd
 from ..pilots.training import SubsetSounding
@@ -190,7 +190,8 @@ class MIMOLink(phy.Block):
         if getattr(self._channel, "block_period", None):
             return xp.astype(cast(Any, self._channel).runs(batch_size, num_blocks), self.cdtype)
         h = draw_matrices(self._channel, batch_size * num_blocks)
-        return xp.reshape(xp.astype(h, self.cdtype), [-1, num_blocks, *h.shape[1:]])
+        h = xp.astype(h, self.cdtype)
+        return rearrange(h, "(run block) ... -> run block ...", block=num_blocks)
 
     def _snr(self, snr_db: float | Tensor, h: Tensor) -> Tensor:
         """The linear SNR, as a number or ``[runs, num_blocks]``."""

@@ -104,10 +104,9 @@ class FrontEnd:
     @cached_property
     def beams(self) -> Beams:
         """The codebook and the combiner in the standard form."""
-        return Beams(
-            None if self.codebook is None else self.codebook / self.beam_power**0.5,
-            None if self.combiner is None else self.whitening @ self.combiner.conj(),
-        )
+        codebook = None if self.codebook is None else self.codebook / self.beam_power**0.5
+        combiner = None if self.combiner is None else self.whitening @ self.combiner.conj()
+        return Beams(codebook, combiner)
 
     def log_jacobian(self, num_chains: int, num_active: int) -> float:
         """The term to add to a log density of the standard observations, to get that of `z`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics import DType, Tensor, as_complex, xp
+from ...numerics import Tensor, as_complex, xp
 from ..optimizer import Variable
 from .kernel import BaseKernel, Moments, Pullback
 from .points import Pairs
@@ -20,12 +20,9 @@ class Gains(BaseKernel):
         # Nominal prior: the groups' powers differ by about 6 dB rms.
         self.variables = [Variable(-5.0, 5.0, step=0.1, std=0.7)] * num_groups
 
-    def _membership(self, pairs: Pairs, dtype: DType) -> Tensor:
-        """How many of each lag's two points are in each group, ``[L, num_groups]``."""
-        return xp.asarray(np.eye(len(self.variables))[pairs.groups].sum(axis=1), dtype)
-
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
-        membership = self._membership(pairs, theta.dtype)
+        # How many of each lag's two points are in each group, [L, num_groups].
+        membership = xp.asarray(np.eye(len(self.variables))[pairs.groups].sum(axis=1), theta.dtype)
         value = xp.exp(xp.matmul(membership, theta))
 
         def pullback(w: Tensor) -> Tensor:

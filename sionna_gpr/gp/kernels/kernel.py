@@ -43,10 +43,9 @@ def product_rule(
 
     def pullback(w: Tensor) -> Tensor:
         conjugates = [xp.conj(value) for value in values]
-        each = (
-            math.prod(conjugates[:k] + conjugates[k + 1 :], start=w) for k in range(len(values))
-        )
-        return xp.concat([back(x) for back, x in zip(pullbacks, each, strict=True)], axis=0)
+        others = (conjugates[:k] + conjugates[k + 1 :] for k in range(len(values)))
+        each = zip(pullbacks, others, strict=True)
+        return xp.concat([back(math.prod(x, start=w)) for back, x in each], axis=0)
 
     return math.prod(values[1:], start=values[0]), pullback
 

@@ -56,11 +56,11 @@ class AveragedKernel(PaperModel):
         data = repeat(starts, z, noise)
         theta = xp.stop_gradient(process.blur(theta, *data))
         by_start = process.predict(theta, *data), log_prior, xp.matrix_transpose(theta)
-        each, log_prior, theta = rearrange(by_start, "(start b) ... -> b start ...", start=starts)
+        each, log_prior, thetas = rearrange(by_start, "(start b) ... -> b start ...", start=starts)
 
         # Their average. The starts are sorted first, so that users see the best one first.
         score, ranking = xp.top_k(xp.stop_gradient(each.log_likelihood + log_prior), starts)
-        each, theta = xp.map_nest(lambda x: xp.take_each(x, ranking), (each, theta))
+        each, thetas = xp.map_nest(lambda x: xp.take_each(x, ranking), (each, thetas))
         weights = _weights(score)
         mean, variance = weights.moments(each.mean, each.variance)
 
@@ -75,8 +75,8 @@ class AveragedKernel(PaperModel):
             kernel_log_likelihood=averaged(log_likelihoods),
             dof=averaged(each.dof),
             power=scale.power,
-            noise=noise * averaged(xp.exp(theta[..., 1])),
-            learned=Hypotheses(theta, noise, weights),
+            noise=noise * averaged(xp.exp(thetas[..., 1])),
+            learned=Hypotheses(thetas, noise, weights),
         )
 
     def _length(self, z: Tensor, noise: Tensor) -> int | Tensor:

@@ -1,6 +1,6 @@
 """Average the separable kernel, paths and white scattering of one block, by tempered evidence.
 
-With ``n`` observations, a hypothesis of log likelihood ``L`` and mean variance ``v`` has the weight
+With ``n`` observations, a candidate of log likelihood ``L`` and mean variance ``v`` has the weight
 
     w ~ exp((L - penalty) / T) / v^variance_exponent
     T = temperature_scale n^temperature_exponent (1 + (K_max / doubling_paths)^4)
@@ -12,8 +12,10 @@ data without structure. That of paths has the form of the Bayesian information c
     separable kernel, d degrees of freedom:    separable_offset + separable_per_root_dof sqrt(d)
     K paths:                                   paths_offset + K (per_path + per_path_log_n log n)
 
+Two pursuits would count twice, so each of their scores (see `Evidence`) loses ``log 2``.
+
 Every model is wrong, and more so as observations grow; hence the temperature ``T``. Many paths can
-fit well and yet be aliases, so it also grows with ``K_max``, the most paths that any search found.
+fit well and yet be aliases, so it also grows with ``K_max``, the most paths that any pursuit found.
 
 `sionna-gpr benchmark weights` fits these constants again.
 """
@@ -42,9 +44,9 @@ class EvidenceConstants(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Scores hypotheses by their penalised log evidence.
+    """Scores candidates by their penalised log evidence.
 
-    A *score* is ``(L - penalty) / T`` at ``K_max = 0``, so that it needs no other hypothesis.
+    A *score* is ``(L - penalty) / T`` at ``K_max = 0``, so that it needs no other candidate.
     """
 
     num_observations: int
@@ -66,10 +68,10 @@ class Evidence(NamedTuple):
     def probabilities(
         self, log_likelihoods: Tensor, dof: Tensor, num_paths: Tensor, variances: Tensor
     ) -> Tensor:
-        """The weights ``[B, hypotheses]``: separable, white, then the paths of each search.
+        """The weights ``[B, candidates]``: separable, white, then the paths of each pursuit.
 
-        ``dof [B]`` is the separable kernel's, ``num_paths [B, searches]`` what each search found,
-        and `variances` each hypothesis's mean variance. The searches split one prior probability.
+        ``dof [B]`` is the separable kernel's, ``num_paths [B, pursuits]`` what each pursuit found,
+        and `variances` each candidate's mean variance.
         """
         separable, white, paths = xp.split(log_likelihoods, [1, 1, -1], axis=1)
         scores = [

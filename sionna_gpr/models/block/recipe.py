@@ -1,12 +1,12 @@
 """The default estimator of one block: the paper's kernel, averaged with two other models.
 
 1. Fit the separable kernel (`averaged_kernel.py`).
-2. Pursue single paths (`paths/`), twice. One search is guided by the kernel's prediction of the
+2. Pursue single paths (`paths/`), twice. One pursuit is guided by the kernel's prediction of the
    silent antennas, which keeps it away from aliases. The other is not, in case that is wrong.
 3. Take the channel for white scattering (`white.py`), in case the geometry explains nothing.
-4. Average those hypotheses, by their evidence (`evidence.py`).
+4. Average those *candidates*, by their evidence (`evidence.py`).
 
-The hypotheses are always in the order: kernel, white, then each search.
+The candidates are always in the order: kernel, white, then each pursuit.
 """
 
 from __future__ import annotations
@@ -38,27 +38,27 @@ from .interface import BlockFit
 from .kernel_model import Hypotheses
 from .paths.atoms import PathProcess, Paths
 from .paths.path_posterior import path_posterior
-from .paths.pursuit import SearchData
-from .paths.stages import Finding, KernelResult, PathSearch
+from .paths.pursuit import PursuitData
+from .paths.stages import Finding, KernelResult, Stages
 from .view import View
 from .white import WHITE_FLOOR, white_posterior, white_variance
 
-# The factor on the variance between hypotheses. Tuned on the design links, for an error ratio of 1.
+# The factor on the variance between candidates. Tuned on the design links, for an error ratio of 1.
 _INFLATION = 1.3
-MOST_ATOMS = 64  # about as many as the longest search has; each is as large as a channel
+MOST_ATOMS = 64  # about as many as the longest pursuit has; each is as large as a channel
 
 
 class Candidates(NamedTuple):
-    """The ``K`` hypotheses of ``B`` blocks at unit power, before they are averaged."""
+    """The candidates of ``B`` blocks at unit power, before they are averaged."""
 
-    means: Tensor  # [B, K, num_rx_ant, num_tx_ant]
+    means: Tensor  # [B, candidates, num_rx_ant, num_tx_ant]
     variances: Tensor
-    log_likelihoods: Tensor  # [B, K], of the columns in the pilots' view
+    log_likelihoods: Tensor  # [B, candidates], of the columns in the pilots' view
     log_jacobian: Tensor  # [B], which takes those to the pilots themselves
     dof: Tensor  # [B], of the kernel
-    white_power: Tensor  # [B]
+    white_power: Tensor  # [B], if all is white; `Paths.white` is what the paths leave
     noise: Tensor  # [B]
-    found: Finding  # [B, searches, ...]
+    found: Finding  # [B, pursuits, ...]
 
     def probabilities(self, evidence: Evidence) -> Tensor:
         num_paths, variances = self.found.paths.number(), xp.mean(self.variances, axis=[2, 3])
@@ -68,11 +68,11 @@ class Candidates(NamedTuple):
 class Members(NamedTuple):
     """What the three models have learned from ``B`` blocks, at unit power."""
 
-    probability: Tensor  # [B, K]
+    probability: Tensor  # [B, candidates]
     kernel: BlockFit[Hypotheses]
-    white_power: Tensor  # [B]
-    paths: Paths  # [B, searches, ...]
-    path_energy: Tensor  # [B, searches, paths], each path's power in this block
+    white_power: Tensor  # [B], if all is white; `Paths.white` is what the paths leave
+    paths: Paths  # [B, pursuits, ...]
+    path_energy: Tensor  # [B, pursuits, paths], each path's power in this block
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Ensemble:
         return in_chunks(self._average, (pilots, kernel), entries)
 
     def candidates(self, pilots: Pilots, kernel: BlockFit[Hypotheses]) -> Candidates:
-        """Steps 2 and 3: the posterior under every hypothesis."""
+        """Steps 2 and 3: the posterior of every candidate."""
         scale, size = Scale(kernel.power), math.prod(pilots.z.shape[1:])
         z, mean, variance = map(scale.shrink, (pilots.z, kernel.mean, kernel.variance))
         noise = kernel.noise if pilots.noise is None else scale.shrink(pilots.noise)
@@ -106,10 +106,10 @@ class Ensemble:
             dof = xp.sum(variance * view.sounded[:, None], axis=[1, 2]) / (noise + WHITE_FLOOR)
         dof = xp.minimum(dof, size)
 
-        search = PathSearch(self.process, size, learns_noise=pilots.noise is None)
+        stages = Stages(self.process, size, learns_noise=pilots.noise is None)
         score = Evidence(size).separable_score(log_likelihood, dof)
         all_sound = z.shape[2] == mean.shape[2]
-        found = _guided_and_unguided(search, view, noise, mean, variance, score, all_sound)
+        found = _guided_and_unguided(stages, view, noise, mean, variance, score, all_sound)
         if pilots.noise is None:
             noise = xp.min(found.paths.noise, axis=1)
 
@@ -155,20 +155,20 @@ class Ensemble:
         z, mean, noise = in_precision((pilots.z, fit.mean, fit.noise), xp.float64)
         white_power, paths = in_precision((members.white_power, members.paths), xp.float64)
         view = self._view(scale.shrink(z), pilots.active)
-        searches = [Paths(*(x[:, k] for x in paths)) for k in range(paths.power.shape[1])]
+        pursuits = [Paths(*(x[:, k] for x in paths)) for k in range(paths.power.shape[1])]
         hypotheses: list[partial] = [
             partial(self.kernel.posterior, members.kernel, pilots),
             partial(white_posterior, white_power, noise, view),
-            *(partial(path_posterior, self.process, x, view) for x in searches),
+            *(partial(path_posterior, self.process, x, view) for x in pursuits),
         ]
         return Mixture(hypotheses, Weights(members.probability, _INFLATION), scale.shrink(mean))
 
     def hyperparameters(self, fit: BlockFit[Members]) -> dict[str, Tensor]:
-        """The kernel's hyperparameters, each model's probability, and the best search's paths."""
+        """The kernel's hyperparameters, each model's probability, and the best pursuit's paths."""
         members, scale = fit.learned, Scale(fit.power)
         named = self.kernel.hyperparameters(members.kernel)
-        separable, white, searches = xp.split(members.probability, [1, 1, -1], axis=1)
-        best = xp.argmax(searches, axis=1)[:, None]
+        separable, white, pursuits = xp.split(members.probability, [1, 1, -1], axis=1)
+        best = xp.argmax(pursuits, axis=1)[:, None]
         paths = Paths(*(xp.take_each(x, best) for x in members.paths))
         energy = xp.take_each(members.path_energy, best)
         # A spread is relative to the prior power, and the power that is reported is the energy.
@@ -177,7 +177,7 @@ class Ensemble:
             "no": xp.minimum(named["no"], scale.restore(fit.noise)[:, None]),
             "separable_probability": separable,
             "white_probability": white,
-            "path_probability": xp.sum(searches, axis=1, keepdims=True),
+            "path_probability": xp.sum(pursuits, axis=1, keepdims=True),
             "path_power": scale.restore(energy),
             "white_power": scale.restore(paths.white),
             **{f"path_{name}": x for name, x in self.process.describe(paths.mu, spread).items()},
@@ -185,7 +185,7 @@ class Ensemble:
 
 
 def _guided_and_unguided(
-    search: PathSearch,
+    stages: Stages,
     view: View,
     noise: Tensor,
     mean: Tensor,
@@ -193,19 +193,19 @@ def _guided_and_unguided(
     score: Tensor,
     all_sound: bool,
 ) -> Finding:
-    """Step 2, given the kernel's `mean`, `variance` and `score`. It gives ``[B, searches, ...]``.
+    """Step 2, given the kernel's `mean`, `variance` and `score`. It gives ``[B, pursuits, ...]``.
 
-    The kernel's mean fills the silent columns, as pseudo-observations. The second search gives them
-    an infinite variance. If all antennas sound, the two would be the same, so there is only one.
+    The kernel's mean fills the silent columns, as pseudo-observations. The second pursuit gives
+    them an infinite variance. If all antennas sound, the two would be alike, so there is only one.
     """
     filled = xp.where(view.sounded[:, None] > 0, view.z, view.sensing.apply(xp.stop_gradient(mean)))
     guided = view.in_columns(xp.mean(variance, axis=1))
     pseudo_variances = [guided] if all_sound else [guided, guided + np.inf]
-    searches = len(pseudo_variances)
-    sensing = xp.map_nest(partial(repeated_to, searches * xp.shape(noise)[0]), view.sensing)
-    filled, sounded, noise_gain = repeat(searches, filled, view.sounded, view.noise_gain)
+    pursuits = len(pseudo_variances)
+    sensing = xp.map_nest(partial(repeated_to, pursuits * xp.shape(noise)[0]), view.sensing)
+    filled, sounded, noise_gain = repeat(pursuits, filled, view.sounded, view.noise_gain)
     view = View(filled, sounded, noise_gain, sensing)
-    noise, *of_kernel = repeat(searches, noise, score, mean_per_problem(variance))
-    data = SearchData(view, noise, xp.concat(pseudo_variances, axis=0))
-    found = search.find(data, KernelResult(*of_kernel))
-    return rearrange(found, "(search block) ... -> block search ...", search=searches)
+    noise, *of_kernel = repeat(pursuits, noise, score, mean_per_problem(variance))
+    data = PursuitData(view, noise, xp.concat(pseudo_variances, axis=0))
+    found = stages.find(data, KernelResult(*of_kernel))
+    return rearrange(found, "(pursuit block) ... -> block pursuit ...", pursuit=pursuits)

@@ -3,6 +3,7 @@
 The unitary ``V`` holds the eigenvectors of ``F^T conj(F)``. Those of non-zero eigenvalues span the
 active beams ``F``. So a block's pilots are some *sounded* columns of ``Q h V``, with unequal noise.
 White scattering stays white in that basis. For antennas, ``V`` is the identity.
+``Q`` is the combiner, as in `gp/beams.py`.
 """
 
 from __future__ import annotations

@@ -77,12 +77,12 @@ def _fading(pools: Pilots, spatial: Summary, space: Tensor, beams: Beams) -> Fad
 
 
 def rows_around(kernel: SpaceTime, pool: Pilots, now: Tensor, beams: Beams) -> Rows:
-    """Summarise the window around each of the blocks ``now [batch]`` of one `pool`."""
+    """The rows of the window around each of the blocks ``now [batch]`` of one `pool`."""
     count = pool.z.shape[1]
     length = min(WINDOW, count)
     first = xp.clip(now - length // 2, 0, count - length)
     windows = Pilots(*(xp.take(x[0], first[:, None] + xp.arange(length)) for x in pool))
-    return neighbours.summarise(kernel, windows, now - first, beams)
+    return neighbours.rows_of(kernel, windows, now - first, beams)
 
 
 def _smooth_one_pool(

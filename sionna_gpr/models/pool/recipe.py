@@ -88,7 +88,7 @@ class PoolModel:
         each = Comparison.of(shared, single, self.single_block.num_variables)
         fraction = pilots.weight / xp.maximum(xp.sum(pilots.weight, axis=1, keepdims=True), 1)
         average = Comparison(*(xp.sum(fraction * x, axis=1, keepdims=True) for x in each))
-        final = blend(shared, single, average, each.log_likelihood_ratio, pilots.weight)
+        final = blend(shared, single, average, each.deficit, pilots.weight)
 
         return PoolFit(
             mean=scale.restore(final.mean),
@@ -107,7 +107,7 @@ class PoolModel:
         """Each block's noise variance, stated or learned, and whether it may be scattering."""
         if pilots.noise is not None:
             return pilots.noise, xp.zeros_like(pilots.weight[:, 0], xp.boolean)
-        groups = self._grouping.grouped(pilots._replace(noise=pilots.weight))
+        groups = self._grouping.grouped(pilots._replace(noise=0 * pilots.weight))  # not read
         floor, resolved = noise_floor(groups.z, groups.weight)
         return floor[:, None] * xp.ones_like(pilots.weight), ~resolved
 
@@ -126,7 +126,7 @@ class PoolModel:
         filled = self._grouping.filled
         fold = np.cumsum(filled).reshape(filled.shape) % NUM_FOLDS
         kept = [groups.weight * xp.asarray(fold != k, error.dtype) for k in range(NUM_FOLDS)]
-        z, noise, weight = repeat(NUM_FOLDS, *held_fixed(groups[:3]))
+        z, noise, weight = held_fixed(repeat(NUM_FOLDS, groups.z, groups.noise, groups.weight))
         copies = BlockGroups(z, noise, weight, groups.active)
         thetas = self._learned(copies._replace(weight=xp.concat(kept, axis=0)))
         means = self._grouping.in_order(self.process.predict(thetas, copies).mean)

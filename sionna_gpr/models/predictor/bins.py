@@ -25,10 +25,8 @@ _SIGNIFICANT, _HIDDEN = 0.8, 0.3
 
 def lattice_order(array: Geometry) -> np.ndarray:
     """Antenna indices as ``[polarisations, columns, rows]``; as a line if they fill no lattice."""
-    ranks = [
-        np.unique(np.round(x, 4), return_inverse=True)[1]
-        for x in (array.polarization, array.y, array.z)
-    ]
+    coordinates = array.polarization, array.y, array.z
+    ranks = [np.unique(np.round(x, 4), return_inverse=True)[1] for x in coordinates]
     shape = [rank.max() + 1 for rank in ranks]
     if np.prod(shape) != array.num_ant:
         return np.arange(array.num_ant)[None, :, None]

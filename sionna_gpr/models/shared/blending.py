@@ -12,8 +12,8 @@ from ..block.interface import Model
 _OPTIMISM = 1.25  # measured over reported error of a kernel fitted to the block it estimates
 # Such a kernel also overstates its likelihood, by up to this many nats for each of its variables.
 _OVERFIT = 0.7
-_CORRECT_KERNEL_RATIO = 0.4  # a correct shared kernel trails by this fraction of that allowance
-# How gradually the weight changes with the mean log-likelihood ratio, and with one block's.
+_CORRECT_DEFICIT = 0.4  # a correct shared kernel trails by this fraction of that allowance
+# How gradually the weight changes with the mean deficit, and with one block's.
 _MEAN_WIDTH, _GATE_WIDTH = 0.05, 0.1
 
 
@@ -29,8 +29,8 @@ class Comparison(NamedTuple):
 
     mse_difference: Tensor  # the single-block estimate's expected error, less the shared one's
     squared_distance: Tensor  # between the two estimates
-    # The single-block log likelihood less the shared one, over the most that overfitting explains.
-    log_likelihood_ratio: Tensor
+    # How far the shared kernel's log likelihood trails, in units of what overfitting can explain.
+    deficit: Tensor
 
     @classmethod
     def of(cls, shared: Summary, single: Summary, num_variables: int) -> Comparison:
@@ -39,7 +39,7 @@ class Comparison(NamedTuple):
         comparison = cls(
             mse_difference=xp.sum(_OPTIMISM * single.variance - shared.variance, axis=[-2, -1]),
             squared_distance=xp.sum(abs2(shared.mean - single.mean), axis=[-2, -1]),
-            log_likelihood_ratio=(single.log_likelihood - shared.log_likelihood) / allowance,
+            deficit=(single.log_likelihood - shared.log_likelihood) / allowance,
         )
         return held_fixed(comparison)
 
@@ -53,19 +53,19 @@ class Blend(NamedTuple):
 
 
 def blend(
-    shared: Summary, single: Summary, average: Comparison, ratio: Tensor, weight: Tensor
+    shared: Summary, single: Summary, average: Comparison, deficit: Tensor, weight: Tensor
 ) -> Blend:
-    """Mix the estimates, by their `average` comparison and each block's log-likelihood `ratio`.
+    """Mix the estimates, by their `average` comparison and each block's `deficit`.
 
     If the shared kernel on average explains blocks as well as a correct one would, it gets all the
     weight. If not, it gets the weight of least MSE: two estimates with errors ``a`` and ``b``, a
     squared distance ``d`` apart, mix best with ``1/2 + (b - a) / 2d`` on the first. Either way, the
-    block's `ratio` gates out a kernel that is stale, or never suited this block. A block whose
+    block's `deficit` gates out a kernel that is stale, or never suited this block. A block whose
     `weight` is zero has no pilots of its own, so only the shared kernel can speak for it.
     """
-    correct = xp.sigmoid((_CORRECT_KERNEL_RATIO - average.log_likelihood_ratio) / _MEAN_WIDTH)
+    correct = xp.sigmoid((_CORRECT_DEFICIT - average.deficit) / _MEAN_WIDTH)
     least_mse = xp.clip(0.5 + average.mse_difference / (2 * average.squared_distance + TINY), 0, 1)
-    gate = xp.sigmoid((1 - ratio) / _GATE_WIDTH)
+    gate = xp.sigmoid((1 - deficit) / _GATE_WIDTH)
     on_shared = xp.where(weight > 0, (correct + (1 - correct) * least_mse) * gate, 1)
     share = on_shared[..., None, None]
     mean = single.mean + scaled(shared.mean - single.mean, share)

@@ -1,7 +1,7 @@
 """The error that a shared kernel adds by being learned, which its own posterior leaves out.
 
-Both parts are variances, to be added to the posterior's. They change no estimate. A batch element
-is one link.
+Both parts are variances, to be added to the posterior's. They leave the shared estimate as it is,
+but lower its weight in the blend. A batch element is one link.
 """
 
 from __future__ import annotations

@@ -120,14 +120,14 @@ class PairedProcess:
         count = xp.sum(groups.weight, axis=2)
         # A group's mean noise stands for all its blocks', which leaves the fit consistent.
         noise = xp.divide_no_nan(xp.sum(groups.noise * groups.weight, axis=2), count)
-        noise = noise + 2 * ROUNDING * z.shape[2]  # which covers the Gram matrix's
+        noise = noise + 2 * ROUNDING * z.shape[2]  # covers the Gram matrix's rounding error
         ridge = as_complex(xp.eye(z.shape[2], noise.dtype) * noise[..., None, None])
 
         def step(search: Search, k: Tensor) -> Search:
             alpha = xp.exp(search.theta[0])
             table, pullback = self.kernel(search.theta[1:], self.lags.pairs)
             # The gradient by the kernel's values is W = q q^H - C^-1, summed over the blocks.
-            # With C^-1 = R^H R, rough products only disturb R and q, by less than that noise.
+            # With C^-1 = R^H R, the rounding of rough products stays below that noise.
             root = xp.inverse_root(pairs.expand(scaled(table, alpha)) + ridge)
             q = xp.rough_matmul(root, xp.rough_matmul(root, z), adjoint_a=True)
             observed = pairs.collect(xp.rough_matmul(q, q, adjoint_b=True))
@@ -149,7 +149,7 @@ class PairedProcess:
         self, theta: Tensor, observed: Tensor, expected: Tensor, groups: BlockGroups
     ) -> Cluster:
         """The cluster that the kernel lacks most, from the lag sums of the two terms of ``W``."""
-        if self._factor is not None and self.learns_covariance:  # which would multiply it too
+        if self._factor is not None and self.learns_covariance:  # it multiplies a new cluster too
             rows = theta[1 + len(self.mixture.variables) :]
             factor = xp.conj(self._factor(rows, self.lags.pairs)[0])
             observed, expected = observed * factor, expected * factor
@@ -175,7 +175,8 @@ class PairedProcess:
         """
         table = self.table(xp.astype(theta, xp.float64))
         values, basis, projection = self._diagonalised(table, groups.active[0])
-        noise, weight = (xp.astype(x[:, :, None], xp.float64) for x in groups[1:3])
+        noise, weight = in_precision((groups.noise, groups.weight), xp.float64)
+        noise, weight = noise[:, :, None], weight[:, :, None]
         precision = weight / (weight * values[..., None] + noise + JITTER)  # [links, G, P, D]
         rotated = xp.matmul(basis, in_precision(groups.vectors(), xp.float64), adjoint_a=True)
         terms = xp.log(xp.where(weight > 0, precision / np.pi, 1)) - abs2(rotated) * precision

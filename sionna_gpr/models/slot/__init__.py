@@ -14,6 +14,7 @@ comb         where a transmitter's observations lie; its *period* is the delay a
 disturbance  noise and interference together
 member       one transmitter of a group that is estimated together
 
-In shapes, ``slots`` counts slots, and ``batch`` members in all slots. "The random links" that chose
-the constants are those of ``sionna-gpr benchmark links --seed 0``.
+A *slot* is one slot at one receiver. In shapes, ``B`` counts those, and ``batch`` is ``B`` times
+the members. "The random links" that chose the constants are those of
+``sionna-gpr benchmark links --seed 0``.
 """

@@ -2,8 +2,10 @@
 
 A *round* takes two steps for every transmitter:
 
-1. Despread its pilots, less the estimates of all others, and learn its kernel and the disturbance.
-2. Estimate its channel and take that out of the pilots, in *sweeps*, until all have settled.
+1. Despread its pilots, less the estimates of all others (`users/cancellation.py`). Learn its kernel
+   and the disturbance from those observations (`learning/learner.py`).
+2. Estimate its channel (`smoothing/smoother.py`) and take that out of the received pilots, in
+   *sweeps*, until all have settled.
 
 Streams that share resource elements leak into each other's observations, and so does a spur. If
 taking those out has changed the observations much, the slot gets another round.
@@ -29,14 +31,14 @@ from .users.transmitters import Slot, group
 _XLA_SLOTS = 4  # that take a round together under XLA; nominal
 # The most rounds, and the sweeps of cancellation in each. They bound the time: most links need one
 # round. Scrambling cancels slowly; on 8 streams in 2 resource blocks, 10 sweeps gain 11 dB over 3.
-_LIMITS_FOR_CODES, _LIMITS_FOR_SCRAMBLING = (4, 4), (6, 10)
+_FOR_CODES, _FOR_SCRAMBLING = (4, 4), (6, 10)
 
 
 class _State(NamedTuple):
     """Of the loop over rounds, or of that over sweeps."""
 
     active: Tensor  # [B], the slots that go on
-    residual: Tensor  # [B, num_rx_ant, elements], the pilots less what all estimates explain
+    residual: Tensor  # [B, num_rx_ant, elements], what the estimates leave of the received pilots
     groups: list  # each one's `RoundResult` by slot, or its `SweepResult`
 
 
@@ -48,18 +50,18 @@ class SlotEstimator:
     """The estimator of a grid's slots, from the pilots that arrive in them."""
 
     def __init__(
-        self, grid: PilotGrid, rx: Geometry, tx: Geometry | None, settings: SlotSettings
+        self, grid: PilotGrid, rx: Geometry, tx_array: Geometry | None, settings: SlotSettings
     ) -> None:
         self._grid, self._num_rx_ant = grid, rx.num_ant
         self._observations = despread(grid.by_stream)
         self._elements = np.flatnonzero(grid.by_stream.any(axis=0))
         self.size = len(self._elements)  # of what `gather` gives
         scrambled = self._observations.scrambled.any()
-        self._rounds, self._sweeps = _LIMITS_FOR_SCRAMBLING if scrambled else _LIMITS_FOR_CODES
+        self._most_rounds, self._most_sweeps = _FOR_SCRAMBLING if scrambled else _FOR_CODES
         sender = self._observations.stream // grid.pilots.shape[1]
         transmitters = [self._observations[sender == index] for index in np.unique(sender)]
         slot = Slot(grid=grid, elements=self._elements, rx=rx, settings=settings)
-        self._groups = group(slot, transmitters, tx_array=tx)
+        self._groups = group(slot, transmitters, tx_array)
         # The grid's streams that the groups estimate, in the order of their results.
         self._modelled = np.concatenate([tx.streams.ravel() for tx in self._groups])
         unknown = np.setdiff1d(range(len(grid.by_stream)), self._modelled)
@@ -68,7 +70,8 @@ class SlotEstimator:
             warnings.warn(
                 f"The (transmitter, stream) pairs {pairs} "
                 "send no pilots and cannot be predicted; their `err_var` is the channel's power. "
-                "To predict them, sound some antennas of that transmitter and pass `tx_array`.",
+                "To predict them, sound some antennas of that transmitter and pass `tx_array` "
+                "as an array, (rows, cols) or positions.",
                 PlacementWarning,
                 stacklevel=3,
             )
@@ -84,8 +87,9 @@ class SlotEstimator:
     def estimate(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
         """Mean, variance and the disturbance's covariance ``[B, num_rx_ant, num_rx_ant]``.
 
-        ``y [B, num_rx_ant, size]`` is from `gather`, and `no` is ``[B, num_rx_ant]``. The mean and
-        variance are ``[B, num_rx_ant, streams of all transmitters, symbols, subcarriers]``.
+        ``y [B, num_rx_ant, size]`` is from `gather`, and `no` is ``[B, num_rx_ant]``. `pilots` are
+        those that were sent. The mean and variance are
+        ``[B, num_rx_ant, streams of all transmitters, symbols, subcarriers]``.
         """
         pilots = xp.ensure_shape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
         entries = self._num_rx_ant * self._grid.pilots.size
@@ -104,7 +108,7 @@ class SlotEstimator:
         pairs = zip(self._groups, codes, strict=True)
         nothing = [tx.by_slot(RoundResult.first(tx, code, y)) for tx, code in pairs]
         start = _State(xp.ones(xp.shape(y)[:1], xp.boolean), residual, nothing)
-        end = iterate(next_round, start, range(self._rounds), while_=_any_active)
+        end = iterate(next_round, start, range(self._most_rounds), while_=_any_active)
         return self._outputs(end.groups, no)
 
     def _round(self, codes: list[Tensor], inputs: tuple[_State, Tensor]) -> _State:
@@ -139,7 +143,7 @@ class SlotEstimator:
 
         all_slots = xp.ones(xp.shape(residual)[:1], xp.boolean)
         start = _State(all_slots, residual, [x.start for x in rounds])
-        return iterate(next_stage, start, range(self._sweeps * num_stages), while_=_any_active)
+        return iterate(next_stage, start, range(self._most_sweeps * num_stages), _any_active)
 
     def _joined_delays(self, results: list[RoundResult]) -> Tensor:
         """The mean delays of all groups, as ``[B, streams of the grid]``."""

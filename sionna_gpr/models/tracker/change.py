@@ -38,9 +38,6 @@ class ChangeDetector(NamedTuple):
         rate = xp.where(cusum > _DRIFT, _ALERT_RATE / count, 1 / count)
         variance = (1 - rate) * (self.variance + rate * xp.square(offset))
         changed = valid & (cusum > _THRESHOLD)
-        updated = self.mean + rate * offset, variance, count, cusum
-        fields = (
-            xp.where(changed, xp.zeros_like(old), xp.where(valid, new, old))
-            for old, new in zip(self, updated, strict=True)
-        )
-        return ChangeDetector(*fields), changed
+        updated = ChangeDetector(self.mean + rate * offset, variance, count, cusum)
+        kept = xp.map_nest(lambda new, old: xp.where(valid, new, old), updated, self)
+        return xp.map_nest(lambda x: xp.where(changed, 0, x), kept), changed

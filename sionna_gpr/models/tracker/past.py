@@ -83,10 +83,9 @@ def filtered(
         estimate = Summary(*(in_precision(x[None], theta.dtype) for x in estimate))
         newest = Pilots(*(x[:, -1:] for x in window))
         gain = neighbours.advantage(estimate, spatial, newest, process.beams)
-        steady = past._replace(
-            part_weights=neighbours.refitted_part_weights(kernel, rows, _RATE),
-            recent_advantage=_FORGETTING * past.recent_advantage + gain,
-        )
+        part_weights = neighbours.refitted_part_weights(kernel, rows, _RATE)
+        recent = _FORGETTING * past.recent_advantage + gain
+        steady = past._replace(part_weights=part_weights, recent_advantage=recent)
         jumped = gain[0, 0] < -_JUMP - math.prod(window.z.shape[2:])
         return estimate, xp.cond(jumped, lambda: _after_a_jump(past), lambda: steady)
 
@@ -124,4 +123,4 @@ def _appended(old: Any, new: Any) -> Any:
 
 
 def _newest_rows(process: PairedProcess, kernel: SpaceTime, window: Pilots) -> Rows:
-    return neighbours.summarise(kernel, window, xp.asarray([WINDOW - 1], xp.int32), process.beams)
+    return neighbours.rows_of(kernel, window, xp.asarray([WINDOW - 1], xp.int32), process.beams)

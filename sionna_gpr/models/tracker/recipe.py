@@ -83,7 +83,7 @@ class TrackerModel:
         return Memory(
             store=empty_store(self.cycle, spare_groups, process.num_chains, self.forgetting, dtype),
             search=_transposed(process.start(zero.dtype)),
-            recent=Comparison(zero, zero, log_likelihood_ratio=zero + 1),  # not trusted yet
+            recent=Comparison(zero, zero, deficit=zero + 1),  # not trusted yet
             detector=ChangeDetector(mean=zero, variance=zero, num_values=zero, cusum=zero),
             count=xp.zeros([1], xp.int32),
             past=Past.empty(process, self.cycle.shape[1], dtype),
@@ -121,12 +121,12 @@ class TrackerModel:
         num_variables = self.single_block.num_variables
         now = Comparison.of(shared, single, num_variables)
         recent = _running_mean(memory.recent, now, weight)
-        worse_ratio = xp.maximum(recent.log_likelihood_ratio, now.log_likelihood_ratio)
-        ratio = xp.where(memory.count > 0, worse_ratio, np.inf)
-        final = blend(shared, single, recent, ratio, weight)
+        worse = xp.maximum(recent.deficit, now.deficit)
+        gated = xp.where(memory.count > 0, worse, np.inf)
+        final = blend(shared, single, recent, gated, weight)
 
         # 4. A change shows as a kernel that suddenly trails the single-block one.
-        deficit = Comparison.of(spatial, single, num_variables).log_likelihood_ratio
+        deficit = Comparison.of(spatial, single, num_variables).deficit
         detector, changed = memory.detector.after(deficit, weight > 0)
         stale = changed[..., None] & (store.weight < self.forgetting**_CHANGE_DELAY)
         kept = xp.where(stale, 0, store.weight)
@@ -173,7 +173,7 @@ class TrackerModel:
 def _running_mean(recent: Comparison, now: Comparison, weight: Tensor) -> Comparison:
     """Move `recent` towards `now`, by as much as the block's `weight` allows."""
     # The cap lets a spell of bad fits be forgotten within a few blocks.
-    now = now._replace(log_likelihood_ratio=xp.clip(now.log_likelihood_ratio, -1, 2))
+    now = now._replace(deficit=xp.clip(now.deficit, -1, 2))
     rate = (1 - _COMPARISON_FORGETTING) * weight
     return Comparison(*(old + rate * (new - old) for old, new in zip(recent, now, strict=True)))
 

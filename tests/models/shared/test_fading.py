@@ -87,7 +87,7 @@ def test_two_steps_are_exact_where_a_summary_loses_nothing_and_never_claim_more(
 
         parts = space, time(np.arange(WINDOW + 1)), np.array([0.8, 0.1])
         kernel = SpaceTime(*(xp.asarray(x[None]) for x in parts))
-        rows = neighbours.summarise(kernel, window, xp.asarray([now], xp.int32), ANTENNAS)
+        rows = neighbours.rows_of(kernel, window, xp.asarray([now], xp.int32), ANTENNAS)
         mean, variance, *_ = map(np.ravel, neighbours.estimate(rows, (rx, tx)))
         covariance = neighbours.error_covariance(rows)[0]
         gram = prior[np.ix_(entries, entries)] * time(times[:, None] - times) + np.diag(

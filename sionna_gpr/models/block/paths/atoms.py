@@ -128,10 +128,8 @@ class PathProcess:
             return rearrange(x, "batch g k factor ant -> batch g (k factor) ant")
 
         power = paths.gain[..., None] * paths.power[:, None]
-        return (
-            factors(self.rx, self.rx_mask, slice(self.rx.size), power),
-            factors(self.tx, self.tx_mask, slice(self.rx.size, None), xp.ones_like(power)),
-        )
+        rx = factors(self.rx, self.rx_mask, slice(self.rx.size), power)
+        return rx, factors(self.tx, self.tx_mask, slice(self.rx.size, None), xp.ones_like(power))
 
     def atoms(self, paths: Paths) -> tuple[Tensor, Tensor]:
         """Each atom's two factors, on the antennas."""

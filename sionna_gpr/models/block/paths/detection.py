@@ -1,6 +1,6 @@
 """Detect one more path in the residual of the others: a matched filter on a grid, then a test.
 
-A batch element is one search for the paths of one block.
+A batch element is one pursuit of the paths of one block.
 """
 
 from __future__ import annotations

@@ -41,17 +41,18 @@ def path_posterior(process: PathProcess, paths: Paths, view: View) -> PathPoster
     remaining = xp.mean(white.remaining_by_antenna(), axis=1)[:, None, None]
 
     # The two factors of the atoms (I - S) A.
-    rx, tx, weights = (in_systems(x, sensing) for x in (rx, tx, solution.weights))
-    rx_left, root = sensing.back_rx(sensing.of_rx(rx)), solution.root
-    tx_left = sensing.back_tx(scaled(sensing.of_tx(tx), white.remaining[:, None, None]))
+    rx_whole, tx_whole, gains = (in_systems(x, sensing) for x in (rx, tx, solution.weights))
+    rx_kept, root = sensing.back_rx(sensing.of_rx(rx_whole)), solution.root
+    tx_kept = sensing.back_tx(scaled(sensing.of_tx(tx_whole), white.remaining[:, None, None]))
     if sensing.rx is not None:  # the part that no chain sees is a second atom, of the same weight
-        rx_left, tx_left = xp.concat([rx_left, rx - rx_left], 2), xp.concat([tx_left, tx], 2)
-        root, weights = xp.concat([root] * 2, 3), xp.concat([weights] * 2, 2)
+        rx_kept = xp.concat([rx_kept, rx_whole - rx_kept], axis=2)
+        tx_kept = xp.concat([tx_kept, tx_whole], axis=2)
+        root, gains = xp.concat([root] * 2, axis=3), xp.concat([gains] * 2, axis=2)
     return PathPosterior(
-        mean=superpose(rx_left * weights, tx_left) + white.mean,
+        mean=superpose(rx_kept * gains, tx_kept) + white.mean,
         solution=solution,
-        rx=rx_left,
-        tx=tx_left,
+        rx=rx_kept,
+        tx=tx_kept,
         root=root,
         arrivals=arrivals,
         angle_variance=angle_variance * xp.square(remaining),

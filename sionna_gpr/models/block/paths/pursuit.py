@@ -1,7 +1,7 @@
 """Learn paths by greedy pursuit with sparse Bayesian learning.
 
 Each step may add the residual's strongest path, solves for the weights of all atoms, and updates
-every hyperparameter once. A batch element is one search for the paths of one block.
+every hyperparameter once. A batch element is one pursuit of the paths of one block.
 
 The *disturbance* is all that the paths do not explain: noise plus white scattering.
 """
@@ -26,7 +26,7 @@ _SPREAD = 0.01  # of a new path; on 4 x 4 elements, 1.6 degrees rms
 # A hierarchical prior draws each spread towards the block's mean spread, and that mean towards
 # _SPREAD. These are the strengths of the two, in samples.
 _PATH_SPREAD_PRIOR, _MEAN_SPREAD_PRIOR = 1.0, 1.0
-_PSEUDO_OPTIMISM = 3.0  # a pseudo-observation's assumed variance over the one that it reports
+_PSEUDO_OPTIMISM = 3.0  # the factor on the variance that a pseudo-observation reports
 _DIRECTION_DOF = 0.25  # the residual's degrees of freedom that each fitted coordinate uses up
 # These are nominal.
 _LONGEST_STEP = 0.3  # in resolutions; the first-order expansion holds that far
@@ -35,13 +35,13 @@ _LEAST_DOF = 0.15  # of the residual, as a fraction of the observations
 _GAIN_PRIOR = 0.05  # in samples; it keeps an unobserved polarisation at the mean gain
 
 
-class SearchData(NamedTuple):
-    """The data of a search.
+class PursuitData(NamedTuple):
+    """The data of a pursuit.
 
     Silent columns hold pseudo-observations: another model's predictions, which guide early steps.
     """
 
-    view: View  # whose `z` has those too
+    view: View  # its `z` includes the pseudo-observations
     noise: Tensor  # [batch]
     pseudo_variance: Tensor  # [batch, num_tx_ant]; infinite where there are none
 
@@ -52,7 +52,7 @@ class SearchData(NamedTuple):
 
 
 class Pursuit(NamedTuple):
-    """The state of a search."""
+    """The state of a pursuit."""
 
     paths: Paths
     residual: Tensor  # [batch, num_chains, num_tx_ant]
@@ -60,7 +60,7 @@ class Pursuit(NamedTuple):
 
     @classmethod
     def start(cls, process: PathProcess, view: View, noise: Tensor, size: int) -> Pursuit:
-        """A search with room for `size` paths but none yet, so that all power is white."""
+        """A pursuit with room for `size` paths but none yet, so that all power is white."""
         batch_size, real = xp.shape(view.z)[0], noise.dtype
         zeros = xp.zeros([batch_size, size, len(process.resolution)], real)
         paths = Paths(
@@ -74,54 +74,54 @@ class Pursuit(NamedTuple):
         return cls(paths, residual=view.z, dof=view.z.shape[1] * xp.sum(view.sounded, axis=1))
 
     def widened(self, size: int) -> Pursuit:
-        """The same search, with room for `size` paths."""
+        """The same pursuit, with room for `size` paths."""
         return self._replace(paths=self.paths.padded(size))
 
     def energy(self, weight: Tensor) -> Tensor:
-        """The residual's, where each column has a ``weight [batch, num_tx_ant]``."""
+        """The residual's energy, where each column has a ``weight [batch, num_tx_ant]``."""
         return xp.sum(abs2(self.residual) * weight[:, None], axis=[1, 2])
 
 
 def pursue(
-    process: PathProcess, search: Pursuit, data: SearchData, steps: range, total: int
+    process: PathProcess, pursuit: Pursuit, data: PursuitData, steps: range, total: int
 ) -> Pursuit:
-    """Take some `steps` of a search that has a `total` of them. No gradient passes."""
-    search, z, pseudo_variance = held_fixed((search, data.view.z, data.pseudo_variance))
+    """Take some `steps` of a pursuit that has a `total` of them. No gradient passes."""
+    pursuit, z, pseudo_variance = held_fixed((pursuit, data.view.z, data.pseudo_variance))
     sounded, sensing = data.view.sounded, data.view.sensing
     grid = Dictionary.of(process, sensing, sounded.dtype)
 
-    def step(search: Pursuit, k: Tensor) -> Pursuit:
+    def step(pursuit: Pursuit, k: Tensor) -> Pursuit:
         # A column's precision is weight / disturbance. Pseudo-observations fade out linearly.
-        disturbance = (search.paths.noise + search.paths.white)[:, None]
+        disturbance = (pursuit.paths.noise + pursuit.paths.white)[:, None]
         fading = 1 - xp.astype(k, sounded.dtype) / (total - 1)
         trust = disturbance / (disturbance + _PSEUDO_OPTIMISM * pseudo_variance)
         pseudo_weight = (1 - sounded) * (fading * trust)
-        weight = data.column_weights(search.paths) + pseudo_weight
+        weight = data.column_weights(pursuit.paths) + pseudo_weight
         precision = weight / disturbance
 
-        paths = _with_new_path(process, grid, search, precision, allowed=k < total - _SETTLING)
+        paths = _with_new_path(process, grid, pursuit, precision, allowed=k < total - _SETTLING)
         solution = process.solve(paths, z, precision, sensing)
         paths, model_dof = _refined(process, paths, solution)
 
         # The disturbance's variance is the residual's energy over its degrees of freedom.
         num_observations = z.shape[1] * xp.sum(sounded + pseudo_weight, axis=1)
         dof = xp.maximum(num_observations - model_dof, _LEAST_DOF * num_observations)
-        search = Pursuit(paths, solution.residual, dof)
-        white = xp.relu(search.energy(weight) / dof - paths.noise) + WHITE_FLOOR
-        return search._replace(paths=paths._replace(white=white))
+        pursuit = Pursuit(paths, solution.residual, dof)
+        white = xp.relu(pursuit.energy(weight) / dof - paths.noise) + WHITE_FLOOR
+        return pursuit._replace(paths=paths._replace(white=white))
 
-    return held_fixed(iterate(step, search, steps))
+    return held_fixed(iterate(step, pursuit, steps))
 
 
 def _with_new_path(
-    process: PathProcess, grid: Dictionary, search: Pursuit, precision: Tensor, allowed: Tensor
+    process: PathProcess, grid: Dictionary, pursuit: Pursuit, precision: Tensor, allowed: Tensor
 ) -> Paths:
     """The residual's strongest path, if significant, replaces a vacancy or a weaker path."""
-    paths = search.paths
-    peak = strongest_path(process, grid, paths, search.residual, precision)
+    paths = pursuit.paths
+    peak = strongest_path(process, grid, paths, pursuit.residual, precision)
     noise_fraction = paths.noise / (paths.noise + paths.white)
     added = allowed & (peak.power > xp.min(paths.power, axis=1))
-    added = added & is_significant(process, peak, dof=search.dof, least_ratio=noise_fraction)
+    added = added & is_significant(process, peak, dof=pursuit.dof, least_ratio=noise_fraction)
     weakest = xp.argmin(paths.power, axis=1)
     replaced = added[:, None] & xp.equal(xp.arange(paths.power.shape[1]), weakest[:, None])
     return paths._replace(

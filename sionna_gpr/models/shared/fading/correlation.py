@@ -22,8 +22,8 @@ from ....numerics import TINY, Tensor, abs2, as_complex, held_fixed, rearrange, 
 from .window import WINDOW, along_time, most_sounded
 
 # The bank's spectra are: independent blocks, a link at rest, and Jakes spectra from one that a
-# window hardly tells from rest to one that fills the band. Every third of those comes a second time
-# with a random walk, which gives it skirts.
+# window hardly tells from rest to one that fills the band. Every third Jakes spectrum is also
+# included with a random walk of the phase, which widens its tails.
 _SPREADS = np.geomspace(2e-4, 0.3, 24)
 _WALKS = np.sqrt(0.05 * _SPREADS[1::3])
 _BANK = DopplerBank(
@@ -38,8 +38,8 @@ _MASS = np.r_[0.7, 0.05, np.full(len(_BANK.spread) - 2, 0.25 / (len(_BANK.spread
 # As in an OFDM slot, the Doppler shift is mostly of the order of the spread. But a line of sight,
 # or an oscillator, may put it anywhere, which has this prior probability.
 _SHIFT_PER_SPREAD, _ANYWHERE = 1.0, 0.05
-# The most antennas that give evidence, the samples of each series, and the series of estimates in a
-# window. They bound the time; twice the samples gain 0.1 dB.
+# Upper limits on the ports that give evidence, the samples in each series, and the runs of
+# estimates in a window. They bound the time; twice the samples gain 0.1 dB.
 _ANTENNAS, _SAMPLES, _RUNS = 8, 16, 4
 # The likelihood of each kind of series is tempered to at most so many degrees of freedom.
 _PILOT_DOF = 200.0  # flat from 100 to 300

@@ -4,8 +4,8 @@ The kernel is ``(a K + b diag K) k(t - s)``: the learned covariance ``K`` in spa
 what that has missed, and the kernel ``k`` along time. Conditioning on all pilots of a window would
 be cubic in their number. So it takes two steps, as in nested kriging:
 
-1. A Wiener filter along time compresses each antenna's other soundings into one *summary*.
-2. The block's channel is conditioned exactly on those summaries and on the block's pilots.
+1. A Wiener filter along time compresses each antenna's other soundings into one *filtered pilot*.
+2. The block's channel is conditioned exactly on those, and on the block's own pilots.
 
 Call both *rows*. Each is a weighted sum over time of one antenna's pilots,
 ``y_m = sum_s w_ms z_ms``. So their covariance is ``K`` at the two antennas times ``w_m k w_n^H``,
@@ -67,7 +67,7 @@ class Rows(NamedTuple):
         return self.sensing.cross(self.prior)[0] * in_time[..., None]
 
 
-def summarise(kernel: SpaceTime, window: Pilots, now: Tensor, beams: Beams) -> Rows:
+def rows_of(kernel: SpaceTime, window: Pilots, now: Tensor, beams: Beams) -> Rows:
     """Step 1, for the block ``now [batch]`` of each `window`."""
     (_, length, chains, _), (space, white) = window.z.shape, kernel.parts()
     num_tx_ant = space.shape[1] // (chains if beams.combiner is None else beams.combiner.shape[1])
@@ -82,8 +82,8 @@ def summarise(kernel: SpaceTime, window: Pilots, now: Tensor, beams: Beams) -> R
     power = rearrange(xp.real(xp.diagonal(in_space)), "b (port c) -> b port c", c=chains)
     present, time = xp.one_hot(now, length, xp.float64)[:, None], _toeplitz(kernel.time[0], length)
     snr = sounded * (1 - present) * xp.mean(power, axis=2, keepdims=True) / window.noise[:, None]
-    summaries = _wiener_weights(xp.stop_gradient(time), xp.stop_gradient(snr[:, :count]), now)
-    weights = xp.concat([summaries, as_complex(sounded * present)[:, count:]], axis=1)
+    filters = _wiener_weights(xp.stop_gradient(time), xp.stop_gradient(snr[:, :count]), now)
+    weights = xp.concat([filters, as_complex(sounded * present)[:, count:]], axis=1)
 
     with_blocks = weights @ time  # E[y_m conj(h_s)], along time alone
     among = xp.matmul(with_blocks, weights, adjoint_b=True)
@@ -104,7 +104,7 @@ def estimate(rows: Rows, shape: tuple[int, int]) -> Summary:
     """Step 2: the posterior of channels of `shape`, and the likelihood of the block's pilots.
 
     With ``C = L L^H``, the rows ``L^-1 y`` are independent innovations. The pilots come last, so
-    the last terms of the joint log likelihood are theirs, given the summaries.
+    the last terms of the joint log likelihood are theirs, given the filtered ones.
     """
     both, pivots = xp.whitened(rows.covariance(), xp.concat([rows.y, rows.cross()], axis=2))
     innovation = both[..., :1]
@@ -186,8 +186,8 @@ def _toeplitz(kernel: Tensor, length: int) -> Tensor:
 def _wiener_weights(time: Tensor, snr: Tensor, now: Tensor) -> Tensor:
     """Unit-norm weights ``[batch, ports, W]`` that predict block `now` from samples at `snr`.
 
-    With ``G = diag(sqrt(snr))`` and the covariance ``k`` of block `now` with all, they are
-    proportional to ``k G (G K G + I)^-1 G``.
+    With ``G = diag(sqrt(snr))``, the blocks' covariance ``T`` along `time`, and its row ``t``
+    of block `now`, they are proportional to ``t G (G T G + I)^-1 G``.
     """
     gain = xp.sqrt(xp.relu(snr))
     noise = xp.eye(time.shape[0], time.dtype)

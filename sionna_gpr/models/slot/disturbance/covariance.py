@@ -14,13 +14,13 @@ class Disturbance(NamedTuple):
     The floor is the noise variance that the user states, and ``V`` holds the `vectors`.
     """
 
-    floor: Tensor  # [B, num_rx_ant]
-    excess: Tensor  # [B, num_rx_ant], each at least 1
-    vectors: Tensor  # [B, num_rx_ant, num_rx_ant]
+    floor: Tensor  # [batch, num_rx_ant]
+    excess: Tensor  # [batch, num_rx_ant], each at least 1
+    vectors: Tensor  # [batch, num_rx_ant, num_rx_ant]
 
     @classmethod
     def of(cls, sample: Tensor, count: Tensor, floor: Tensor) -> Disturbance:
-        """Shrink a `sample` covariance of `count` ``[B, 1]`` vectors to white noise plus spikes.
+        """Shrink a `sample` covariance of ``count [batch, 1]`` vectors to white noise and spikes.
 
         Sampling spreads even white noise's eigenvalues widely, and whitening with those would cost
         an undisturbed link dearly. So only eigenvalues beyond that spread are kept, each an
@@ -50,7 +50,7 @@ class Disturbance(NamedTuple):
 
     @property
     def noise_variance(self) -> Tensor:
-        """The variance of the white part, ``[B]``."""
+        """The variance of the white part, ``[batch]``."""
         return xp.mean(self.floor, axis=1) * xp.min(self.excess, axis=1)
 
     def _power(self, exponent: float) -> Tensor:
@@ -67,7 +67,7 @@ class Disturbance(NamedTuple):
         return scaled(self.whitening(), xp.sqrt(self.noise_variance)[:, None, None])
 
     def variances(self) -> Tensor:
-        """The diagonal of ``R``, ``[B, num_rx_ant]``."""
+        """The diagonal of ``R``, ``[batch, num_rx_ant]``."""
         return self.floor * xp.sum(abs2(self.vectors) * self.excess[:, None], axis=2)
 
     def covariance(self) -> Tensor:
@@ -93,8 +93,10 @@ def quietest(scatter: Tensor, count: Tensor, weight: Tensor, floor: Tensor) -> l
     """Pool the sets of samples whose power is not significantly above the lowest.
 
     The disturbance is the same in all sets, so one with clearly more holds channel too. Each set
-    has a ``scatter [B, sets, num_rx_ant, num_rx_ant]``, the sum of ``x x^H`` over `count` samples.
-    Its expectation is `weight` times their covariance. All three are summed over the kept sets.
+    has a ``scatter [batch, sets, num_rx_ant, num_rx_ant]``, the sum of ``x x^H`` over `count`
+    samples, which is expected to be `weight` times their covariance.
+
+    All three are summed over the kept sets.
     """
     power = xp.sum(xp.real(xp.diagonal(scatter)) / floor[:, None], axis=2) / weight
     least = xp.min(upper_bound(power, count), axis=1, keepdims=True)
@@ -104,5 +106,5 @@ def quietest(scatter: Tensor, count: Tensor, weight: Tensor, floor: Tensor) -> l
 
 
 def noise_floor(no: Tensor, power: Tensor) -> Tensor:
-    """``no [B, num_rx_ant]``, raised above zero and above the rounding error of `power` ``[B]``."""
+    """``no [batch, num_rx_ant]``, raised above zero and the rounding of ``power [batch]``."""
     return no + 1e-6 * xp.mean(no, 1, keepdims=True) + 1e-10 * power[:, None] + TINIEST

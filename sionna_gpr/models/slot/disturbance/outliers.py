@@ -85,10 +85,8 @@ class Outliers:
             fraction = xp.divide_no_nan(power.jump, power.of_mean)[:, None]
             jumps = scaled(xp.mean(by_symbol, axis=2), fraction)
             outlying = power.outlying[:, None] * xp.asarray(self._noise_gain)
-            return (
-                h + xp.astype(self._interpolated(jumps), h.dtype),
-                variance + xp.astype(self._interpolated(outlying), variance.dtype),
-            )
+            with_jumps = h + xp.astype(self._interpolated(jumps), h.dtype)
+            return with_jumps, variance + xp.astype(self._interpolated(outlying), variance.dtype)
 
         # Few slots need it, and it takes several passes over the whole grid.
         return xp.cond(xp.any(power.outlying > 0), added, lambda: (h, variance))

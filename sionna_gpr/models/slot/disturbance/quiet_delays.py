@@ -49,7 +49,7 @@ class QuietDelays:
         self._member = first.stream[self._pairs[0], None] == np.arange(num_streams)
 
     def mean_delays(self, z: Tensor) -> Tensor:
-        """The mean delay of each stream in cycles per subcarrier, from ``z [B, num_rx_ant, n]``.
+        """Each stream's mean delay in cycles per subcarrier, from ``z [batch, num_rx_ant, n]``.
 
         It follows from the phase of the correlation between neighbouring pilots (pulse-pair
         estimation), and is 0 where that correlation is not significant.
@@ -64,14 +64,14 @@ class QuietDelays:
         return -xp.angle(correlation) / (2 * np.pi * self._comb.spacing)
 
     def samples(self, z: Tensor) -> Tensor:
-        """Samples of the disturbance, ``[B, num_rx_ant, symbols, m]``: `z` at its quiet delays."""
+        """`z` at its quiet delays, which sample the disturbance: ``[batch, rx, symbols, m]``."""
         delay = xp.take(self.mean_delays(z), self._comb.stream, axis=1)
         z = z * phasor(delay * xp.asarray(self._comb.subcarrier))[:, None]
         runs = xp.take(z, self._symbols[:, self._places], axis=2)
         return xp.sum(runs * xp.asarray(self._weights), axis=-1)
 
     def disturbance(self, z: Tensor, floor: Tensor) -> tuple[Disturbance, Tensor]:
-        """The estimate, and a ceiling ``[B]`` on its mean power over `floor`.
+        """The estimate, and a ceiling ``[batch]`` on its mean power over `floor`.
 
         It uses the quiet delays, and the changes between symbols if those are as quiet. A DCT over
         the symbols separates their mean, in mode 0, from ever faster changes.

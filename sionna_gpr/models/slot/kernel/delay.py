@@ -98,10 +98,9 @@ class DelayPrior:
             distance = np.interp(np.abs(distance), *edges)
         fraction, seconds = _SYNCHRONISED
         narrow, possible = max(seconds * hertz, self.step / 2), self._log_possible(self.arrivals)
-        return np.logaddexp(
-            np.log(fraction) + log_gaussian(distance, narrow, possible),
-            np.log(1 - fraction) + log_gaussian(distance, wide, possible),
-        )
+        synchronised = np.log(fraction) + log_gaussian(distance, narrow, possible)
+        others = np.log(1 - fraction) + log_gaussian(distance, wide, possible)
+        return np.logaddexp(synchronised, others)
 
     def _list_shapes(self, hertz: float) -> list[_Shape]:
         def family(spreads: Any, weight: float, direct: float = 0.0, band: int = 0) -> list[_Shape]:

@@ -39,7 +39,7 @@ class CyclicShifts(NamedTuple):
         Both are ``[batch, 1, 1, streams, subcarriers]``.
         """
         comb, streams = layout.comb, len(layout.streams)
-        at = layout.subcarriers - layout.shifts[:, None, None]  # each member's, on the first's comb
+        at = layout.subcarriers - layout.offsets[:, None, None]  # on the first member's comb
         # All aliases agree on the pilots of their stream.
         pilot = comb.subcarrier[np.argmax(comb.stream[:, None] == np.arange(streams), axis=0)]
         tones = np.exp(-2j * np.pi * (at - pilot[:, None])[..., None] * _ALIASES / comb.spacing)

@@ -73,7 +73,8 @@ class Learner:
         has_tx_array = "tx_y" in layout.streams.coords
         self._most_steps = num_iterations if has_tx_array else math.ceil(num_iterations / 2)
         silent = len(set(layout.comb.stream)) < len(layout.streams)
-        self._least_steps = num_iterations if silent else _DOPPLER_STEP
+        # The first step, counted from 0, after which a slot that is worth refining may stop.
+        self._first_stop = num_iterations if silent else _DOPPLER_STEP
 
     def fit(self, z: Tensor, noise: Tensor) -> SlotFit:
         """Fit ``z [batch, num_rx_ant, n]``, given the floor ``noise [batch, num_rx_ant]``."""
@@ -118,9 +119,9 @@ class Learner:
         rx = kernel.factors["rx"].whitened(disturbance.whitening() * gain**-0.5)
         systems = {"rx": rx.eigensystem(powers["rx"])} | systems
         rows = rearrange(by_antenna, "batch ... rx -> batch (...) rx")
-        rotated = xp.matmul(systems["rx"].basis, rows, adjoint_a=True, transpose_b=True)
+        by_rx = xp.matmul(systems["rx"].basis, rows, adjoint_a=True, transpose_b=True)
         solver = KroneckerSolver([*systems.values()], old.alpha, xp.ones_like(old.alpha))
-        rotated = xp.reshape(rotated, [-1, *data.shape[1:]])  # the axes of `data`
+        rotated = xp.reshape(by_rx, [-1, *data.shape[1:]])  # with the axes of `data` apart again
         new = refined(kernel, solver, rotated, powers)
         if "doppler" in powers:
             new.powers["doppler"] = xp.cond(
@@ -128,7 +129,7 @@ class Learner:
                 lambda: self._averaging.doppler(data, systems, old.alpha, powers),
                 lambda: powers["doppler"],
             )
-        rising = (new.rise > _SETTLED * new.dof + 1) | (step < self._least_steps)
+        rising = (new.rise > _SETTLED * new.dof + 1) | (step < self._first_stop)
         kept = {name: xp.where(old.active, new.powers[name], powers[name]) for name in powers}
         alpha = xp.where(old.active, old.alpha * new.gain, old.alpha)
         disturbance = chosen(old.active, disturbance, old.disturbance)

@@ -42,7 +42,7 @@ class Layout:
     into the band if the pilots move from symbol to symbol. Pilots at one instant or in hops say
     nothing of Doppler, so the layout is *static*: one estimate serves the whole slot.
 
-    It serves a group of transmitters, whose combs are `comb` moved up by `shifts` subcarriers.
+    It serves a group of transmitters, whose combs are `comb` moved up by `offsets` subcarriers.
     `streams` are the places of one transmitter's streams, and `subcarriers` those to predict.
     """
 
@@ -52,10 +52,11 @@ class Layout:
         comb: Comb,
         num_symbols: int,
         subcarriers: np.ndarray,
-        shifts: np.ndarray,
+        offsets: np.ndarray,
     ) -> None:
-        self.streams, self.comb, self.shifts, self.subcarriers = streams, comb, shifts, subcarriers
-        self._rows, self.num_symbols = comb.by_symbol_and_stream(), num_symbols
+        self.streams, self.comb, self.offsets = streams, comb, offsets
+        self.num_symbols, self.subcarriers = num_symbols, subcarriers
+        self._rows = comb.by_symbol_and_stream()
         self.sub_bands = tuple(sub_band_coords(comb, subcarriers, subcarriers))
         in_band = self._rows[0, 0]  # the observations along the last axis
         self.times = comb.symbol[self._rows[:, 0, 0]]  # along the axis of symbols
@@ -93,22 +94,22 @@ class Layout:
         """The points along the data's last axis, with sub-bands of at most `largest`."""
         comb, in_band, interleaved = self.comb, self._rows[0, 0], len(self.stacked) == 1
 
-        def points(stream: np.ndarray, symbol: np.ndarray, at: np.ndarray, shift: float) -> Points:
+        def points(stream: np.ndarray, symbol: np.ndarray, at: np.ndarray, offset: float) -> Points:
             in_space = self.streams[stream] if interleaved else Points({}, 0 * stream)
             bands = sub_band_coords(comb, self.subcarriers, at, largest)
-            coords = {**in_space.coords, "subcarrier": at - shift, **bands}
+            coords = {**in_space.coords, "subcarrier": at - offset, **bands}
             return Points(coords | ({"symbol": symbol} if self.folded else {}), in_space.group)
 
         def targets_at(chosen: np.ndarray) -> list[Points]:
             streams = range(len(self.streams) if interleaved else 1)
             axes = self.symbols if self.folded else [0], streams, chosen
             symbol, stream, subcarrier = (x.ravel() for x in np.meshgrid(*axes, indexing="ij"))
-            return [points(stream, symbol, subcarrier, shift) for shift in self.shifts]
+            return [points(stream, symbol, subcarrier, offset) for offset in self.offsets]
 
-        period = math.lcm(max(round(comb.spacing), 1), largest if self.sub_bands else 1)
+        repeat = math.lcm(max(round(comb.spacing), 1), largest if self.sub_bands else 1)
         observed = points(comb.stream[in_band], comb.symbol[in_band], comb.subcarrier[in_band], 0)
         gain = comb.noise_gain[in_band] / self.noise_gain
-        return Band(observed, gain, self.subcarriers, period, targets_at)
+        return Band(observed, gain, self.subcarriers, repeat, targets_at)
 
     def _arranged(self, z: Tensor, points: np.ndarray) -> Tensor:
         outer_axes = [size for size in self._rows.shape[:2] if size > 1]

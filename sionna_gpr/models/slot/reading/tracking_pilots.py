@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics import Tensor, scaled, xp
+from ....numerics import Tensor, rearrange, scaled, xp
 from .comb import Comb
 
 
@@ -47,5 +46,4 @@ class TrackingPilots(NamedTuple):
         """The pilots ``[batch, times, num_rx_ant * pilots]``, from ``z [batch, num_rx_ant, n]``."""
         pairs = xp.take(z, self.observations, axis=2)
         pilots = xp.sum(scaled(pairs, xp.asarray(self.weights)), axis=4)
-        pilots = xp.permute_dims(pilots, [0, 2, 1, 3])  # [batch, times, num_rx_ant, pilots]
-        return xp.reshape(pilots, [-1, len(self.times), math.prod(pilots.shape[2:])])
+        return rearrange(pilots, "batch rx time pilot -> batch time (rx pilot)")

@@ -40,18 +40,18 @@ def _shift_invariant_key(observed: Points, noise_gain: np.ndarray, *targets: Poi
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """Observed points in order of their "subcarrier", repeating every `period` subcarriers."""
+    """Observed points in order of their "subcarrier", repeating every `repeat` subcarriers."""
 
     observed: Points
     noise_gain: np.ndarray  # [n]
     subcarriers: np.ndarray  # the coordinate of each subcarrier to predict
-    period: int
+    repeat: int
     targets_at: Callable[[np.ndarray], list[Points]]  # `Windows.targets` for some subcarriers
 
-    def _whole_periods(self, size: int) -> int:
-        """How many subcarriers, in whole periods, hold about `size` points."""
+    def _whole_repeats(self, size: int) -> int:
+        """How many subcarriers, in whole repeats, hold about `size` points."""
         density = len(self.observed) / len(self.subcarriers)
-        return max(round(size / density / self.period), 1) * self.period
+        return max(round(size / density / self.repeat), 1) * self.repeat
 
     def for_learning(self, size: int, wider_than: int) -> Windows:
         """Disjoint windows of one kind, of about `size` points each, that cover the most.
@@ -59,10 +59,10 @@ class Band:
         Each is either the whole band, or spans more than `wider_than` subcarriers.
         """
         total = len(self.observed)
-        per_period = max(round(self.period * total / len(self.subcarriers)), 1)  # of points
-        shortest = min(per_period * (wider_than // self.period + 1), total)
-        longest = max(1.5 * size, shortest + per_period * (wider_than > 0))
-        lengths = {n for n in range(shortest, total, per_period) if 0.7 * size < n <= longest}
+        per_repeat = max(round(self.repeat * total / len(self.subcarriers)), 1)  # of points
+        shortest = min(per_repeat * (wider_than // self.repeat + 1), total)
+        longest = max(1.5 * size, shortest + per_repeat * (wider_than > 0))
+        lengths = {n for n in range(shortest, total, per_repeat) if 0.7 * size < n <= longest}
         lengths = lengths | {total} if total <= longest else lengths or {shortest}
 
         def merit(windows: Windows) -> float:
@@ -72,11 +72,11 @@ class Band:
             octaves = np.log2(len(windows.observed) / size)
             return coverage - 0.1 * max(octaves, -2 * octaves)
 
-        return max((self._disjoint(length, per_period) for length in sorted(lengths)), key=merit)
+        return max((self._disjoint(length, per_repeat) for length in sorted(lengths)), key=merit)
 
-    def _disjoint(self, length: int, per_period: int) -> Windows:
-        """The most windows of one kind and `length` that start on a period and do not overlap."""
-        firsts = range(0, len(self.observed) - length + 1, per_period)
+    def _disjoint(self, length: int, per_repeat: int) -> Windows:
+        """The most windows of one kind and `length` that start on a repeat and do not overlap."""
+        firsts = range(0, len(self.observed) - length + 1, per_repeat)
         kinds = self._grouped([(first, first + length, np.zeros(0, int)) for first in firsts])
         for kind in kinds:
             indices: list[np.ndarray] = []
@@ -91,7 +91,7 @@ class Band:
         total, count = len(self.observed), len(self.subcarriers)
         if total < 1.25 * size:
             return self._grouped([(0, total, np.arange(count))])
-        hop, spans = self._whole_periods(size // 2), []
+        hop, spans = self._whole_repeats(size // 2), []
         for start in range(0, count, hop):
             middle = self.subcarriers[min(start + hop // 2, count - 1)]
             centre = np.searchsorted(self.observed.coords["subcarrier"], middle)

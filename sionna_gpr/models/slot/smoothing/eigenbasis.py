@@ -42,7 +42,7 @@ class BandFactor:
     def __init__(self, whole: SlotKernel, layout: Layout) -> None:
         self._kernel = kernel = whole.kernels["band"]
         self.outer = {name: x for name, x in whole.factors.items() if name != "band"}
-        kinds, self._members = layout.predicting, len(layout.shifts)
+        kinds, self._members = layout.predicting, len(layout.offsets)
         # Most kinds differ only in their targets, and share an eigendecomposition.
         keys = [kind.observed_key() for kind in kinds]
         first, self._source = np.unique([*map(keys.index, keys)], return_inverse=True)
@@ -115,6 +115,8 @@ class Eigenbasis:
         antennas, times, streams, _ = self.layout.modes_shape(self.priors["rx"].shape[1])
         # Stacked streams are still their factor's eigenvectors here, one for each sounded stream.
         streams = len(self.layout.stacked) if "tx" in self.priors else streams
+        # `outer` holds the antennas, then time and the streams if they are outer factors. `inner`
+        # holds those that are not, in the same order.
         rows = rearrange(whole, "batch outer inner k -> batch (outer inner) k")
         sizes = {"rx": antennas, "time": times, "stream": streams}
         modes = rearrange(rows, "batch (rx time stream) k -> batch rx time stream k", **sizes)

@@ -4,12 +4,17 @@ In the kernel's eigenbasis, a coordinate ``x`` has the variance ``s v + noise``.
 kernel's eigenvalue, and ``s`` the factor on it from `heavy_tails.py`. So
 
     mean = K_* diag(s / (s v + noise)) x
-    variance = |K_*|^2 remaining / v + excess aliases + ageing
+    variance = |K_*|^2 remaining / v + excess between_pilots + between_symbols
 
-The first term is the error in what the pilots see, with ``remaining = s noise / (s v + noise)``.
-The other two are the prior variance that no pilot sees: between the pilots' subcarriers and
-streams, and between their symbols. Aliases are other readings of what the pilots do see. So if that
-is stronger than the kernel says, by the factor ``excess``, so are they.
+The first term is the error in what the pilots see. There, ``remaining`` is a coordinate's posterior
+variance over ``v``: ``s noise / (s v + noise)``, plus what the doubt about ``s`` adds. The other
+two terms are the prior variance that no pilot sees:
+
+    between_pilots = seen_in_time prior - |K_*|^2 / v     along subcarriers and streams
+    between_symbols = (1 - seen_in_time) prior
+
+What lies between the pilots are aliases of what they see. So if that is stronger than the kernel
+says, by the factor ``excess``, so are they. The code gathers the terms with ``|K_*|^2`` in one.
 
 A batch element is one transmitter in one slot.
 """

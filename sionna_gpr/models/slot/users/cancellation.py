@@ -84,7 +84,8 @@ def learned_round(
 
     modes = xp.zeros([xp.shape(z)[0], *tx.layout.modes_shape(z.shape[1])], z.dtype)
     start = SweepResult(modes, old.at_pilots, at_centres=explained, z=z, spurs=spurs)
-    return Round(tx, codes, weights, noise, tx.smoother(tx.learner.fit(z, noise), z, noise), start)
+    smoother = tx.smoother(tx.learner.fit(z, noise), z, noise)
+    return Round(tx, codes, weights, noise, smoother, start)
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,8 +65,8 @@ class Transmitters:
             self.streams = transmitter[:, None] * num_streams + np.arange(num_streams)
         combs = [Comb.of(member, stream, grid) for member in members]
         self.comb = comb = combs[0]
-        shifts = np.array([other.subcarrier[0] - comb.subcarrier[0] for other in combs])
-        self.layout = Layout(points, comb, num_symbols, 1.0 * grid.subcarriers, shifts)
+        offsets = np.array([other.subcarrier[0] - comb.subcarrier[0] for other in combs])
+        self.layout = Layout(points, comb, num_symbols, 1.0 * grid.subcarriers, offsets)
         if self.layout.static and np.isfinite(settings.doppler_range[0]):
             warnings.warn(
                 "`doppler_range` has no effect on pilots that lie at one instant or in hops, since "
@@ -78,7 +78,7 @@ class Transmitters:
         self.learner = Learner(self.kernel, self.layout, settings)
         self._band = BandFactor(self.kernel, self.layout)
         self.reception = Reception(members, combs, grid, slot.elements, self.shape)
-        positions = grid.subcarriers - shifts[:, None]  # as if each had the first one's comb
+        positions = grid.subcarriers - offsets[:, None]  # as if each had the first one's comb
         self.outliers = Outliers(comb, len(points), positions)
 
     def smoother(self, fit: SlotFit, z: Tensor, noise: Tensor) -> Smoother:
