@@ -80,9 +80,12 @@ def _eigenbasis(gram: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues and eigenvectors of `gram`, with a basis of its null space that is unique.
 
     Any basis would do, but each solver picks another, and the search for paths would follow it.
-    So the null space gets distinct negative eigenvalues, which `psd_eigh` returns as zeros.
+    So the null space is solved with distinct eigenvalues above all others, which then become zeros.
     """
     gains, basis = psd_eigh(gram)
     null = scaled(basis, xp.astype(gains <= ROUNDING, gains.dtype)[:, None])
-    ramp = xp.asarray(np.diag(np.linspace(1, 2, gram.shape[1])) + 0j)
-    return psd_eigh(gram - congruence(xp.matmul(null, null, adjoint_b=True), ramp))
+    ramp = xp.asarray(np.diag(np.linspace(3, 4, gram.shape[1])) + 0j)
+    largest = xp.max(gains, axis=1, keepdims=True)
+    lifted = scaled(congruence(xp.matmul(null, null, adjoint_b=True), ramp), largest[..., None])
+    gains, basis = psd_eigh(gram + lifted)
+    return xp.where(gains > 2 * largest, 0, gains), basis
