@@ -120,7 +120,7 @@ class _KnownFactor:
         cross = covariance @ matrix.conj().T
         values, self.basis = np.linalg.eigh(matrix @ cross)
         self.values, self.projection = np.maximum(values, 0), cross @ self.basis
-        self.prior = covariance.diagonal().real
+        self.prior = covariance.diagonal().real.astype(float)
 
 
 @phy.saved

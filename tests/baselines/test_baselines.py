@@ -123,3 +123,9 @@ def test_baselines_run_in_a_graph_on_awkward_blocks(name, z):
     graph = compiled(lambda z: estimator(z, 0.0), shapes=[([None, 6, 5], xp.complex128)])
     for result in graph(z):
         assert np.isfinite(result).all(axis=(1, 2)).tolist() == [True, False, True]
+
+
+def test_a_known_covariance_may_be_in_single_precision(rng):
+    covariance, z = np.eye(4, dtype=np.complex64), noise(rng, 3, 2, 2)
+    layer = baselines.KnownCovarianceEstimator(2, 2, [0, 1], covariance=covariance)
+    np.testing.assert_allclose(layer(z, 1.0)[1], 0.5, rtol=1e-6)
