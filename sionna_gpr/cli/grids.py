@@ -70,6 +70,13 @@ def estimate_grid(
         str | None,
         typer.Option(metavar="LOW:HIGH", help="Where the frequency offset lies, likewise."),
     ] = None,
+    cdm_lengths: Annotated[
+        tuple[int, int] | None,
+        typer.Option(
+            metavar="FREQUENCY TIME",
+            help="The cover codes' lengths, if users that the pilots omit may share those codes.",
+        ),
+    ] = None,
     variable: Annotated[str | None, _name("The received grid. Default: rxGrid.")] = None,
     axes: Annotated[
         str | None, typer.Option(help="Its axes. Default: subcarrier,symbol,rx,slot.")
@@ -109,6 +116,7 @@ def estimate_grid(
         symbols_per_slot=symbols_per_slot,
         delay_range=_range("--delay-range-ns", delay_range_ns, 1e-9, 1 / spacing),
         doppler_range=_range("--doppler-range-hz", doppler_range_hz, 1, 0.5 / duration),
+        cdm_lengths=cdm_lengths,
     )
     vacant(out, force, source)
     if plot:

@@ -11,12 +11,15 @@ from ..arrays import ArrayLike, Geometry
 from ..models.slot.kernel.slot_kernel import SlotSettings
 from ..models.slot.reading.grid import CHANGED, GridLike, PilotGrid
 from ..models.slot.recipe import SlotEstimator
+from ..models.slot.unlisted import WithUnlistedUsers
+from ..models.slot.users.spare_ports import spare_ports
 from ..numerics import Tensor, phy, rearrange, xp
 from ..numerics.shapes import check_observations, per_block
 from .base import EXTENDED_FORMAT, EstimatorLayer
 from .inputs import Blocks, nan_unless
 from .ofdm_posterior import OFDMPosterior
 from .outputs import equalizable
+from .screening import is_wild
 
 _OMITTED: Any = object()
 _LS_KEYWORDS = {"interpolation_type", "interpolator"}
@@ -28,7 +31,9 @@ _DOPPLER_RANGE = (
     "`doppler_range` must be (lowest, highest) in Hz, as in (500, 3000), and within half the "
     "symbol rate of zero ({:.0f} Hz)"
 )
-_WITH_DOPPLER_RANGE = 4  # the format of a layer that has one
+# The slot's model weighs outliers itself. Only those that rounding would spread are zeroed first.
+_BEYOND_SPURS = 1e4
+_WITH_DOPPLER_RANGE, _WITH_CDM_LENGTHS = 4, 7  # the formats of layers that have those
 
 
 @phy.saved
@@ -61,6 +66,10 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     doppler_range : (float, float), optional
         The lowest and highest frequency shift, in Hz. Pilots ``T`` seconds apart fix a shift only
         up to ``1 / T``; without this, the one nearest zero is taken.
+    cdm_lengths : (int, int), optional
+        The lengths of the pilots' cover codes in frequency and time, each 1, 2 or 4. Users on
+        other ports of those codes are then found and cancelled, though the grid does not list
+        them. A PUSCH grid has its own by default; ``(1, 1)`` says that nobody else sends.
     precision : "single" or "double", optional
         By default ``sionna.phy.config.precision``.
 
@@ -93,7 +102,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     """
 
     _format_version = 2  # which added `delay_range` and the grid's `subcarrier_spacing`
-    _further_formats = (EXTENDED_FORMAT, _WITH_DOPPLER_RANGE)
+    _further_formats = (EXTENDED_FORMAT, _WITH_DOPPLER_RANGE, _WITH_CDM_LENGTHS)
 
     def __init__(
         self,
@@ -106,6 +115,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         doppler_spread: float = 50.0,
         delay_range: tuple[float, float] | None = None,
         doppler_range: tuple[float, float] | None = None,
+        cdm_lengths: tuple[int, int] | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -131,7 +141,6 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             spacing = grid.spacing  # the same, but it warns if the spacing was not saved
         settings = SlotSettings(
             num_iterations=whole_number("num_iterations", num_iterations),
-            subcarrier_spacing=spacing,
             doppler=positive_number("doppler_spread", doppler_spread) * grid.symbol_duration,
             doppler_range=_in_cycles(doppler_range, grid.symbol_duration, 0.5, _DOPPLER_RANGE),
             delay_range=_in_cycles(delay_range, spacing, 1.0, _DELAY_RANGE),
@@ -140,8 +149,13 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         # Unknown receive antennas are tried as a line, as in one block. Unknown transmit antennas
         # are like beams.
         placed = self._tx if self._tx is not None and self._tx.known else None
-        self._slot = SlotEstimator(grid, self._rx.assumed, placed, settings)
-        optional = {}  # what only a later format holds
+        arguments = grid, self._rx.assumed, placed, settings
+        lengths = grid.cdm_lengths if cdm_lengths is None else _checked_lengths(cdm_lengths)
+        ports = spare_ports(grid, lengths) if lengths else []
+        self._slot = WithUnlistedUsers(*arguments, ports) if ports else SlotEstimator(*arguments)
+        optional: dict[str, Any] = {}  # what only a later format holds
+        if ports or cdm_lengths is not None:
+            optional["cdm_lengths"] = lengths
         if doppler_range is not None:
             optional["doppler_range"] = np.asarray(doppler_range, float).ravel()
         self._remember(
@@ -187,6 +201,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
 
     def _estimate_slots(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
         """`h_hat`, `err_var`, and the covariance of noise and interference over the antennas."""
+        y = xp.where(is_wild(y, _BEYOND_SPURS), 0, y)
         h_hat, err_var, covariance = self._slot.estimate(y, no, pilots)
         noise = xp.mean(xp.real(xp.diagonal(covariance)), axis=1)
         estimate = equalizable(h_hat, err_var, noise[:, None, None, None, None])
@@ -206,7 +221,9 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     def get_config(self) -> dict[str, Any]:
         grid = self._grid if self._grid.source is None else PilotGrid.of(self._grid.source)
         config = super().get_config() | {"resource_grid": grid.config()}
-        if "doppler_range" in config:
+        if "cdm_lengths" in config:
+            config["format_version"] = _WITH_CDM_LENGTHS
+        elif "doppler_range" in config:
             config["format_version"] = _WITH_DOPPLER_RANGE
         elif len(grid.empty):
             config["format_version"] = EXTENDED_FORMAT
@@ -222,6 +239,16 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     def compute_output_spec(self, y: Any, no: Any = None) -> tuple[Any, Any]:
         check_observations("y", y, self._axes)
         return self._output_spec((*y.shape[:-2], *self._grid.pilots.shape))
+
+
+def _checked_lengths(given: Any) -> tuple[int, int]:
+    lengths = np.asarray(given)
+    if lengths.shape != (2,) or lengths.dtype.kind not in "iuf" or set(lengths) - {1, 2, 4}:
+        raise ValueError(
+            "`cdm_lengths` must be the cover codes' lengths in frequency and in time, each 1, 2 or "
+            f"4, as in (2, 1), but is {given!r}."
+        )
+    return int(lengths[0]), int(lengths[1])
 
 
 def _in_cycles(given: Any, cycles_per_unit: float, most: float, form: str) -> tuple[float, float]:

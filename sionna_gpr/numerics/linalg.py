@@ -14,6 +14,7 @@ scaled = xp.scaled
 # These keep a divisor or a logarithm from zero, and are too small to change a result.
 TINY = 1e-12  # for data of about unit power
 TINIEST = 1e-100  # for data in double precision, at any power
+_LOADING = 1e-8  # of a matrix's mean diagonal; double precision resolves it
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -78,6 +79,18 @@ def psd_inverse(matrices: Tensor) -> Tensor:
     """The inverse of positive definite matrices, through their Cholesky factors."""
     root = xp.inverse_root(matrices)
     return xp.matmul(root, root, adjoint_a=True)
+
+
+def loaded_inverse(scatter: Tensor) -> Tensor:
+    """The inverse of sample covariances, up to their scale. They may be singular, or even zero."""
+    power = xp.mean(xp.real(xp.diagonal(scatter)), axis=-1)[..., None, None]
+    unit = scaled(scatter, _inverse_or_zero(power))
+    return psd_inverse(unit + _LOADING * xp.eye(scatter.shape[-1], scatter.dtype))
+
+
+def median(x: Tensor) -> Tensor:
+    """The median along the last axis, which is kept. Of two middle entries, it is the larger."""
+    return xp.sort(x)[..., x.shape[-1] // 2, None]
 
 
 def psd_root(matrices: Tensor) -> Tensor:

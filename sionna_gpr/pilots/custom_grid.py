@@ -10,6 +10,14 @@ from sionna.phy.ofdm import PilotPattern, ResourceGrid
 from .._checks import positive_number, whole_number
 from ..numerics import xp
 
+# An entry below this fraction of the largest pilot's magnitude is no pilot, but what rounding has
+# left of a zero. A transform in single precision leaves about a hundredth of that.
+RESIDUE = 1e-5
+
+
+def without_residue(pilots: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(pilots) > RESIDUE * np.abs(pilots).max(initial=0), pilots, 0)
+
 
 def resource_grid_from_pilots(
     pilots: Any,
@@ -66,10 +74,11 @@ def resource_grid_from_pilots(
             + ("NaN or infinite entries. Set those to zero." if values.any() else "only zeros.")
         )
     num_tx, num_streams, num_symbols, num_subcarriers = values.shape
+    values = without_residue(values.astype(complex))
     reserved = values.any(axis=(0, 1))
     pattern = PilotPattern(
         np.broadcast_to(reserved, values.shape).astype(np.int32),
-        values[..., reserved].astype(complex),
+        values[..., reserved],
         normalize=False,
         precision=precision,
     )

@@ -136,13 +136,16 @@ def test_paths_need_format_2_and_come_back_from_it(name):
 
 
 def test_a_layer_saves_in_the_oldest_format_that_holds_it():
+    full = pusch([[0, 1]], blocks=1).resource_grid  # it has no spare port
     for layer, version in (
         (baselines.LSEstimator([[0], [0.4]], (1, 2), [0, 1]), 1),
         (baselines.LSEstimator(2, (1, 2), [0, 1]), 3),
         (gpr.GPRChannelTracker((1, 2), 3, 2, paths=False), 3),
-        (gpr.OFDMGPRChannelEstimator(pusch([[0, 2]], blocks=1).resource_grid, (1, 2)), 2),
-        (gpr.OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, (1, 2)), 3),
-        (gpr.OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, 2, doppler_range=(0, 90)), 4),
+        (gpr.OFDMGPRChannelEstimator(pusch([[0, 1, 2, 3]], blocks=1).resource_grid, (1, 2)), 2),
+        (gpr.OFDMGPRChannelEstimator(full, (1, 2)), 3),
+        (gpr.OFDMGPRChannelEstimator(full, 2, doppler_range=(0, 90)), 4),
+        (gpr.OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, (1, 2)), 7),
+        (gpr.OFDMGPRChannelEstimator(full, 2, cdm_lengths=(1, 1)), 7),
     ):
         assert layer.get_config()["format_version"] == version
         assert saved_and_loaded(layer).get_config() == layer.get_config()

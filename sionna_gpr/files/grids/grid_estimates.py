@@ -136,6 +136,7 @@ class _Layers:
                     request.rx.for_layers if request.rx else self._axes.count(RX),
                     delay_range=request.delay_range,
                     doppler_range=request.doppler_range,
+                    cdm_lengths=request.cdm_lengths,
                     precision=self._precision,
                 )
         except ValueError as error:

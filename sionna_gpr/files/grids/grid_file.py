@@ -34,6 +34,7 @@ class GridRequest:
     symbols_per_slot: int | None = None
     delay_range: tuple[float, float] | None = None
     doppler_range: tuple[float, float] | None = None
+    cdm_lengths: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True)

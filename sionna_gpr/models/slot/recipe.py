@@ -46,12 +46,28 @@ def _any_active(state: _State, _: Tensor) -> Tensor:
     return xp.any(state.active)
 
 
+def _received_covariance(h: Tensor) -> Tensor:
+    """Over the antennas, of unit symbols through ``h [B, rx, streams, symbols, subcarriers]``."""
+    columns = rearrange(in_precision(xp.stop_gradient(h), xp.float64), "b rx ... -> b rx (...)")
+    return xp.matmul(columns, columns, adjoint_b=True) / (h.shape[3] * h.shape[4])
+
+
 class SlotEstimator:
-    """The estimator of a grid's slots, from the pilots that arrive in them."""
+    """The estimator of a grid's slots, from the pilots that arrive in them.
+
+    Transmitters after the first `num_listed` are only cancelled, and reported as interference.
+    """
 
     def __init__(
-        self, grid: PilotGrid, rx: Geometry, tx_array: Geometry | None, settings: SlotSettings
+        self,
+        grid: PilotGrid,
+        rx: Geometry,
+        tx_array: Geometry | None,
+        settings: SlotSettings,
+        num_listed: int | None = None,
     ) -> None:
+        num_listed = num_listed or len(grid.pilots)
+        self._num_streams = num_listed * grid.pilots.shape[1]
         self._grid, self._num_rx_ant = grid, rx.num_ant
         self._observations = despread(grid.by_stream)
         self._elements = np.flatnonzero(grid.by_stream.any(axis=0))
@@ -60,11 +76,13 @@ class SlotEstimator:
         self._most_rounds, self._most_sweeps = _FOR_SCRAMBLING if scrambled else _FOR_CODES
         sender = self._observations.stream // grid.pilots.shape[1]
         transmitters = [self._observations[sender == index] for index in np.unique(sender)]
+        split = np.searchsorted(np.unique(sender), num_listed)
         slot = Slot(grid=grid, elements=self._elements, rx=rx, settings=settings)
-        self._groups = group(slot, transmitters, tx_array)
+        self._groups = group(slot, transmitters[:split], tx_array)
+        self._groups += group(slot, transmitters[split:], None)
         # The grid's streams that the groups estimate, in the order of their results.
         self._modelled = np.concatenate([tx.streams.ravel() for tx in self._groups])
-        unknown = np.setdiff1d(range(len(grid.by_stream)), self._modelled)
+        unknown = np.setdiff1d(range(self._num_streams), self._modelled)
         if len(unknown):
             pairs = [divmod(int(s), grid.pilots.shape[1]) for s in unknown]
             warnings.warn(
@@ -157,6 +175,8 @@ class SlotEstimator:
         for tx, result in zip(self._groups, results, strict=True):
             last = tx.as_batch(result)
             h, variance = tx.finish(last.h, last.variance, last.despread_residual, no)
+            if tx.streams.min() >= self._num_streams:
+                covariance = covariance + _received_covariance(h)
             means.append(h)
             variances.append(variance)
             # Each transmitter's estimate of the disturbance counts by its observations.
@@ -167,8 +187,9 @@ class SlotEstimator:
 
     def _in_grid_order(self, h_hat: Tensor, err_var: Tensor) -> list[Tensor]:
         """Sort the modelled streams. Any other gets a mean of zero, and their power as variance."""
-        results, count = [h_hat, err_var], len(self._grid.by_stream)
-        if len(self._modelled) < count:
+        results, count = [h_hat, err_var], self._num_streams
+        listed = np.flatnonzero(self._modelled < count)
+        if len(listed) < count:
             power = xp.mean(abs2(h_hat) + err_var, axis=[1, 2, 3, 4], keepdims=True)
             power = xp.stop_gradient(power) * xp.ones_like(err_var[:, :, :1])
             unknown = xp.zeros_like(h_hat[:, :, :1]), power
@@ -176,5 +197,5 @@ class SlotEstimator:
         if np.array_equal(self._modelled, range(count)):
             return results
         source = np.full(count, len(self._modelled))
-        source[self._modelled] = range(len(self._modelled))
+        source[self._modelled[listed]] = listed
         return [xp.take(x, source, axis=2) for x in results]

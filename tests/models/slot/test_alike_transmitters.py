@@ -89,7 +89,7 @@ def test_the_smoother_is_the_dense_posterior(cover_code, rng, monkeypatch):
     posterior = replace(posterior, excess=0 * posterior.excess + 1)
     mean = posterior.channel(posterior.modes(z), np.arange(14))
     assert len(tx.layout.stacked) == 1 + cover_code
-    assert relative(np.ravel(mean), weights @ np.ravel(z)) < 1e-8
+    assert relative(np.ravel(mean), float(fit.presence[0]) * weights @ np.ravel(z)) < 1e-8
     assert relative(np.ravel(posterior.variance(mean)), variance) < 1e-6
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ....numerics import TINIEST, Tensor, abs2, scaled, xp
+from ....numerics import TINIEST, TINY, Tensor, abs2, scaled, xp
 from ....numerics.linalg import psd_eigh
 
 
@@ -103,6 +103,18 @@ def quietest(scatter: Tensor, count: Tensor, weight: Tensor, floor: Tensor) -> l
     kept = xp.astype(power <= upper_bound(least, count), power.dtype)
     scatter = scaled(scatter, kept[..., None, None])
     return [xp.sum(x, axis=1) for x in (scatter, kept * count, kept * weight)]
+
+
+def noise_of_live_antennas(z: Tensor, sample: Tensor) -> Tensor:
+    """A floor ``[batch, 1]`` on the noise if some antennas are dead or copies, and otherwise 0.
+
+    The observations `z` are then exactly zero in some directions. That is no data, and not data
+    without noise. So the least eigenvalue of the `sample` covariance in the others stands for all.
+    """
+    received = psd_eigh(xp.matmul(z, z, adjoint_b=True))[0]
+    dead = xp.sum(xp.astype(received < TINY * xp.max(received, 1, keepdims=True), xp.int32), axis=1)
+    least = xp.take_each(xp.sort(psd_eigh(sample)[0]), dead[:, None])
+    return xp.where((dead[:, None] > 0) & (z.shape[2] > z.shape[1]), least, 0)
 
 
 def noise_floor(no: Tensor, power: Tensor) -> Tensor:

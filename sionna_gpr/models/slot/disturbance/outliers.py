@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....numerics import Tensor, abs2, rearrange, scaled, xp
+from ....numerics.linalg import median
 from ..reading.comb import Comb
 
 # A residual stands out if it has this many times the power of the median one, or of its neighbours.
 # Two samples of white noise do so at 1 place in 50,000.
-_OUTLYING = 8.0
+OUTLYING = 8.0
 
 
 class _Powers(NamedTuple):
@@ -38,53 +39,61 @@ class Outliers:
 
     def __init__(self, comb: Comb, num_streams: int, subcarriers: np.ndarray) -> None:
         self._rows = comb.by_symbol()
-        self._order, places = np.argsort(self._rows.ravel()), comb[self._rows[0]]
-        self._noise_gain, self._neighbours = places.noise_gain, _neighbours(places)
-        self._in_comb = _in_comb(places)
+        self.places = places = comb[self._rows[0]]
+        self._noise_gain, self._weight = places.noise_gain, comb.weight[self._rows]
+        self.neighbours, self.in_comb = _neighbours(places), _in_comb(places)
         self._nodes, self._node_weights = _linear_interpolation(places, num_streams, subcarriers)
 
-    def first_residual(self, z: Tensor) -> Tensor:
-        """A stand-in for the residual before any estimate: `z`, less the closer of two neighbours.
+    def by_symbol(self, x: Tensor) -> Tensor:
+        """``x [batch, num_rx_ant, n]`` as ``[batch, num_rx_ant, symbols, places]``."""
+        return xp.take(x, self._rows, axis=2)
 
-        A tracking pilot has no neighbours near enough to tell, so its residual is zero.
-        """
-        by_symbol = xp.take(z, self._rows, axis=2)
-        before, after = (by_symbol - xp.take(by_symbol, x, axis=3) for x in self._neighbours.T)
-        nearer = xp.sum(abs2(before) - abs2(after), axis=[1, 2], keepdims=True) < 0
-        difference = scaled(xp.where(nearer, before, after), xp.asarray(1.0 * self._in_comb))
-        difference = rearrange(difference, "batch rx symbol place -> batch rx (symbol place)")
-        return xp.take(difference, self._order, axis=2)
+    def in_order(self, x: Tensor) -> Tensor:
+        """The inverse of `by_symbol`."""
+        flat = rearrange(x, "batch rx symbol place -> batch rx (symbol place)")
+        return xp.take(flat, np.argsort(self._rows.ravel()), axis=2)
 
     def _powers(self, by_symbol: Tensor, noise: Tensor) -> _Powers:
-        by_symbol, gain = xp.stop_gradient(by_symbol), xp.asarray(self._noise_gain)
+        by_symbol = scaled(xp.stop_gradient(by_symbol), xp.asarray(self._weight**0.5))
+        gain = xp.asarray(self._noise_gain)
         total = xp.mean(abs2(by_symbol), axis=[1, 2]) / gain
         of_mean = xp.mean(abs2(xp.mean(by_symbol, axis=2)), axis=1) / gain
         # The power that all symbols have in common, without the bias that noise gives to a mean.
         coherent = xp.relu(of_mean - (total - of_mean) / max(len(self._rows) - 1, 1))
-        nearby = xp.max(xp.take(coherent, self._neighbours, axis=1), axis=2)
-        in_comb = np.flatnonzero(self._in_comb)
-        median = xp.sort(xp.take(total, in_comb, axis=1))[:, len(in_comb) // 2]
-        typical = xp.maximum(median, xp.stop_gradient(xp.mean(noise, axis=1)))
-        threshold = _OUTLYING * typical[:, None]
-        jump = xp.relu(xp.minimum(coherent, _OUTLYING * nearby) - threshold)
+        nearby = xp.max(xp.take(coherent, self.neighbours, axis=1), axis=2)
+        stated = xp.stop_gradient(xp.mean(noise, axis=1, keepdims=True))
+        typical = median(xp.take(total, np.flatnonzero(self.in_comb), axis=1))
+        threshold = OUTLYING * xp.maximum(typical, stated)
+        jump = xp.relu(xp.minimum(coherent, OUTLYING * nearby) - threshold)
         return _Powers(of_mean, outlying=xp.relu(total - threshold), jump=jump, total=total)
 
-    def spurs(self, residual: Tensor, noise: Tensor) -> Tensor:
-        """The part of `residual` to leave out of the observations."""
-        power = self._powers(xp.take(residual, self._rows, axis=2), noise)
-        fraction = xp.divide_no_nan(xp.relu(power.outlying - power.jump), power.total)
-        place = self._order % self._rows.shape[1]  # of each observation
-        return scaled(residual, xp.take(fraction, place, axis=1)[:, None])
+    def spur_fraction(self, by_symbol: Tensor, noise: Tensor) -> Tensor:
+        """How much of a residual is a spur at each place, ``[batch, places]``."""
+        power = self._powers(by_symbol, noise)
+        return xp.divide_no_nan(xp.relu(power.outlying - power.jump), power.total)
+
+    def spurs(self, residual: Tensor, noise: Tensor, known: Tensor) -> Tensor:
+        """The part of `residual` to leave out: all but each observation's weight.
+
+        At each place it is at least as strong as the `known` spurs. Early sweeps would miss those.
+        """
+        by_symbol = self.by_symbol(residual)
+        least, total = (xp.sum(abs2(self.by_symbol(x)), axis=[1, 2]) for x in (known, residual))
+        least = xp.stop_gradient(xp.sqrt(xp.minimum(xp.divide_no_nan(least, total), 1)))
+        kept = 1 - xp.maximum(self.spur_fraction(by_symbol, noise), least)[:, None, None]
+        return self.in_order(scaled(by_symbol, 1 - kept * xp.asarray(self._weight)))
 
     def added_to(self, h: Tensor, variance: Tensor, *, residual: Tensor, noise: Tensor) -> tuple:
         """Add the jumps to the channel `h`, and the power of all outliers to its `variance`."""
-        by_symbol = xp.take(residual, self._rows, axis=2)
+        by_symbol = self.by_symbol(residual)
         power = self._powers(by_symbol, noise)
 
         def added() -> tuple:
             fraction = xp.divide_no_nan(power.jump, power.of_mean)[:, None]
             jumps = scaled(xp.mean(by_symbol, axis=2), fraction)
-            outlying = power.outlying[:, None] * xp.asarray(self._noise_gain)
+            # What one symbol alone shows on one antenna, such as a wild sample, hits no data.
+            lasting = xp.min(abs2(xp.stop_gradient(by_symbol)), axis=2)
+            outlying = lasting * xp.divide_no_nan(power.outlying, power.total)[:, None]
             with_jumps = h + xp.astype(self._interpolated(jumps), h.dtype)
             return with_jumps, variance + xp.astype(self._interpolated(outlying), variance.dtype)
 

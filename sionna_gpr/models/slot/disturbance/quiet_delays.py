@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 from scipy.fft import dct
 
-from ....numerics import TINY, Tensor, abs2, phasor, rearrange, scaled, xp
+from ....numerics import TINY, Tensor, abs2, chosen, phasor, rearrange, scaled, xp
 from ..reading.comb import Comb
-from .covariance import Disturbance, quietest, upper_bound
+from .covariance import Disturbance, noise_of_live_antennas, quietest, upper_bound
+from .sectors import Sectors
 
 _RUN = 12  # pilots; one resource block of the densest comb
 # A mean delay counts if its squared t statistic exceeds this. An interferer would otherwise move
 # the quiet delays onto the channel; on one resource block, it passed 8 in 1 of 32 slots.
 _SIGNIFICANT = 20.0
+_PICKED = 1.5  # the quiet sectors of a disturbance alone understate it by up to about this factor
 
 
 class QuietDelays:
@@ -26,6 +28,7 @@ class QuietDelays:
     def __init__(self, comb: Comb, num_streams: int, spread: float) -> None:
         self._comb, self._symbols = comb, comb.by_symbol()
         self._first = first = comb[self._symbols[0]]  # the comb of the first symbol
+        self._sectors = Sectors.of(first)
         rows = [row for row in first.rows() if len(row) >= 3]
         runs = [run for row in rows for run in np.array_split(row, max(len(row) // _RUN, 1))]
         width = max(map(len, runs), default=1)
@@ -74,7 +77,8 @@ class QuietDelays:
         """The estimate, and a ceiling ``[batch]`` on its mean power over `floor`.
 
         It uses the quiet delays, and the changes between symbols if those are as quiet. A DCT over
-        the symbols separates their mean, in mode 0, from ever faster changes.
+        the symbols separates their mean, in mode 0, from ever faster changes. If `Sectors` find
+        far less, an echo has hit the quiet delays, and they take over.
         """
         modes = xp.asarray(dct(np.eye(len(self._symbols)), norm="ortho", axis=0) + 0j)
         parts = [modes @ self.samples(z)] if len(self._places) else []
@@ -88,5 +92,14 @@ class QuietDelays:
         count = xp.asarray(count) + 0 * floor[:, :1]
         scatter, count, _ = quietest(scatter, count, count, floor)
         sample = scaled(scatter, 1 / count[:, None, None])
+        if self._sectors:
+            scatter, fewer = self._sectors.quiet_scatter(xp.take(z, self._symbols, axis=2))
+            other = scaled(scatter, 1 / fewer[:, None, None])
+            # The power of each in the directions of `sample`, less the bias that sampling gives.
+            own, others = (xp.real(xp.sum(sample * xp.conj(x), [1, 2])) for x in (sample, other))
+            has_echo = own - abs2(xp.trace(sample)) / count > upper_bound(_PICKED * others, fewer)
+            has_echo = has_echo & (xp.real(xp.trace(other - sample)) < 0)
+            sample, count = chosen(has_echo, (other, fewer), (sample, count))
+        floor = xp.maximum(floor, noise_of_live_antennas(z, sample))
         power = xp.mean(xp.real(xp.diagonal(sample)) / floor, axis=1)
         return Disturbance.of(sample, count[:, None], floor), upper_bound(power, count) + TINY

@@ -61,7 +61,7 @@ class DopplerPrior:
         self._bank = DopplerBank(spread=spread, walk=walk, jitter=jitter, shifts=self.shifts)
         # The prior on the shift mixes two Gaussians: for motion, and for an oscillator's offset.
         distance, log_cell = self.shifts - centre, np.log(cells)
-        motion_rms = _SHIFT_PER_SPREAD * spread[:, None] + cells.min()
+        motion_rms = _SHIFT_PER_SPREAD * spread[:, None] + cells.min() / 4
         from_motion = log_gaussian(distance, motion_rms, log_cell)
         # Within a given range, any offset is as likely as another.
         offset_rms = np.ptp(limits) if np.isfinite(limits[0]) else _OFFSET

@@ -20,6 +20,7 @@ from .cyclic_shifts import CyclicShifts, aligned
 # channel's few clusters fix that outline no better than this many samples would.
 # Chosen on urban links: fewer hedge too much with timing errors, and more too little without.
 _CLUSTERS = 6.0
+_ANY_DELAY = 0.1  # the power that the first average over Doppler allows at all delays; nominal
 
 
 class Average(NamedTuple):
@@ -29,6 +30,7 @@ class Average(NamedTuple):
     shifts: CyclicShifts
     snr: Tensor  # [batch], of an observation
     dof: Tensor  # [batch], the effective degrees of freedom of the fit
+    evidence: Tensor  # [batch], the log Bayes factor of the delay bank against noise alone
 
 
 class Averaging:
@@ -69,20 +71,26 @@ class Averaging:
         powers = kernel.prior(snr)
         if not layout.static:
             x = rearrange(self._along_time(white), "b other window n -> b 1 (other window) n")
-            powers["doppler"] = self._mean_doppler(Samples.of(x, snr[:, None]), powers)
+            # On a comb that moves, a late echo would otherwise pass for fast fading.
+            wide = powers | {"delay": powers["delay"] + _ANY_DELAY / kernel.delay.size}
+            powers["doppler"] = self._mean_doppler(Samples.of(x, snr[:, None]), wide)
 
         folded = kernel.part_of_band(["doppler"], powers) if layout.folded else None
-        evidence = self._delay_bank.evidence(self._along_band(white, snr, powers), folded)
+        samples = self._along_band(white, snr, powers)
+        evidence = self._delay_bank.evidence(samples, folded)
         fit, shifts = aligned(evidence, kernel.delay, layout)
         log_prior, log_likelihood = xp.asarray(kernel.delay.log_prior), fit - evidence.log_det
         probability = probabilities(log_likelihood + log_prior)
         dof = xp.sum(xp.sum(probability, axis=2) * evidence.dof, axis=1)
         powers |= kernel.delay.mean(probability)
-        if layout.comb.spacing > 1 and not layout.comb.is_shuffled():  # no data tell aliases apart
+        if layout.comb.spacing > 1 and not layout.shuffled:  # no data tell aliases apart
             tempering = _CLUSTERS / (_CLUSTERS + dof[:, None, None] * evidence.tempering)
             outline = kernel.delay.mean(probabilities(tempering * log_likelihood + log_prior))
             powers["delay"] = kernel.delay.split_among_aliases(powers["delay"], outline["delay"])
-        return Average(powers, shifts, snr, dof)
+        of_bank = xp.logsumexp(log_likelihood + log_prior, axis=[1, 2])
+        energy = xp.real(xp.diagonal(samples.scatter)) / noise[:, 0]
+        of_noise = -evidence.tempering[:, 0, 0] * xp.sum(energy, axis=[1, 2, 3])
+        return Average(powers, shifts, snr, dof, evidence=of_bank - of_noise)
 
     def doppler(
         self, data: Tensor, systems: dict[str, Eigensystem], alpha: Tensor, powers: Powers

@@ -56,7 +56,7 @@ def aligned(evidence: BankScores, prior: DelayPrior, layout: Layout) -> tuple[Te
     zero = xp.zeros([xp.shape(together)[0], streams], together.dtype)
     unshifted = CyclicShifts(zero, zero[..., None] + xp.asarray(1.0 * (_ALIASES == 0)))
     # A silent antenna is predicted from the others, which takes one arrival for all.
-    if streams == 1 or len(set(layout.comb.stream)) < streams:
+    if streams == 1 or layout.has_silent_antennas:
         return together, unshifted
     log_prior = xp.asarray(prior.log_cyclic_shift(prior.arrivals))
     log_det = evidence.log_det[..., 0]

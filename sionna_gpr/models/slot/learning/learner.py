@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 from ....gp.banks.spectra import Powers
+from ....gp.presence import presence
 from ....gp.solvers.factor import Eigensystem
 from ....gp.solvers.kronecker import KroneckerSolver, mode_products
 from ....numerics import Scale, Tensor, abs2, chosen, held_fixed, iterate, rearrange, scaled, xp
@@ -37,6 +38,9 @@ _SETTLED = 0.05
 # Sharper delays and directions reveal slower motion, so Doppler is averaged again in this step,
 # counted from 0. Doing so in several steps lets it drift.
 _DOPPLER_STEP = 2
+# The channel's power is at most this many times what was received, as it is in a fade of 6 dB.
+# Without a limit, a kernel that fits badly is inflated until its weakest coordinates fit.
+_MOST_POWER = 4.0
 
 
 class SlotFit(NamedTuple):
@@ -44,6 +48,7 @@ class SlotFit(NamedTuple):
 
     powers: Powers
     alpha: Tensor  # [batch], the channel's power
+    presence: Tensor  # [batch], the probability that there is a channel at all
     disturbance: Disturbance  # of a resource element
     shifts: CyclicShifts
     scale: Scale  # which brings the observations to unit power
@@ -72,9 +77,8 @@ class Learner:
         # A transmit array fills in silent antennas and thin combs, which takes a sharp spectrum.
         has_tx_array = "tx_y" in layout.streams.coords
         self._most_steps = num_iterations if has_tx_array else math.ceil(num_iterations / 2)
-        silent = len(set(layout.comb.stream)) < len(layout.streams)
         # The first step, counted from 0, after which a slot that is worth refining may stop.
-        self._first_stop = num_iterations if silent else _DOPPLER_STEP
+        self._first_stop = num_iterations if layout.has_silent_antennas else _DOPPLER_STEP
 
     def fit(self, z: Tensor, noise: Tensor) -> SlotFit:
         """Fit ``z [batch, num_rx_ant, n]``, given the floor ``noise [batch, num_rx_ant]``."""
@@ -83,20 +87,21 @@ class Learner:
         z, noise = (xp.stop_gradient(scale.shrink(x)) for x in (z, noise))
         phase = self._tracker(z) if self._tracker else None
         z = z if phase is None else phase.removed(z)
-        floor = noise_floor(noise, xp.ones_like(scale.power))
+        floor = noise_floor(noise, xp.ones_like(scale.power) / gain)
         disturbance, ceiling = self.quiet.disturbance(z, floor)
 
         white = layout.to_learn_from(disturbance.whitening() @ z * gain**-0.5)
         average = self._averaging.from_priors(white)
         # Whitening hides any channel that comes from where the disturbance does. But whatever power
         # exceeds the disturbance's ceiling must be channel.
-        least_power = xp.mean(abs2(z), axis=[1, 2]) - gain * ceiling * xp.mean(floor, axis=1)
+        least_power = xp.mean(abs2(z), axis=[1, 2]) - gain * ceiling * xp.mean(disturbance.floor, 1)
         alpha = xp.maximum(average.snr * gain * disturbance.noise_variance, least_power)
 
         data = layout.to_learn_from(average.shifts.removed(z, layout))
         worth_refining = (average.dof > _FEW_DOF) | (average.snr > _MODERATE_SNR) | (z.shape[1] > 2)
-        # An interferer is worth further steps too.
-        worth_refining = worth_refining | (xp.max(disturbance.excess, axis=1) > 2)
+        # So is an interferer, and a comb that moves, on which delay and Doppler are entangled.
+        moves = layout.folded and not self._tracker
+        worth_refining = worth_refining | (xp.max(disturbance.excess, axis=1) > 2) | moves
 
         def next_step(old: _State, step: Tensor) -> _State:
             new = self._step(old, step, data, ceiling)
@@ -105,7 +110,10 @@ class Learner:
         start = _State(xp.ones_like(worth_refining), average.powers, alpha, disturbance)
         end = iterate(next_step, start, range(self._most_steps), lambda x, _: xp.any(x.active))
         end, shifts = held_fixed((end, average.shifts))
-        return SlotFit(end.powers, end.alpha, end.disturbance, shifts, scale, phase)
+        present = xp.where(
+            least_power > 0, 1, presence(average.evidence, math.prod(data.shape[1:]))
+        )
+        return SlotFit(end.powers, end.alpha, present, end.disturbance, shifts, scale, phase)
 
     def _step(self, old: _State, step: Tensor, data: Tensor, ceiling: Tensor) -> _State:
         """Estimate the disturbance given the kernel, then refine the kernel given that."""
@@ -131,7 +139,7 @@ class Learner:
             )
         rising = (new.rise > _SETTLED * new.dof + 1) | (step < self._first_stop)
         kept = {name: xp.where(old.active, new.powers[name], powers[name]) for name in powers}
-        alpha = xp.where(old.active, old.alpha * new.gain, old.alpha)
+        alpha = xp.where(old.active, xp.minimum(old.alpha * new.gain, _MOST_POWER), old.alpha)
         disturbance = chosen(old.active, disturbance, old.disturbance)
         return _State(old.active & rising, kept, alpha, disturbance)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,13 +15,15 @@ from .grid import PilotGrid
 class Comb:
     """The centre of each observation, and its noise relative to that of one resource element.
 
-    Each field is ``[n]``. Subcarriers are counted over the whole FFT.
+    Each field is ``[n]``. Subcarriers are counted over the whole FFT. An observation's noise is
+    ``noise_gain / weight``: the kernel is solved for the first part, and sweeps apply the second.
     """
 
     stream: np.ndarray
     symbol: np.ndarray
     subcarrier: np.ndarray
     noise_gain: np.ndarray
+    weight: np.ndarray
 
     @classmethod
     def of(cls, observations: Observations, stream: np.ndarray, grid: PilotGrid) -> Comb:
@@ -29,7 +31,19 @@ class Comb:
         symbols = range(grid.pilots.shape[2])
         symbol, subcarrier = np.meshgrid(symbols, grid.subcarriers, indexing="ij")
         centres = observations.centre(symbol), observations.centre(subcarrier)
-        return cls(stream, *centres, observations.noise_gain)
+        return cls(stream, *centres, observations.noise_gain, np.ones(len(stream)))
+
+    def evened(self) -> Comb:
+        """One `noise_gain` for all, if it changes at most neighbours, as with known QAM symbols.
+
+        Otherwise no two symbols or windows would be alike. Sweeps converge for weights up to 2.
+        """
+        gain = self.noise_gain
+        changes = [~np.isclose(gain[row[1:]], gain[row[:-1]], 1e-3, 0) for row in self.rows()]
+        if np.concatenate(changes).sum() <= len(gain) / 4:
+            return self
+        even = min(1 / np.mean(1 / gain), 2 * gain.min())
+        return replace(self, noise_gain=np.full(len(gain), even), weight=even / gain)
 
     def __getitem__(self, index: np.ndarray) -> Comb:
         return Comb(*(getattr(self, field.name)[index] for field in fields(self)))
@@ -42,7 +56,7 @@ class Comb:
         order = np.lexsort((self.stream, self.symbol, self.subcarrier))
         rows = [order[self.symbol[order] == t] for t in np.unique(self.symbol)]
         alike = all(
-            len(row) == len(rows[0]) and np.allclose(x[row], x[rows[0]])
+            len(row) == len(rows[0]) and np.allclose(x[row], x[rows[0]], atol=0)
             for row in rows
             for x in (self.stream, self.subcarrier, self.noise_gain)
         )
@@ -56,7 +70,7 @@ class Comb:
         rows, count = self.by_symbol(), len(set(self.stream))
         each = [rows[:, self.stream[rows[0]] == s] for s in np.unique(self.stream)]
         alike = not np.ptp(self.symbol[rows[0]]) and all(
-            index.size * count == rows.size and np.allclose(x[index], x[each[0]])
+            index.size * count == rows.size and np.allclose(x[index], x[each[0]], atol=0)
             for index in each
             for x in (self.subcarrier, self.noise_gain)
         )

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from sionna.phy.nr import PUSCHPilotPattern
 from sionna.phy.ofdm import ResourceGrid
 
 from ....numerics import DType, Tensor, xp
+from ....pilots.custom_grid import RESIDUE, without_residue
 
 GridLike: TypeAlias = ResourceGrid | dict
 
@@ -40,7 +42,7 @@ class PilotGrid:
             pilots: np.ndarray = np.zeros(grid["shape"], np.complex128)
             pilots.flat[grid["index"]] = np.array(grid["real"]) + 1j * np.array(grid["imag"])
             return cls(
-                pilots=pilots,
+                pilots=without_residue(pilots),
                 subcarriers=np.array(grid["subcarriers"]),
                 fft_size=grid["fft_size"],
                 symbol_duration=grid["symbol_duration"],
@@ -60,7 +62,7 @@ class PilotGrid:
                 "stream: pass `normalize=False`, or use `SubsetPilotPattern`."
             )
         pilots = np.zeros(mask.shape, complex)
-        pilots[mask] = values.ravel()
+        pilots[mask] = without_residue(values.ravel())
         sent, reserved = pilots.any(axis=(0, 1)), mask.all(axis=(0, 1))
         if np.any(sent & ~reserved):
             warnings.warn(
@@ -94,6 +96,13 @@ class PilotGrid:
         """The pilots ``[streams, symbols, effective subcarriers]``, over all transmitters."""
         return self.pilots.reshape(-1, *self.pilots.shape[2:])
 
+    @property
+    def cdm_lengths(self) -> tuple[int, int] | None:
+        """Those of a PUSCH grid's DMRS, in frequency and time (TS 38.211, 6.4.1.1.3)."""
+        if not isinstance(getattr(self.source, "pilot_pattern", None), PUSCHPilotPattern):
+            return None
+        return 2, 1 + int(1 in np.diff(np.flatnonzero(self.pilots.any(axis=(0, 1, 3)))))
+
     def axes(self, num_rx_ant: int) -> dict[str, int]:
         """The last axes of a received grid."""
         symbols = self.pilots.shape[2]
@@ -116,6 +125,7 @@ class PilotGrid:
         mask = xp.astype(xp.not_equal(xp.reshape(xp.asarray(pattern.mask), [-1]), 0), xp.int32)
         # The k-th masked element takes the k-th pilot, and all others the zero in front of them.
         values = xp.pad(xp.reshape(xp.asarray(pattern.pilots, dtype), [-1]), [[1, 0]])
+        values = xp.where(xp.abs(values) > RESIDUE * xp.max(xp.abs(values)), values, 0)
         return xp.reshape(xp.take(values, mask * xp.cumulative_sum(mask, axis=0)), shape)
 
     def config(self) -> dict[str, Any]:

@@ -17,6 +17,9 @@ _WINDOW = (63, 128)
 # One resource block, and 5G's precoding groups of two and four (TS 38.214, 5.1.2.3). Every
 # boundary of a sub-band of whole resource blocks is a boundary of one of these.
 SUB_BANDS = (12, 24, 48)
+# A normal cyclic prefix is this fraction of a symbol. A comb whose period is longer has no need to
+# tell its aliases apart, whatever the order of its streams.
+_SYMBOLS_PER_PREFIX = 14
 
 
 def sub_band_coords(
@@ -78,11 +81,17 @@ class Layout:
         self.window_streams = comb.stream[self._rows[0][:, first_window]]  # [stacked streams, n]
         # The points that resolve a delay: one stream's, unless the streams' order resolves aliases.
         of_one_stream = self.window_streams[0] == self.window_streams[0, 0]
-        self.aperture = self.learning.observed[np.flatnonzero(of_one_stream | comb.is_shuffled())]
+        thin = comb.spacing > _SYMBOLS_PER_PREFIX
+        self.shuffled = thin and "tx_y" in streams.coords and comb.is_shuffled()
+        self.aperture = self.learning.observed[np.flatnonzero(of_one_stream | self.shuffled)]
         predicted = np.concatenate([x for w in self.predicting for x in w.subcarriers])
         self._order = np.unique(predicted, return_index=True)[1]
         # The size of one transmitter's kernel matrices, from which memory is budgeted.
         self.entries = sum(len(w.targets[0]) * len(w.observed) for w in self.predicting) + size**2
+
+    @property
+    def has_silent_antennas(self) -> bool:
+        return len(set(self.comb.stream)) < len(self.streams)
 
     @property
     def learns_all_streams(self) -> bool:

@@ -48,6 +48,8 @@ def smoother(basis: Eigenbasis, z: Tensor, no: Tensor) -> Smoother:
     fitted = energy * xp.square(1 - 1 / (1 + tails.factor * snr))
     fitted, expected = (xp.sum(x, axis=[1, 2, 3], keepdims=True) for x in (fitted, snr))
     excess = xp.maximum(xp.divide_no_nan(fitted, expected), 1)
+    if layout.has_silent_antennas:  # then most of what no pilot sees is no alias
+        excess = xp.ones_like(excess)
     return Smoother(basis, signal, noise, tails, precision, excess, *fit.shifts.response(layout))
 
 
@@ -67,7 +69,8 @@ class Smoother:
     def modes(self, z: Tensor) -> Tensor:
         """The posterior mean as modes, from ``z [batch, num_rx_ant, n]``."""
         basis = self.basis
-        gain = basis.fit.alpha[:, None, None, None] * self.tails.factor * self.precision
+        gain = (basis.fit.presence * basis.fit.alpha)[:, None, None, None]
+        gain = gain * self.tails.factor * self.precision
         kinds = [scaled(x, gain[:, k, :, None]) for k, x in enumerate(basis.coordinates(z))]
         modes = basis.to_modes(kinds)
         return modes * self.shift if len(basis.layout.streams) > 1 else modes

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....numerics import DType, Tensor, abs2, in_precision, xp
+from ..disturbance.first_spurs import first_spurs
 from ..smoothing.smoother import Smoother
 from .transmitters import Transmitters
 
@@ -77,15 +78,15 @@ def learned_round(
     explained = tx.reception.despread_alone(old.at_pilots, codes, weights)
     unexplained = tx.reception.despread(residual, weights)
     # Without an estimate, the residual is the whole channel, which would hide a spur.
-    no_estimate = xp.all(xp.equal(explained, 0), axis=[1, 2])
-    rough = xp.where_batch(no_estimate, tx.outliers.first_residual(unexplained), unexplained)
-    spurs = tx.outliers.spurs(rough, noise)
+    is_first, none = xp.all(xp.equal(explained, 0)), xp.zeros_like(unexplained)
+    known = xp.where(is_first, first_spurs(tx.outliers, unexplained, noise), none)
+    spurs = xp.where(is_first, known, tx.outliers.spurs(unexplained, noise, none))
     z = explained + unexplained - spurs
 
     modes = xp.zeros([xp.shape(z)[0], *tx.layout.modes_shape(z.shape[1])], z.dtype)
     start = SweepResult(modes, old.at_pilots, at_centres=explained, z=z, spurs=spurs)
     smoother = tx.smoother(tx.learner.fit(z, noise), z, noise)
-    return Round(tx, codes, weights, noise, smoother, start)
+    return Round(tx, codes, weights, noise, known, smoother, start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,7 @@ class Round:
     codes: Tensor
     weights: Tensor  # that despread them
     noise: Tensor  # [batch, num_rx_ant], as stated
+    known_spurs: Tensor  # from before the first estimate
     smoother: Smoother
     start: SweepResult
 
@@ -115,7 +117,7 @@ class Round:
         modes = xp.where_batch(updated, smoother.modes(z), old.modes)
         h = xp.where_batch(updated, smoother.channel(modes, reception.symbols), old.at_pilots)
         residual = residual - reception.delivered(h - old.at_pilots, self.codes)
-        spurs = self.tx.outliers.spurs(self._despread(residual), self.noise)
+        spurs = self.tx.outliers.spurs(self._despread(residual), self.noise, self.known_spurs)
         z, spurs = xp.where_batch(updated, z, old.z), xp.where_batch(updated, spurs, old.spurs)
         return residual, SweepResult(modes, h, reception.at_centres(h), z, spurs)
 

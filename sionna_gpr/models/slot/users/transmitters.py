@@ -63,7 +63,7 @@ class Transmitters:
             points, stream = tx_array.points("tx"), sounded[stream]
             transmitter = self.streams[:, 0] // num_streams
             self.streams = transmitter[:, None] * num_streams + np.arange(num_streams)
-        combs = [Comb.of(member, stream, grid) for member in members]
+        combs = [Comb.of(member, stream, grid).evened() for member in members]
         self.comb = comb = combs[0]
         offsets = np.array([other.subcarrier[0] - comb.subcarrier[0] for other in combs])
         self.layout = Layout(points, comb, num_symbols, 1.0 * grid.subcarriers, offsets)
