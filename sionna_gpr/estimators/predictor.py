@@ -18,6 +18,7 @@ from ..pilots.placement import PlacementWarning
 from .base import EstimatorLayer
 from .inputs import Blocks
 from .outputs import equalizable
+from .screening import is_wild
 
 _FARTHEST = 1000  # periods; a horizon beyond that was given in another unit
 
@@ -130,6 +131,7 @@ class GPRChannelPredictor(EstimatorLayer):
         return links.restore(h_hat), links.restore(err_var)
 
     def _predict(self, z: Tensor, no: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        z = xp.where(is_wild(z), 0, z)
         # `equalizable` takes each horizon of each link as a block.
         blocks = rearrange(self._forecast(z, no, weight), "link h ... -> (link h) ...")
         return rearrange(equalizable(*blocks), "(link h) ... -> link h ...", h=self._output[0])

@@ -20,7 +20,7 @@ from ...gp.banks.bank import Bank, Samples, tempering
 from ...gp.banks.doppler import WHITE, DopplerBank
 from ...gp.banks.uneven import Series, log_likelihood
 from ...gp.kernels.points import Pairs, Points
-from ...numerics import TINY, Tensor, as_complex, rearrange, scaled, xp
+from ...numerics import TINY, Tensor, abs2, as_complex, rearrange, scaled, xp
 from .lines import Lines
 
 # In cycles per period: the rms spreads of the Jakes shapes, and the largest shifts `v`. Six spreads
@@ -47,6 +47,7 @@ class BinSpectra(NamedTuple):
 
     spectra: Tensor  # [batch, bins, lines], each sums to 1
     alias_factors: Tensor  # [batch, horizons, lines]
+    evidence: Tensor  # [batch], the log likelihood ratio of these bins against noise alone
 
 
 def _shift_prior(frequencies: np.ndarray) -> np.ndarray:
@@ -118,7 +119,8 @@ class SpectrumAveraging:
             prior = prior * ((weight / evidence) @ likelihood) + _PRIOR_BINS * first_prior
         spectra = (likelihood * prior) @ xp.asarray(self._spectra)
         spectra = spectra / xp.sum(spectra, axis=2, keepdims=True)
-        return BinSpectra(spectra, self._alias_factors(speed))
+        evidence = xp.logsumexp(by_bin + xp.log(first_prior), axis=2)
+        return BinSpectra(spectra, self._alias_factors(speed), xp.sum(evidence, axis=1))
 
     def _speed_posterior(self, likelihood: Tensor, weight: Tensor) -> Tensor:
         """``P(v | all bins)``, ``[batch, 1, speeds]``.
@@ -137,7 +139,7 @@ class SpectrumAveraging:
         return rearrange(sums, "b 1 (horizon line) -> b horizon line", line=lines) / line_prior
 
     def _log_likelihood(self, group: int, x: Tensor, noise: Tensor, snr: Tensor) -> Tensor:
-        """One group's tempered log likelihoods, ``[batch * bins, shapes, shifts]``.
+        """One group's tempered log likelihoods over noise's, ``[batch * bins, shapes, shifts]``.
 
         The tables hold only if all soundings have the same noise variance.
         """
@@ -145,11 +147,12 @@ class SpectrumAveraging:
         gain = xp.repeat(xp.rsqrt(noise), bins, axis=0)[:, None]
         x, snr = rearrange((x, snr), "b bin ... -> (b bin) 1 ...")
         x = scaled(x, gain[:, None])
+        energy = xp.sum(abs2(x), axis=[2, 3])[..., None]
 
         def tabulated() -> Tensor:
             samples = Samples.of(x, snr * xp.square(gain[..., 0]))
-            fit, log_det, *_ = self._tables[group].evidence(samples)
-            return fit[:, 0] - log_det
+            scores = self._tables[group].evidence(samples)
+            return scores.fit[:, 0] - scores.log_det + scores.tempering * energy
 
         def uneven() -> Tensor:
             series = Series(
@@ -159,6 +162,6 @@ class SpectrumAveraging:
                 count=0 * snr + draws,
             )
             evidence, dof = log_likelihood(self._bank, series, int(times[-1]) + 1)
-            return evidence * tempering(dof)[:, None, None]
+            return (evidence + energy) * tempering(dof)[:, None, None]
 
         return xp.cond(xp.all(xp.equal(noise, noise[:, :1])), tabulated, uneven)

@@ -1,6 +1,7 @@
 """Predict a wideband channel from its last few soundings.
 
-1. Take the soundings to angle and delay, where a bin holds few paths (`bins.py`).
+1. Undo each sounding's own phase and timing, if it has them (`alignment.py`). Take those since the
+   link's last jump to angle and delay, where a bin holds few paths (`bins.py`).
 2. Give each strong bin a Doppler spectrum: an average over the bank (`bin_spectra.py`), which
    MacKay's fixed point then refines. Weak bins share the mean spectrum.
 3. Predict each bin with the Wiener filter of its spectrum (`wiener.py`).
@@ -15,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Geometry
+from ...gp.data import Pilots
+from ...gp.presence import presence
 from ...numerics import (
     TINIEST,
     TINY,
@@ -25,8 +28,11 @@ from ...numerics import (
     in_chunks,
     in_precision,
     rearrange,
+    scaled,
     xp,
 )
+from ..shared.fading.spells import SpellFinder
+from .alignment import aligned
 from .bin_spectra import SpectrumAveraging
 from .bins import NUM_GRIDS, Bins
 from .lines import Lines
@@ -39,6 +45,9 @@ _STRONG, _LEAST_STRONG = 1 / 12, 256
 # Steps of MacKay's fixed point and the weight of its prior, as in the OFDM layer. Chosen on CDL and
 # UMa at 10 and 30 km/h, where they gain 0.3 dB at 0 dB SNR and 2 dB at 20. More steps overfit at 0.
 _STEPS, _PRIOR_SAMPLES = 2, 0.4
+# On noise alone, the strong bins gain up to this many nats by being picked, times the cube root of
+# the number of bins. Fitted to 50 to 800 bins.
+_OVERFIT = 1.8
 _LEAST_NOISE = 1e-7  # times the channel's power; nominal
 
 
@@ -48,6 +57,7 @@ class Spectra(NamedTuple):
     of_strong: Tensor  # [batch, strong bins, lines], over the noise
     mean: Tensor  # [batch, 1, lines], which sums to 1
     alias_factors: Tensor  # of `BinSpectra`
+    evidence: Tensor  # likewise
 
 
 class Forecast:
@@ -61,6 +71,7 @@ class Forecast:
         num_subcarriers: int,
         horizons: np.ndarray,
     ) -> None:
+        self._schedule, self._find_spells = schedule, SpellFinder(schedule)
         self._soundings = soundings = Soundings(rx, tx, schedule)
         self._bins, lines = Bins(soundings.lattice, num_subcarriers), Lines(len(schedule))
         self._averaging = SpectrumAveraging(soundings.times, lines, horizons)
@@ -83,8 +94,11 @@ class Forecast:
     def _predict(self, z: Tensor, noise: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         real, soundings = noise.dtype, self._soundings
         z, noise, weight = in_precision((z, noise, weight), xp.float64)
+        z, noise = aligned(z, noise, weight, self._schedule)
+        z, weight = self._last_spell(z, noise, weight)
         noise = noise + _LEAST_NOISE * Scale.of(z, noise).power[:, None] + TINIEST
-        noise = noise / xp.maximum(weight, TINY)  # a lost sounding is one of huge noise
+        # A lost sounding is one of huge noise. If all are lost, they show only that all is quiet.
+        noise = noise / xp.maximum(weight + 1 - xp.max(weight, axis=1, keepdims=True), TINY)
         scale = Scale(xp.stop_gradient(xp.min(noise, axis=1)))  # the least noise becomes the unit
         z, noise = scale.shrink(z), scale.shrink(noise)
 
@@ -112,7 +126,17 @@ class Forecast:
         mean = xp.take_each(xp.concat(means, axis=2), xp.argsort(order))
         grids = self._bins.channels(rearrange(mean, "b bin draw horizon -> b bin (draw horizon)"))
         h_hat, err_var = soundings.channels(xp.mean(grids, axis=1), variances, xp.mean(snr, axis=1))
+        overfit = _OVERFIT * (snr.shape[1] / NUM_GRIDS) ** (1 / 3)
+        present = presence(spectra.evidence / NUM_GRIDS - overfit, math.prod(z.shape[1:]))
+        h_hat = scaled(h_hat, present[:, None, None, None, None])
         return in_precision(scale.restore(h_hat), real), xp.astype(scale.restore(err_var), real)
+
+    def _last_spell(self, z: Tensor, noise: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Count a glitch as lost, and also all soundings before the link's last jump."""
+        chains = rearrange(z, "b sounding rx port f -> b sounding (rx f) port")
+        spell = self._find_spells(Pilots(chains, noise, weight, active=None)).number
+        weight = xp.where(xp.equal(spell, spell[:, -1:]), weight, 0)
+        return scaled(z, weight[..., None, None, None]), weight
 
     def _bin_snr(self, x: Tensor, noise: Tensor) -> Tensor:
         """Each bin's SNR, ``[batch, bins]``. A sounding weighs the inverse square of its noise."""
@@ -125,7 +149,7 @@ class Forecast:
     def _learn_spectra(self, series: list[Tensor], noises: list[Tensor], snr: Tensor) -> Spectra:
         """The spectra of the strong bins, from each group's `series` and noise."""
         series, noises = held_fixed((tuple(series), tuple(noises)))
-        spectra, alias_factors = self._averaging(series, noises, snr)
+        spectra, alias_factors, evidence = self._averaging(series, noises, snr)
         weight = (snr / (1 + snr))[:, None]
         mean_spectrum = weight @ spectra / xp.sum(weight, axis=2, keepdims=True)
         power = snr[..., None] * spectra
@@ -139,7 +163,7 @@ class Forecast:
             gamma = (power * expected) @ xp.asarray(self._line_overlap)
             weighted_ratio = gamma * xp.divide_no_nan(observed, expected)
             power = power * (weighted_ratio + _PRIOR_SAMPLES) / (gamma + _PRIOR_SAMPLES)
-        return held_fixed(Spectra(power, mean_spectrum, alias_factors))
+        return held_fixed(Spectra(power, mean_spectrum, alias_factors, evidence))
 
 
 def _of_group(

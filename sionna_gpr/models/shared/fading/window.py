@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ....gp.data import Pilots
 from ....gp.separable import JITTER
 from ....numerics import Tensor, as_complex, in_precision, rearrange, xp
@@ -15,6 +17,16 @@ def as_window(pilots: Pilots) -> Pilots:
     """Pilots of about unit power, in double precision and with a noise above zero."""
     z, noise, weight = in_precision(pilots[:3], xp.float64)
     return Pilots(z, noise + JITTER, weight, pilots.active)
+
+
+def last_soundings(schedule: np.ndarray) -> np.ndarray:
+    """For each entry of the flattened `schedule`, its port's last two: ``[2, entries]``, or -1."""
+    ports = schedule.ravel()
+    order = np.argsort(ports, kind="stable")
+    last = np.full((2, len(ports)), -1)
+    for k in (1, 2):
+        last[k - 1, order[k:]] = np.where(ports[order[k:]] == ports[order[:-k]], order[:-k], -1)
+    return last
 
 
 def most_sounded(window: Pilots, num_ports: int, count: int) -> Tensor:
