@@ -68,7 +68,7 @@ def python(*arguments, **options):
 
 @contextmanager
 def sure_departures():
-    """The path model as a plain Gaussian process: no doubt of a departure, and no loading."""
+    """The path model as a plain Gaussian process: no doubt of a direction, and no loading."""
 
     def as_fitted(*given):
         waves = given[-1]
@@ -77,6 +77,7 @@ def sure_departures():
     package = "sionna_gpr.models.block.paths"
     with (
         mock.patch(f"{package}.atoms._LOADING", 0),
+        mock.patch(f"{package}.path_posterior._UNTESTED", 0),
         mock.patch(f"{package}.path_posterior._over_departures", as_fitted),
     ):
         yield

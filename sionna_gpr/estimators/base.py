@@ -6,6 +6,7 @@ import copy
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,12 +14,14 @@ from sionna.phy import config
 
 from .._checks import one_of
 from ..arrays import ArrayLike, Geometry
-from ..numerics import Tensor, phy, xp
+from ..numerics import Tensor, phy, rearrange, xp
 from ..numerics.shapes import check_observations, per_block
 from ..pilots.front_end import FrontEnd, beam_indices
 from .inputs import Blocks
+from .screening import imputed, is_wild, unexplained_noise
 
 _FEWEST_TO_LEARN_NOISE = 64  # observations; nominal, since a dozen paths fit fewer exactly
+_PROOF = 10  # the stated noise explains this many times its variance, which is rare by chance
 EXTENDED_FORMAT = 3  # for an array that is a number of antennas, or a grid with empty elements
 BEAM_FORMAT = 5  # for a codebook or a combiner
 KERNEL_FORMAT = 6  # for a user's kernel
@@ -154,6 +157,29 @@ class ArrayLayer(EstimatorLayer):
         if front.codebook is not None:
             z, no = z * front.beam_power**-0.5, None if no is None else no / front.beam_power
         return replace(blocks, z=z, no=no)
+
+    def _screened(self, z: Tensor, no: Tensor | None, active: Tensor) -> tuple[Tensor, Any]:
+        """Standard blocks without wild samples, and with any noise that their pilots prove.
+
+        `active` is ``[B or 1, num_active]``. Only the antennas of a known array are alike enough
+        to tell a wild sample: a beam, or one of several scattered antennas, may well stand out.
+        """
+        beams = self._front.beams
+        rx, tx = (
+            self._rx.known and beams.combiner is None,
+            self._tx.known and beams.codebook is None,
+        )
+        if rx or tx:
+            sets = "b 1 (rx tx)" if rx and tx else "b tx rx" if rx else "b rx tx"
+            wild = is_wild(rearrange(z, f"b rx tx -> {sets}"))
+            wild = rearrange(wild, f"{sets} -> b rx tx", tx=z.shape[2])
+            nothing = z, xp.zeros_like(xp.real(z[:, 0, 0]))
+            z, added = xp.cond(xp.any(wild), partial(imputed, z, wild), lambda: nothing)
+            no = None if no is None else no + added
+        if beams.codebook is not None and no is not None:
+            least = unexplained_noise(z, beams.weights(active, self._tx.num_ant))
+            no = no + xp.relu(xp.astype(least, no.dtype) - _PROOF * xp.stop_gradient(no))
+        return z, no
 
 
 class NarrowbandEstimator(ArrayLayer):

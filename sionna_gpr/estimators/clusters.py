@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..arrays import Geometry
+from ..gp.kernels.points import SAME_PLACE
+from ..models.block.interface import Sounding
 from ..numerics import Tensor, xp
 
 if TYPE_CHECKING:
@@ -33,12 +35,14 @@ class Clusters(_Fields):
 
     Angles are in each array's own frame, from broadside: azimuth towards +y and elevation
     towards +z. A planar array cannot tell front from back, so azimuth lies within 90 degrees.
-    Where a block has fewer clusters than places, the last ones are all zero.
+    Where a block has fewer clusters than places, the last ones are all zero. An angle along which
+    the sounded antennas have no extent is unknown: it is given as 0, with a spread of 90 degrees.
 
     Parameters
     ----------
     power
-        The power of a channel coefficient, in the units of ``|z|^2``.
+        What it gives a channel coefficient, in the units of ``|z|^2``: in this block, or on average
+        over a pool.
     rx_azimuth_deg, rx_elevation_deg
         The direction of arrival.
     rx_azimuth_spread_deg, rx_elevation_spread_deg
@@ -103,8 +107,33 @@ def require_places(arrays: Sequence[Geometry]) -> None:
         )
 
 
-def read_clusters(named: Mapping[str, Tensor]) -> Clusters:
+def unknown_angles(sounding: Sounding) -> list[str]:
+    """The angles that the pilots cannot show, such as "rx_elevation" on a horizontal line."""
+    combiner, codebook = sounding.beams.combiner, sounding.beams.codebook
+    one_chain, one_port = (
+        combiner is not None and len(combiner) == 1,
+        sounding.subsets.shape[1] == 1,
+    )
+    tx = sounding.tx.positions[sounding.subsets if codebook is None else None]
+    extents = {
+        "rx": np.ptp(sounding.rx.positions, axis=0) * (not one_chain),
+        "tx": np.ptp(tx, axis=1).max(axis=0) * (sounding.hops or not one_port),
+    }
+    angles = enumerate(("azimuth", "elevation"))
+    return [f"{side}_{x}" for k, x in angles for side in extents if extents[side][k] < SAME_PLACE]
+
+
+def read_clusters(named: Mapping[str, Tensor], unknown: Sequence[str]) -> Clusters:
     """The clusters of the more probable model, from hyperparameters ``[B, ...]``."""
+    clusters = _of_likelier_model(named)
+    exists = xp.sign(clusters.power)
+    blank = {f"{angle}_deg": 0 * exists for angle in unknown}
+    known = clusters._replace(**blank, **{f"{x}_spread_deg": 90 * exists for x in unknown})
+    known._distances = clusters._distances
+    return known
+
+
+def _of_likelier_model(named: Mapping[str, Tensor]) -> Clusters:
     of_kernel = _kernel_clusters(named)
     if "path_power" not in named:
         return of_kernel
@@ -135,17 +164,15 @@ def read_clusters(named: Mapping[str, Tensor]) -> Clusters:
 
 def _kernel_clusters(named: Mapping[str, Tensor]) -> Clusters:
     if "cluster_weight" in named:
-        weight, rx, tx = named["cluster_weight"], _angles(named, "rx"), _angles(named, "tx")
-    else:  # a separable kernel pairs every arrival with every departure
-        arrivals, departures = named["rx_weight"].shape[-1], named["tx_weight"].shape[-1]
-        rx = [xp.repeat(x, departures, -1) for x in (named["rx_weight"], *_angles(named, "rx"))]
-        tx = [xp.tile(x, [1, arrivals]) for x in (named["tx_weight"], *_angles(named, "tx"))]
-        weight = rx.pop(0) * tx.pop(0)
-    power = named["alpha"][:, None] * weight
-    for name, gain in named.items():
-        if name.endswith("_gain"):
-            power = power * xp.mean(gain, axis=-1, keepdims=True)
-    return _ranked(power, *rx, *tx)
+        power = named["alpha"][:, None] * named["cluster_weight"]
+        if "polarization_gain" in named:
+            power = power * xp.mean(named["polarization_gain"], axis=-1, keepdims=True)
+        return _ranked(power, *_angles(named, "rx"), *_angles(named, "tx"))
+    # A separable kernel pairs every arrival with every departure.
+    arrivals, departures = named["rx_weight"].shape[-1], named["tx_weight"].shape[-1]
+    rx = [xp.repeat(x, departures, -1) for x in _angles(named, "rx")]
+    tx = [xp.tile(x, [1, arrivals]) for x in _angles(named, "tx")]
+    return _ranked(named["received_power"], *rx, *tx)
 
 
 def _ranked(power: Tensor, *angles: Tensor) -> Clusters:

@@ -17,9 +17,10 @@ from ..models.pool.distribution import PoolDistribution
 from ..models.pool.recipe import PoolModel
 from ..models.shared.paired import PairedProcess
 from ..numerics import Tensor, phy, rearrange, xp
-from ..pilots.placement import warn_if_poor
+from ..pilots.placement import all_alias, warn_if_poor
 from .base import NarrowbandEstimator
 from .block_settings import filled_in
+from .clusters import unknown_angles
 from .outputs import equalizable
 from .posterior import Posterior
 
@@ -43,7 +44,9 @@ def shared_and_single(
     settings = filled_in(BlockSettings(paths=flag("paths", paths), seed=seed), sounding)
     single_block = block_model(sounding, settings)
     rx, tx = sounding.rx.points("rx"), sounding.tx.points("tx")
-    return PairedProcess(rx, tx, order, sounding.beams), single_block
+    aliased = sounding.beams.codebook is None and all_alias(sounding.tx, sounding.subsets)
+    subsets = sounding.subsets if aliased else None
+    return PairedProcess(rx, tx, order, sounding.beams, aliased=subsets), single_block
 
 
 @phy.saved
@@ -129,6 +132,7 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         super().__init__(rx_array, tx_array, schedule, precision=precision, **front_end, **kwargs)
         check_size(self._rx, self._tx, self._active.shape[1])
         sounding = Sounding(self._rx, self._tx, self._active, self._front.beams, hops=True)
+        self._unknown_angles = unknown_angles(sounding)
         models = shared_and_single(sounding, num_clusters=num_clusters, paths=paths, seed=seed)
         iterations = whole_number("num_iterations", num_iterations)
         self._model = PoolModel(*models, self._active, iterations)
@@ -154,9 +158,10 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         return rearrange(x, "(pool block) ... -> pool block ...", block=len(self._active))
 
     def _pilots(self, z: Tensor, weight: Tensor, no: Tensor | None) -> Pilots:
-        z, weight, no = self._pools((z, weight, no))
-        active = xp.asarray(self._active, xp.int32) + xp.zeros_like(weight, xp.int32)[..., None]
-        return Pilots(z, no, weight, active)
+        active = xp.tile(
+            xp.asarray(self._active, xp.int32), [xp.shape(z)[0] // len(self._active), 1]
+        )
+        return self._pools(Pilots(*self._screened(z, no, active), weight, active))
 
     def _estimate(self, z: Tensor, weight: Tensor, no: Tensor | None) -> tuple[Any, ...]:
         """The mean, variance and log likelihood of each block, and the whole fit."""
@@ -181,4 +186,5 @@ class PooledGPRChannelEstimator(NarrowbandEstimator):
         log_likelihood, named = self._in_users_units(log_likelihood, named)
         whole = PoolDistribution(self._model, fit, self._pilots(*given))
         summary = mean, variance, log_likelihood
-        return Posterior(blocks, summary, whole, named, kernels=pools, arrays=(self._rx, self._tx))
+        arrays = self._rx, self._tx
+        return Posterior(blocks, summary, whole, named, pools, arrays, self._unknown_angles)

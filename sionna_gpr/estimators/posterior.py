@@ -11,6 +11,7 @@ import numpy as np
 
 from .._checks import whole_number
 from ..arrays import Geometry
+from ..models.block.shares import as_received
 from ..numerics import Tensor, xp
 from .clusters import Clusters, read_clusters, require_places
 from .inputs import Blocks
@@ -64,6 +65,7 @@ class Posterior:
         hyperparameters: Mapping[str, Tensor],
         kernels: Blocks,
         arrays: Sequence[Geometry] = (),
+        unknown_angles: Sequence[str] = (),
     ) -> None:
         # `summary` is the mean, variance and log likelihood of each of the `blocks`. `kernels` has
         # an entry for each learned kernel: it is the same blocks, or else their pools.
@@ -71,6 +73,7 @@ class Posterior:
         self.hyperparameters = {name: kernels.restore(x) for name, x in hyperparameters.items()}
         self._blocks, self._distribution = blocks, distribution
         self._kernels, self._named, self._arrays = kernels, hyperparameters, arrays
+        self._mean, self._unknown_angles = summary[0], unknown_angles
 
     @xp.entry_point
     def clusters(self) -> Clusters:
@@ -82,7 +85,8 @@ class Posterior:
                 "Clusters need the spectral-mixture kernel at both ends. Read `hyperparameters`."
             )
         best = {name: x[:, 0] for name, x in self._named.items()}
-        return read_clusters(best)._mapped(self._kernels.restore)
+        named = as_received(best, self._mean, self._arrays) if "rx_weight" in best else best
+        return read_clusters(named, self._unknown_angles)._mapped(self._kernels.restore)
 
     @xp.entry_point
     def covariance(self) -> Tensor:

@@ -14,6 +14,7 @@ from ..numerics import Tensor, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import KERNEL_FORMAT, NarrowbandEstimator
 from .block_settings import filled_in
+from .clusters import unknown_angles
 from .outputs import equalizable
 from .posterior import Posterior
 
@@ -31,7 +32,8 @@ class BlockEstimator(NarrowbandEstimator):
         return Sounding(self._rx, self._tx, self._active[None], self._front.beams)
 
     def _pilots(self, z: Tensor, weight: Tensor, no: Tensor | None) -> Pilots:
-        return Pilots(z, no, weight, active=xp.asarray(self._active[None], xp.int32))
+        active = xp.asarray(self._active[None], xp.int32)
+        return Pilots(*self._screened(z, no, active), weight, active)
 
     def _estimate(self, z: Tensor, weight: Tensor, no: Tensor | None) -> BlockFit:
         fit = self._model.fit(self._pilots(z, weight, no))
@@ -51,7 +53,8 @@ class BlockEstimator(NarrowbandEstimator):
         at_unit_power = model.posterior(fit, self._pilots(blocks.z, blocks.weight, blocks.no))
         whole = Rescaled(at_unit_power, fit.mean, fit.power)
         summary = fit.mean, fit.variance, log_likelihood
-        return Posterior(blocks, summary, whole, named, kernels=blocks, arrays=(self._rx, self._tx))
+        arrays, unknown = (self._rx, self._tx), unknown_angles(self._sounding)
+        return Posterior(blocks, summary, whole, named, blocks, arrays, unknown)
 
 
 @phy.saved

@@ -14,7 +14,7 @@ from ..numerics import Tensor, phy, xp
 from ..numerics.shapes import check_observations, fits, per_block
 from ..pilots.placement import subset_cycle
 from .base import ArrayLayer
-from .clusters import Clusters, read_clusters, require_places
+from .clusters import Clusters, read_clusters, require_places, unknown_angles
 from .outputs import equalizable
 from .pooled import check_size, shared_and_single
 
@@ -127,11 +127,13 @@ class GPRChannelTracker(ArrayLayer):
     ) -> None:
         front_end = {"codebook": codebook, "combiner": combiner}
         super().__init__(rx_array, tx_array, precision=precision, **front_end, **kwargs)
-        self.num_active = whole_number("num_active", num_active, 1, self._tx.num_ant)
+        num_ports = self._front.beams.num_ports(self._tx.num_ant)
+        self.num_active = whole_number("num_active", num_active, 1, num_ports)
         forgetting = positive_number("forgetting", forgetting, below=FORGETTING_BELOW)
         check_size(self._rx, self._tx, self.num_active)
         cycle = subset_cycle(self._tx, self.num_active, self._front.codebook)
         sounding = Sounding(self._rx, self._tx, cycle, self._front.beams, hops=True)
+        self._unknown_angles = unknown_angles(sounding)
         models = shared_and_single(sounding, num_clusters=num_clusters, paths=paths, seed=seed)
         self._model = TrackerModel(*models, cycle, forgetting, bool(adaptive))
         self._remember(
@@ -158,7 +160,8 @@ class GPRChannelTracker(ArrayLayer):
         """The clusters that each link has learned so far, ``[batch_size, num_clusters]``."""
         require_places((self._rx, self._tx))
         memory = self._unpacked(state.memory)
-        return read_clusters(self._model.process.describe(memory.theta(), memory.scale().power))
+        named = self._model.process.describe(memory.theta(), memory.scale().power)
+        return read_clusters(named, self._unknown_angles)
 
     @xp.entry_point
     def doppler_spread(self, state: TrackerState) -> Tensor:
@@ -213,7 +216,7 @@ class GPRChannelTracker(ArrayLayer):
         self, z: Tensor, no: Tensor, weight: Tensor, active: Tensor, *memory: Tensor
     ) -> list[Tensor]:
         """`h_hat`, `err_var`, the next `active`, and the tensors of the next memory."""
-        pilots = Pilots(*(x[:, None] for x in (z, no, weight, active)))
+        pilots = Pilots(*(x[:, None] for x in (*self._screened(z, no, active), weight, active)))
         step = self._model.step(self._unpacked(memory), pilots)
         estimate = equalizable(step.mean, step.variance)
         return [*estimate, step.next_active, *xp.flatten_nest(step.memory)]

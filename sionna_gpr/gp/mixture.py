@@ -33,15 +33,18 @@ class Weights(NamedTuple):
     probability: Tensor  # [B, K]
     inflation: Tensor | float  # the factor on the variance between their means; a number, or [B, 1]
 
-    def moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(
+        self, means: Tensor, variances: Tensor, presence: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The mixture's mean and variance, from each hypothesis's ``[B, K, rx, tx]``.
 
         The variance is ``sum_k p_k (v_k + inflation |m_k - m|^2)``: with an inflation of 1, the law
-        of total variance.
+        of total variance. The mean is multiplied by ``presence [B]``.
         """
         within = self.probability[..., None, None]
         between = (self.probability * self.inflation)[..., None, None]
         mean = xp.sum(scaled(means, within), axis=1)
+        mean = mean if presence is None else scaled(mean, presence[:, None, None])
         return mean, xp.sum(within * variances + between * abs2(means - mean[:, None]), axis=1)
 
 

@@ -147,12 +147,12 @@ class MIMOLink(phy.Block):
             self.num_blocks, num_active = self._pilot_schedule_shape(num_blocks)
             with seeded(0):
                 num_tx_ant = self._draw(xp.asarray(1), num_blocks=1).shape[-1]
-            if num_active > num_tx_ant:
+            front = _front_end(estimator, codebook=codebook, combiner=combiner)
+            if num_active > num_tx_ant and front["codebook"] is None:
                 raise ValueError(
                     f"The estimator wants pilots from {num_active} transmit antennas, but the "
                     f"channel has {num_tx_ant}. Build both for the same arrays."
                 )
-            front = _front_end(estimator, codebook=codebook, combiner=combiner)
             self._beams = Beams(FrontEnd.of(front["codebook"], None, 1, num_tx_ant).codebook)
             self._sounding = SubsetSounding(
                 (1, num_tx_ant), num_active, pilot_length=pilot_length, pilot_power=pilot_power,

@@ -15,7 +15,8 @@ from .linalg import abs2, in_precision, scaled
 class Scale:
     """The power of each problem, which gradients treat as a constant.
 
-    A *problem* is one entry of the first axis, with data of one scale: a block, a pool or a link.
+    A *problem* is one entry of the first axis, with data of one scale: a block or a link. If the
+    power has two axes, so have the problems.
     """
 
     power: Tensor  # [problems], float64
@@ -67,7 +68,7 @@ class Scale:
 
 def _per_problem(x: Tensor, like: Tensor) -> Tensor:
     """``x [problems]``, with further axes of length 1 to broadcast against `like`."""
-    return xp.reshape(x, [-1] + [1] * (like.ndim - 1))
+    return x[(..., *[None] * (like.ndim - x.ndim))]
 
 
 def mean_per_problem(x: Tensor) -> Tensor:

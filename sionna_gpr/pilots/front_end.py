@@ -50,11 +50,6 @@ def beam_indices(
         indices = antenna_indices(active, len(codebook), name, rank)
     except ValueError as error:
         raise ValueError(_about_beams(str(error))) from None
-    if indices.shape[-1] > num_ant:
-        raise ValueError(
-            f"{indices.shape[-1]} beams are sounded at once, but {num_ant} antennas can form only "
-            f"{num_ant} independent ones. Sound fewer, with a longer `pilot_length` if need be."
-        )
     return indices
 
 

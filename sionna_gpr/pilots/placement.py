@@ -139,7 +139,7 @@ def subset_cycle(
     """The subsets of antennas or beams that a schedule repeats, ``[num_subsets, count]``."""
     if codebook is None:
         return hopping_cycle(geometry, count, all_antennas)
-    if (antennas := antennas_among(codebook)) is not None:
+    if (antennas := antennas_among(codebook)) is not None and count <= geometry.num_ant:
         return np.sort(antennas[hopping_cycle(geometry, count, all_antennas)], axis=1)
     whole_number("num_active", count, 1, len(codebook))
     return BeamDesign(geometry, codebook).cycle(count, every_beam=all_antennas)
@@ -228,6 +228,13 @@ def any_aliases(geometry: Geometry, subsets: np.ndarray) -> bool:
     if subsets.shape[1] == geometry.num_ant or not geometry.known:
         return False
     return any(_criterion(geometry).is_ambiguous(x[None]) for x in np.unique(subsets, axis=0))
+
+
+def all_alias(geometry: Geometry, subsets: np.ndarray) -> bool:
+    """Whether ``subsets [n, num_active]`` confuse some directions even when taken together."""
+    if subsets.shape[1] == 1 or not geometry.known:
+        return subsets.shape[1] == 1
+    return _criterion(geometry).is_ambiguous(np.unique(subsets, axis=0))
 
 
 def warn_if_poor(geometry: Geometry, subsets: np.ndarray) -> None:

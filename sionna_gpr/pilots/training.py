@@ -65,8 +65,9 @@ class PilotTransmitter(phy.Block):
     ) -> None:
         super().__init__(precision=precision)
         self.num_tx_ant = Geometry.of(tx_array, "tx_array").num_ant
-        self.num_active = whole_number("num_active", num_active, 1, self.num_tx_ant)
         self._front = FrontEnd(checked_matrix(codebook, "codebook", "beam", self.num_tx_ant))
+        num_ports = self._front.beams.num_ports(self.num_tx_ant)
+        self.num_active = whole_number("num_active", num_active, 1, num_ports)
         length = self.num_active if pilot_length is None else pilot_length
         self.pilot_length = whole_number("pilot_length", length, self.num_active)
         self.pilot_power = positive_number("pilot_power", pilot_power)

@@ -110,8 +110,8 @@ def test_what_a_release_saved_still_runs(file):
     saved = torch.load(Path(__file__).parents[1] / "formats" / file, weights_only=False)
     assert len(saved) >= 5
     for name, (layer, arguments, expected) in saved.items():
-        # The OFDM layer has another model since, and agrees only as well as both fit the channel.
-        limit = 2e-2 if name == "OFDMGPRChannelEstimator" else 1e-3
+        # These have another model since, and agree only as well as both fit the channel.
+        limit = 2e-2 if name in ("OFDMGPRChannelEstimator", "beams") else 1e-3
         assert relative(result(layer, *arguments)[0], expected) < limit, name
 
 

@@ -20,6 +20,7 @@ import numpy as np
 
 from ...gp.data import Pilots
 from ...gp.mixture import Mixture, Weights
+from ...gp.presence import noise_log_likelihood, presence
 from ...numerics import (
     Scale,
     Tensor,
@@ -134,9 +135,12 @@ class Ensemble:
         """Step 4."""
         pilots, kernel = inputs
         scale, each = Scale(kernel.power), self.candidates(pilots, kernel)
-        probability = each.probabilities(Evidence(math.prod(pilots.z.shape[1:])))
-        mean, variance = Weights(probability, _INFLATION).moments(each.means, each.variances)
+        probability = each.probabilities(Evidence(size := math.prod(pilots.z.shape[1:])))
         likeliest = xp.take_each(each.log_likelihoods, xp.argmax(probability, axis=1))
+        of_noise = noise_log_likelihood(scale.shrink(pilots.z), each.noise) - each.log_jacobian
+        present = presence(xp.sum(probability * each.log_likelihoods, axis=1) - of_noise, size)
+        weights = Weights(probability, _INFLATION)
+        mean, variance = weights.moments(each.means, each.variances, present)
         paths, energy = each.found.paths, each.found.energy
         members = Members(probability, kernel, each.white_power, paths, energy)
         return kernel._replace(

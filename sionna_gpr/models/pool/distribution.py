@@ -33,19 +33,23 @@ class PoolDistribution:
         block, on_shared, kernel_error = xp.map_nest(lambda x: xp.take_each(x, now), of_pool)
         alone = model.fit(block)
         single = Rescaled(model.posterior(alone, block), alone.mean, alone.power).covariance()
-        shared = xp.astype(scaled(self._shared_covariance(fit, pool, now), fit.power), single.dtype)
+        shared = scaled(
+            self._shared_covariance(fit, pool, now), xp.take_each(fit.spells.power, now)
+        )
+        shared = xp.astype(shared, single.dtype)
         kernel_error = xp.from_diagonal(rearrange(kernel_error, "1 rx tx -> 1 (rx tx)"))
         return single + scaled(shared + as_complex(kernel_error) - single, on_shared)
 
     def _shared_covariance(self, fit: PoolFit, pool: Pilots, now: Tensor) -> Tensor:
         """That of the block `now` of one `pool` under the shared kernel, at unit power."""
         process, theta = self.model.process, xp.matrix_transpose(fit.theta)
-        pool = pool.shrunk(Scale(fit.power))
+        pool = pool.shrunk(Scale(fit.spells.power))
 
         def space_time() -> Tensor:
             fading, part_weights, _ = fit.in_time
             kernel = SpaceTime(process.prior(theta), fading.kernel, part_weights)
-            return error_covariance(rows_around(kernel, as_window(pool), now, process.beams))
+            rows = rows_around(kernel, as_window(pool), fit.spells.number, now, process.beams)
+            return error_covariance(rows)
 
         def spatial() -> Tensor:
             _, noise, weight, active = (xp.take_each(x, now) for x in pool)

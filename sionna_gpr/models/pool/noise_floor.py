@@ -67,10 +67,17 @@ def _floor(matrices: Tensor, columns: Tensor) -> _Floor:
     values = xp.sort(psd_eigh(gram)[0], descending=True)
     # At each candidate rank, the noise is a matrix [m, n] that has all the remaining energy.
     ranks = xp.arange(values.shape[1], values.dtype)
-    m, n = rows - ranks, xp.relu(rearrange(columns, "pool matrix -> (pool matrix) 1") - ranks)
+    count = rearrange(columns, "pool matrix -> (pool matrix) 1")
+    # A few eigenvalues of zero are dead or copied antennas, which have no say on the noise.
+    live = xp.sum(xp.astype(values > TINY * values[:, :1], values.dtype), axis=1, keepdims=True)
+    dead = xp.relu(xp.minimum(count, rows) - live)
+    dead = xp.where(dead <= live, dead, 0)
+    m, n = xp.relu(rows - dead - ranks), xp.relu(count - ranks)
     energies = xp.flip(xp.cumulative_sum(xp.flip(values, axis=1), axis=1), axis=1)
     edge = xp.divide_no_nan(energies, m * n) * xp.square(xp.sqrt(m) + xp.sqrt(n))
-    rank = _selected_rank(values, edge, dof=m * n)
+    rank = _selected_rank(
+        values, edge, dof=m * n * xp.astype((dead <= 0) | (ranks < live), m.dtype)
+    )
 
     energy, dof, on_floor = (xp.take_each(x, rank) for x in (energies, m * n, xp.minimum(m, n)))
     resolved_dof = xp.astype((rank > 0) & (on_floor > 1), dof.dtype) * dof

@@ -1,6 +1,7 @@
 """Estimate a pool of blocks that share their clusters.
 
-1. Learn one kernel from all blocks, which gives each a spatial estimate (`shared/paired.py`).
+1. Bring each spell between the link's jumps to unit power (`shared/fading/spells.py`). Learn one
+   kernel from all blocks, which gives each a spatial estimate (`shared/paired.py`).
 2. If the link fades slowly, condition each block on its neighbours too (`in_time.py`).
 3. Add the error that the kernel makes by being learned (`shared/kernel_error.py`).
 4. Blend that with each block's single-block estimate (`shared/blending.py`).
@@ -17,9 +18,11 @@ import numpy as np
 
 from ...gp.data import Pilots
 from ...numerics import Scale, Tensor, held_fixed, in_chunks, rearrange, repeat, xp
+from ...numerics.linalg import median
 from ..block.interface import Model
 from ..block.recipe import MOST_ATOMS
 from ..shared.blending import Comparison, blend, single_block_estimates
+from ..shared.fading.spells import SpellFinder, Spells
 from ..shared.kernel_error import NUM_FOLDS, jackknife_variance, overlooked_power, reduced_in_time
 from ..shared.paired import BlockGroups, LearningPlan, PairedProcess
 from .grouping import Grouping
@@ -39,7 +42,7 @@ class PoolFit(NamedTuple):
     on_shared: Tensor  # [pools, T], the weight of the shared kernel's estimate
     kernel_error: Tensor  # what learning the shared kernel adds to its posterior variance
     theta: Tensor  # [pools, num_variables], at unit power
-    power: Tensor  # [pools]
+    spells: Spells
     noise: Tensor  # [pools, T], given or learned
     noise_unresolved: Tensor  # [pools], whether a learned noise may be scattering
     in_time: TimeFit
@@ -55,6 +58,7 @@ class PoolModel:
         self, process: PairedProcess, single_block: Model, schedule: np.ndarray, iterations: int
     ) -> None:
         self.process, self.single_block, self._grouping = process, single_block, Grouping(schedule)
+        self._find_spells = SpellFinder(schedule)
         self._plan = LearningPlan(iterations, _FIRST_RATE, _LAST_RATE, _DETECT_UNTIL)
 
     def fit(self, pilots: Pilots) -> PoolFit:
@@ -68,16 +72,18 @@ class PoolModel:
 
     def _estimate(self, given: Pilots) -> PoolFit:
         noise, unresolved = self._noise(given)
-        scale = Scale.of_weighted(given.z, noise, given.weight)
-        pilots = given._replace(noise=noise).shrunk(scale)
 
         # 1. The shared kernel, and the spatial estimates.
-        groups = self._grouping.grouped(pilots)
+        spells = self._find_spells(given._replace(noise=noise))
+        scale = Scale(spells.power)
+        pilots = given._replace(noise=noise).shrunk(scale)
+        groups = self._grouping.grouped(pilots._replace(weight=spells.weight))
         theta = self._learned(groups)
-        spatial = xp.map_nest(self._grouping.in_order, self.process.predict(theta, groups))
+        spatial = self.process.predict(theta, self._grouping.grouped(pilots))
+        spatial = xp.map_nest(self._grouping.in_order, spatial)
 
         # 2. Neighbours in time.
-        shared, in_time = smoothed(self.process, theta, pilots, spatial)
+        shared, in_time = smoothed(self.process, theta, pilots, spells, spatial)
 
         # 3. The kernel's own error.
         kernel_error = reduced_in_time(self._kernel_error(theta, groups, pilots), shared, spatial)
@@ -85,10 +91,11 @@ class PoolModel:
 
         # 4. The blend.
         single = single_block_estimates(self.single_block, pilots)
-        each = Comparison.of(shared, single, self.single_block.num_variables)
-        fraction = pilots.weight / xp.maximum(xp.sum(pilots.weight, axis=1, keepdims=True), 1)
-        average = Comparison(*(xp.sum(fraction * x, axis=1, keepdims=True) for x in each))
-        final = blend(shared, single, average, each.deficit, pilots.weight)
+        each = Comparison.of(shared, single, pilots, self.single_block.num_variables)
+        fraction = spells.weight / xp.maximum(xp.sum(spells.weight, axis=1, keepdims=True), 1)
+        mean = Comparison(*(xp.sum(fraction * x, axis=1, keepdims=True) for x in each.bounded()))
+        beams, count = self.process.beams, pilots.z.shape[1]
+        final = blend(shared, single, pilots, beams, mean, num_blocks=count, deficit=each.deficit)
 
         return PoolFit(
             mean=scale.restore(final.mean),
@@ -97,7 +104,7 @@ class PoolModel:
             on_shared=final.on_shared,
             kernel_error=scale.restore(kernel_error),
             theta=xp.matrix_transpose(theta),
-            power=scale.power,
+            spells=spells,
             noise=noise,
             noise_unresolved=unresolved,
             in_time=in_time,
@@ -139,7 +146,8 @@ class PoolModel:
     def hyperparameters(self, fit: PoolFit) -> dict[str, Tensor]:
         """Named hyperparameters of each pool's one hypothesis, ``[pools, 1, ...]``."""
         fading, real = fit.in_time.fading, fit.noise.dtype
-        named = self.process.describe(xp.matrix_transpose(fit.theta), fit.power) | {
+        power = median(fit.spells.power)[:, 0]
+        named = self.process.describe(xp.matrix_transpose(fit.theta), power) | {
             "shared_weight": xp.mean(fit.on_shared, axis=1),
             "no": xp.mean(fit.noise, axis=1),
             "doppler_shift": xp.astype(fading.shift, real),

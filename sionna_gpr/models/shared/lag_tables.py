@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ...gp.beams import SensingMatrix
 from ...gp.kernels.points import Pairs, Points
@@ -45,6 +46,21 @@ class ChannelLags:
         tx_lag = {axis: x[t] for axis, x in tx_pairs.lag.items()}
         groups = rx_pairs.groups[r] * tx.num_groups + tx_pairs.groups[t]
         self.pairs = Pairs(rx_lag | tx_lag, groups, index=r[:0])  # `_with` fills in the index
+
+    def knowable(self, subsets: np.ndarray) -> np.ndarray:
+        """``[L]``: 1 where a transmit lag is a sum of lags within the `subsets`, and otherwise 0.
+
+        All aliases of a direction agree at the former, and cancel each other at the latter.
+        """
+        rx, tx = self.sides
+        known = np.isin(range(len(tx)), tx.index[subsets[..., None], subsets[:, None]])
+        known[np.diag(tx.index)] = True
+        while True:
+            part = connected_components(known[tx.index], directed=False)[1]
+            implied = np.isin(range(len(tx)), tx.index[part[:, None] == part])
+            if np.array_equal(implied, known):
+                return np.tile(1.0 * known, len(rx))
+            known = implied
 
     def _with(self, tx_lags: Tensor, layout: str) -> Pairs:
         """The pairs of all receive antennas ``r, s`` with the ``tx_lags [set, t, u]``."""

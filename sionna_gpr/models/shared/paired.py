@@ -49,6 +49,7 @@ _LOG_ALPHA = replace(LOG_ALPHA, step=0.05)
 # Whole matrices in the kernel of unknown arrays, and the most coefficients that they may have.
 # Tuned with the priors of `Unstructured`; at 256 coefficients, they overfit 64 blocks by 3 dB.
 _PAIRED_RANK, _MOST_PAIRED = 4, 32
+_OUTLIERS = 0.1  # of the blocks; misfits that are commoner are a cluster to be learned. Nominal
 
 
 class BlockGroups(NamedTuple):
@@ -77,11 +78,21 @@ class PairedProcess:
     """A Gaussian process with that kernel: how it is learned, and its posterior.
 
     Theta ``[num_variables, links]`` is ``log alpha``, the mixture's variables, then any gains.
+    `aliased` are the subsets of antennas that sound, if they leave the departures ambiguous. The
+    kernel is then the mean over those aliases.
     """
 
-    def __init__(self, rx: Points, tx: Points, order: int, beams: Beams = ANTENNAS) -> None:
+    def __init__(
+        self,
+        rx: Points,
+        tx: Points,
+        order: int,
+        beams: Beams = ANTENNAS,
+        aliased: np.ndarray | None = None,
+    ) -> None:
         self.shape, self.beams, self.lags = (len(rx), len(tx)), beams, ChannelLags(rx, tx)
         self.num_chains = len(rx) if beams.combiner is None else len(beams.combiner)
+        self._knowable = np.ones(1) if aliased is None else self.lags.knowable(aliased)
         self.groups = rx.group, tx.group  # the antennas of one group have the same power
         axes = direction_axes(rx, "rx", _CLUSTERS), direction_axes(tx, "tx", _CLUSTERS)
         self._axes = [*axes[0], *axes[1]]
@@ -97,7 +108,8 @@ class PairedProcess:
 
     def table(self, theta: Tensor) -> Tensor:
         """The kernel at every distinct lag, ``[L, links]``."""
-        return scaled(self.kernel(theta[1:], self.lags.pairs)[0], xp.exp(theta[0]))
+        alpha = xp.exp(theta[0]) * xp.asarray(self._knowable[:, None], theta.dtype)
+        return scaled(self.kernel(theta[1:], self.lags.pairs)[0], alpha)
 
     def prior(self, theta: Tensor) -> Tensor:
         """The channel's covariance ``[links, N, N]``, in double precision."""
@@ -123,13 +135,17 @@ class PairedProcess:
         noise = noise + 2 * ROUNDING * z.shape[2]  # covers the Gram matrix's rounding error
         ridge = as_complex(xp.eye(z.shape[2], noise.dtype) * noise[..., None, None])
 
+        rank = xp.astype(xp.round(xp.sum(xp.sign(groups.weight), [1, 2]) * _OUTLIERS), xp.int32)
+
         def step(search: Search, k: Tensor) -> Search:
             alpha = xp.exp(search.theta[0])
             table, pullback = self.kernel(search.theta[1:], self.lags.pairs)
             # The gradient by the kernel's values is W = q q^H - C^-1, summed over the blocks.
             # With C^-1 = R^H R, the rounding of rough products stays below that noise.
             root = xp.inverse_root(pairs.expand(scaled(table, alpha)) + ridge)
-            q = xp.rough_matmul(root, xp.rough_matmul(root, z), adjoint_a=True)
+            white = xp.rough_matmul(root, z)
+            white = scaled(white, _outlier_factor(white, groups.weight, rank)[:, :, None])
+            q = xp.rough_matmul(root, white, adjoint_a=True)
             observed = pairs.collect(xp.rough_matmul(q, q, adjoint_b=True))
             inverse = xp.rough_matmul(root, root, adjoint_a=True)
             expected = pairs.collect(scaled(inverse, count[..., None, None]))
@@ -220,6 +236,18 @@ class PairedProcess:
     def describe(self, theta: Tensor, power: Tensor) -> dict[str, Tensor]:
         """The hyperparameters of ``theta [num_variables, links]`` at `power`, the link first."""
         return {"alpha": Scale(power).restore(xp.exp(theta[0])), **self.kernel.describe(theta[1:])}
+
+
+def _outlier_factor(white: Tensor, weight: Tensor, rank: Tensor) -> Tensor:
+    """The factor ``[links, G, D]`` on whitened pilots that keeps a few misfits from the kernel.
+
+    It is 1 up to a limit on a block's energy, and falls beyond. The limit is twice the energy of
+    the block of this ``rank [links]``, and more than a block of that size has by chance.
+    """
+    energy = xp.divide_no_nan(xp.sum(abs2(white), axis=2), weight)
+    descending = xp.sort(rearrange(energy, "link g d -> link (g d)"), descending=True)
+    limit = 2 * xp.maximum(xp.take_each(descending, rank), white.shape[2] + 5)[:, None, None]
+    return limit / xp.maximum(energy, limit)
 
 
 def _group_kernel(rx: Points, tx: Points) -> BaseKernel | None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...gp.data import Pilots, Summary
-from ...numerics import DType, Scale, Tensor, in_precision, xp
+from ...numerics import DType, Scale, Tensor, chosen, in_precision, xp
 from ..shared.fading import neighbours
 from ..shared.fading.correlation import is_slow, learned_fading
 from ..shared.fading.neighbours import FIRST_PART_WEIGHTS, Rows, SpaceTime
@@ -41,7 +41,7 @@ class Past(NamedTuple):
         return cls(
             pilots=Pilots(z, zeros, zeros, active=xp.zeros([1, WINDOW, num_active], xp.int32)),
             estimates=xp.zeros([1, WINDOW, *process.shape], dtype),
-            errors=zeros,
+            errors=xp.astype(zeros, xp.float64),
             time=xp.one_hot([0], WINDOW + 1, xp.complex128),
             part_weights=xp.asarray(FIRST_PART_WEIGHTS),
             recent_advantage=xp.zeros([1, 2], xp.float64),
@@ -73,7 +73,9 @@ def filtered(
     """
     window, space = as_window(past.pilots.shrunk(scale)), process.prior(theta)
     estimates, errors = (in_precision(scale.shrink(x), xp.float64) for x in past[1:3])
-    fading = learned_fading(window, estimates, errors, space, process.beams)
+    # Once a link is slow, the newest block is a test of the kernel, and so must not shape it.
+    shaping = _without_newest(window, xp.astype(past.is_slow, xp.float64))
+    fading = learned_fading(shaping, estimates, errors, space, process.beams)
     past = past._replace(time=fading.kernel, spread=fading.spread)
 
     def on_a_slow_link() -> tuple[Summary, Past]:
@@ -87,11 +89,10 @@ def filtered(
         recent = _FORGETTING * past.recent_advantage + gain
         steady = past._replace(part_weights=part_weights, recent_advantage=recent)
         jumped = gain[0, 0] < -_JUMP - math.prod(window.z.shape[2:])
+        estimate = chosen((steady.helps & ~jumped)[None], estimate, spatial)
         return estimate, xp.cond(jumped, lambda: _after_a_jump(past), lambda: steady)
 
-    estimate, later = xp.cond(past.is_slow, on_a_slow_link, lambda: (spatial, _unhelpful(past)))
-    estimate = xp.map_nest(lambda x, y: xp.where(later.helps, x, y), estimate, spatial)
-    return estimate, later
+    return xp.cond(past.is_slow, on_a_slow_link, lambda: (spatial, _unhelpful(past)))
 
 
 def next_covariance(process: PairedProcess, theta: Tensor, past: Past, scale: Scale) -> Tensor:
@@ -113,9 +114,16 @@ def _unhelpful(past: Past) -> Past:
 
 
 def _after_a_jump(past: Past) -> Past:
-    """All blocks but the newest count as lost."""
-    weight = past.pilots.weight * xp.asarray(np.arange(WINDOW) == WINDOW - 1, past.errors.dtype)
-    return _unhelpful(past._replace(pilots=past.pilots._replace(weight=weight)))
+    """One block that jumps is a glitch, and counts as lost. After a second, all earlier ones do."""
+    weight = past.pilots.weight
+    only_newest = weight * xp.asarray(np.arange(WINDOW) == WINDOW - 1, weight.dtype)
+    anew = _unhelpful(past._replace(pilots=past.pilots._replace(weight=only_newest)))
+    return chosen(weight[:, -2] > 0, past._replace(pilots=_without_newest(past.pilots)), anew)
+
+
+def _without_newest(window: Pilots, fraction: Tensor | float = 1.0) -> Pilots:
+    newest = xp.asarray(np.arange(WINDOW) == WINDOW - 1, window.weight.dtype)
+    return window._replace(weight=window.weight * (1 - fraction * newest))
 
 
 def _appended(old: Any, new: Any) -> Any:

@@ -1,6 +1,6 @@
 """Follow a link block by block: estimate with what was learned so far, then learn from it.
 
-1. Store the block (`stored_blocks.py`).
+1. Store the block (`stored_blocks.py`), unless its power is out of all proportion.
 2. Estimate it with the shared kernel and, on a slow link, with its past (`past.py`).
 3. Blend that with its single-block estimate, as a pool does (`shared/blending.py`).
 4. Forget the blocks from before a sudden change (`change.py`), and learn from the others.
@@ -19,7 +19,7 @@ import numpy as np
 
 from ...gp.data import Pilots, Summary
 from ...gp.optimizer import Search
-from ...numerics import DType, Scale, Tensor, held_fixed, in_chunks, xp
+from ...numerics import DType, Scale, Tensor, chosen, held_fixed, in_chunks, repeat, xp
 from ..block.interface import Model
 from ..shared.blending import Comparison, blend, single_block_estimates
 from ..shared.kernel_error import overlooked_power, reduced_in_time
@@ -32,8 +32,10 @@ from .stored_blocks import empty_store, with_block
 # All are nominal; `sionna-gpr benchmark tracker` shows how close they come to the bound.
 _RATE = 0.4
 _AFTER_EACH_BLOCK = LearningPlan(steps=2, first_rate=_RATE, last_rate=_RATE, detect_until=1.0)
-_COMPARISON_FORGETTING = 0.85  # the two estimates are compared over about seven blocks
-_CHANGE_DELAY = 2.5  # the detector takes three blocks, so those younger than this are kept
+_RECENT = 7  # the two estimates are compared over about this many blocks
+_CHANGE_DELAY = 2  # blocks from the first of a change to the one that makes it certain
+_WEAKEST, _STRONGEST = 3e-3, 20.0  # a block's power over that of the stored ones, if in proportion
+_THROUGH_BEAMS = 1e4  # how much further it ranges, as beams hit or miss the clusters
 _TEST_EVERY = 4  # blocks between tests for slow fading; testing every one would add 40% to the time
 # An adaptive tracker remembers this many subsets beyond those of the cycle.
 _MORE_ANTENNA_SUBSETS, _MORE_BEAM_SUBSETS = 4, 12
@@ -48,6 +50,7 @@ class Memory(NamedTuple):
     detector: ChangeDetector
     count: Tensor  # [links], blocks so far
     past: Past
+    strangers: Tensor  # [links], how many of the last blocks in a row were out of proportion
 
     def scale(self) -> Scale:
         return Scale.of_weighted(self.store.z, self.store.noise, self.store.weight)
@@ -83,16 +86,48 @@ class TrackerModel:
         return Memory(
             store=empty_store(self.cycle, spare_groups, process.num_chains, self.forgetting, dtype),
             search=_transposed(process.start(zero.dtype)),
-            recent=Comparison(zero, zero, deficit=zero + 1),  # not trusted yet
+            recent=Comparison(zero, zero, zero + 1, zero, zero),  # not trusted yet
             detector=ChangeDetector(mean=zero, variance=zero, num_values=zero, cusum=zero),
             count=xp.zeros([1], xp.int32),
             past=Past.empty(process, self.cycle.shape[1], dtype),
+            strangers=xp.zeros([1], xp.int32),
         )
 
     def step(self, memory: Memory, pilots: Pilots) -> Step:
         """Estimate one more block ``[links, 1]`` of each link, and learn from it."""
         single = single_block_estimates(self.single_block, pilots)  # for all links at once
-        return in_chunks(lambda link: self._step(*link), (pilots, single, memory), entries=None)
+        is_strange, memory = self._in_proportion(memory, pilots)
+        lost = xp.map_nest(xp.zeros_like, (pilots[:3], single))
+        (z, noise, weight), kept = chosen(is_strange, lost, (pilots[:3], single))
+        links = Pilots(z, noise, weight, pilots.active), kept, memory
+        step = in_chunks(lambda link: self._step(*link), links, entries=None)
+        mean, variance = chosen(is_strange, (single.mean[:, 0], single.variance[:, 0]), step[:2])
+        return step._replace(mean=mean, variance=variance)
+
+    def _in_proportion(self, memory: Memory, pilots: Pilots) -> tuple[Tensor, Memory]:
+        """Which blocks to estimate by themselves, and to count as lost in the new memory.
+
+        Those are far stronger or weaker than the stored ones. If that lasts, the memory is cleared.
+        """
+        stored, own = memory.scale().power, Scale.of(pilots.z, pilots.noise).power
+        count = xp.sum(xp.sign(memory.store.weight), axis=[1, 2])
+        arrived = pilots.weight[:, 0] * count > 0
+        leeway = 1 if self.process.beams.codebook is None else _THROUGH_BEAMS
+        # A single stored block may be the strange one, so it gets no benefit of a fade.
+        weakest = xp.where(count > 1, _WEAKEST * stored, stored / _STRONGEST)
+        is_strange = (own > leeway * _STRONGEST * stored) | (leeway * own < weakest)
+        is_strange = is_strange & arrived
+        strangers = xp.where(
+            is_strange, memory.strangers + 1, xp.where(arrived, 0, memory.strangers)
+        )
+        lasts, links = strangers > _CHANGE_DELAY, xp.shape(own)[0]
+        memory = memory._replace(strangers=strangers)
+
+        def cleared() -> Memory:
+            start = xp.map_nest(lambda x: repeat(links, x)[0], self.start(pilots.z.dtype))
+            return chosen(lasts, start._replace(count=memory.count), memory)
+
+        return is_strange & ~lasts, xp.cond(xp.any(lasts), cleared, lambda: memory)
 
     def _step(self, block: Pilots, single: Summary, memory: Memory) -> Step:
         # 1. Store the block. All else is done at the unit power of the stored blocks.
@@ -109,7 +144,8 @@ class TrackerModel:
         )
 
         # 2. The shared kernel has not learned from this block, so its likelihood is a fair test.
-        theta, (z, noise, weight, active) = memory.theta(), block.shrunk(scale)
+        theta, pilots = memory.theta(), block.shrunk(scale)
+        z, noise, weight, active = pilots
         alone = BlockGroups(z[None], noise[None], weight[None], active)
         spatial = self.process.predict(theta, alone)
         shared, past = self._with_past(memory, block, spatial, scale)
@@ -119,21 +155,22 @@ class TrackerModel:
 
         # 3. The gate takes the worse of this block and the recent ones. At first it is shut.
         num_variables = self.single_block.num_variables
-        now = Comparison.of(shared, single, num_variables)
+        now = Comparison.of(shared, single, pilots, num_variables)
         recent = _running_mean(memory.recent, now, weight)
         worse = xp.maximum(recent.deficit, now.deficit)
         gated = xp.where(memory.count > 0, worse, np.inf)
-        final = blend(shared, single, recent, gated, weight)
+        final = blend(shared, single, pilots, self.process.beams, recent, _RECENT, deficit=gated)
 
         # 4. A change shows as a kernel that suddenly trails the single-block one.
-        deficit = Comparison.of(spatial, single, num_variables).deficit
+        deficit = Comparison.of(spatial, single, pilots, num_variables).deficit
         detector, changed = memory.detector.after(deficit, weight > 0)
-        stale = changed[..., None] & (store.weight < self.forgetting**_CHANGE_DELAY)
+        stale = changed[..., None] & (store.weight < self.forgetting ** (_CHANGE_DELAY + 0.5))
         kept = xp.where(stale, 0, store.weight)
         search = _transposed(memory.search)
         search = self.process.learn(search, store._replace(weight=kept), _AFTER_EACH_BLOCK)
         store = memory.store._replace(weight=kept)
-        memory = Memory(store, _transposed(search), recent, detector, memory.count + 1, past)
+        learned = store, _transposed(search), recent, detector
+        memory = Memory(*learned, memory.count + 1, past, memory.strangers)
 
         # 5. The next ports.
         next_active = self._next_ports(memory, noise, final.on_shared, scale)
@@ -147,7 +184,7 @@ class TrackerModel:
 
         Once blocks have looked independent, only some steps test for slow fading again.
         """
-        error, count = xp.sum(spatial.variance, axis=[2, 3]), memory.count[0]
+        error, count = xp.sum(xp.astype(spatial.variance, xp.float64), [2, 3]), memory.count[0]
         past = memory.past.with_block(block, scale.restore(spatial.mean), scale.restore(error))
         test_now = past.is_slow | (count < _TEST_EVERY) | xp.equal(count % _TEST_EVERY, 0)
         with_past = partial(filtered, self.process, memory.theta(), past, spatial, scale)
@@ -172,10 +209,8 @@ class TrackerModel:
 
 def _running_mean(recent: Comparison, now: Comparison, weight: Tensor) -> Comparison:
     """Move `recent` towards `now`, by as much as the block's `weight` allows."""
-    # The cap lets a spell of bad fits be forgotten within a few blocks.
-    now = now._replace(deficit=xp.clip(now.deficit, -1, 2))
-    rate = (1 - _COMPARISON_FORGETTING) * weight
-    return Comparison(*(old + rate * (new - old) for old, new in zip(recent, now, strict=True)))
+    pairs = zip(recent, now.bounded(), strict=True)
+    return Comparison(*(old + weight * (new - old) / _RECENT for old, new in pairs))
 
 
 def _transposed(search: Search) -> Search:

@@ -18,6 +18,9 @@ from .atoms import PathProcess, Paths, Solution, in_systems, superpose
 # These were tuned on the design channels.
 _TEMPERATURE = 2.0  # of the departures' likelihoods, which hold all other paths fixed
 _ABSENCE = 4.0  # log prior odds that a path is noise, against one departure at broadside
+# The error in what no chain sees of the paths, over its power, if there are as many as chains.
+# Chosen for an error ratio of 1 on a few paths behind 2 to 8 chains of random phases.
+_UNTESTED = 0.5
 _SLICE_ENTRIES = 4_000_000  # of the modes that are formed at once; it bounds memory
 
 
@@ -39,6 +42,7 @@ def path_posterior(process: PathProcess, paths: Paths, view: View) -> PathPoster
     factors = xp.stack([mean_factor] + [xp.ones_like(mean_factor)] * (per_path - 1), axis=3)
     tx = tx * rearrange(factors, "batch g k atom tx -> batch g (k atom) tx")
     remaining = xp.mean(white.remaining_by_antenna(), axis=1)[:, None, None]
+    angle_variance = angle_variance * xp.square(remaining)
 
     # The two factors of the atoms (I - S) A.
     rx_whole, tx_whole, gains = (in_systems(x, sensing) for x in (rx, tx, solution.weights))
@@ -48,6 +52,11 @@ def path_posterior(process: PathProcess, paths: Paths, view: View) -> PathPoster
         rx_kept = xp.concat([rx_kept, rx_whole - rx_kept], axis=2)
         tx_kept = xp.concat([tx_kept, tx_whole], axis=2)
         root, gains = xp.concat([root] * 2, axis=3), xp.concat([gains] * 2, axis=2)
+        # The more paths share the chains, the less has tested the rest of each arrival.
+        doubt = _UNTESTED * xp.minimum(paths.number() / view.z.shape[1], 1) ** 4
+        power = abs2(xp.stop_gradient(solution.weights[:, :, ::per_path] * departures))
+        arrivals = xp.concat([arrivals, arrivals - sensing.back_rx(sensing.of_rx(arrivals))], 2)
+        angle_variance = xp.concat([angle_variance, doubt[:, None, None, None] * power], axis=2)
     return PathPosterior(
         mean=superpose(rx_kept * gains, tx_kept) + white.mean,
         solution=solution,
@@ -55,7 +64,7 @@ def path_posterior(process: PathProcess, paths: Paths, view: View) -> PathPoster
         tx=tx_kept,
         root=root,
         arrivals=arrivals,
-        angle_variance=angle_variance * xp.square(remaining),
+        angle_variance=angle_variance,
         white=white,
     )
 

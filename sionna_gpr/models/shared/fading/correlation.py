@@ -36,11 +36,16 @@ _INDEPENDENT = 0  # the index of the spectrum of independent blocks
 # The prior probability of each spectrum.
 _MASS = np.r_[0.7, 0.05, np.full(len(_BANK.spread) - 2, 0.25 / (len(_BANK.spread) - 2))]
 # As in an OFDM slot, the Doppler shift is mostly of the order of the spread. But a line of sight,
-# or an oscillator, may put it anywhere, which has this prior probability.
-_SHIFT_PER_SPREAD, _ANYWHERE = 1.0, 0.05
+# or an oscillator, may put it anywhere, which has this prior probability. Beyond `_SLOW`, its
+# density falls with the third power, so that the slowest of some aliases is the likeliest. Nominal.
+_SHIFT_PER_SPREAD, _ANYWHERE, _SLOW = 1.0, 0.05, 0.02
 # Upper limits on the ports that give evidence, the samples in each series, and the runs of
 # estimates in a window. They bound the time; twice the samples gain 0.1 dB.
 _ANTENNAS, _SAMPLES, _RUNS = 8, 16, 4
+# How much a port's sample is wanted, by the number of later ones. The latest show fast fading, and
+# every eighth, fourth and second of the others slow fading.
+_AGE = np.arange(WINDOW)
+_WORTH = np.where(_AGE < _SAMPLES // 2, 16, np.gcd(_AGE, 8)) + _AGE / WINDOW
 # The likelihood of each kind of series is tempered to at most so many degrees of freedom.
 _PILOT_DOF = 200.0  # flat from 100 to 300
 # The estimates rest on the spatial kernel, which a still link overfits. At 10, that made one still
@@ -55,7 +60,8 @@ _WEAKEST = 0.3
 def _log_prior() -> np.ndarray:
     width = _SHIFT_PER_SPREAD * _BANK.spread[:, None] + _SPREADS[0] / 2
     near = np.exp(log_gaussian(_BANK.shifts, width, 0 * _BANK.shifts))
-    return np.log(_MASS[:, None] * ((1 - _ANYWHERE) * near + _ANYWHERE / len(_BANK.shifts)))
+    far = np.hypot(_SLOW, _BANK.shifts) ** -3
+    return np.log(_MASS[:, None] * ((1 - _ANYWHERE) * near + _ANYWHERE * far / far.sum()))
 
 
 _LOG_PRIOR = _log_prior()
@@ -108,14 +114,16 @@ def learned_fading(
 
 
 def _pilot_series(window: Pilots, squared_correlation: Tensor, ports: Tensor) -> Series:
-    """The last soundings of each of the `ports`, in units of their noise."""
+    """Some soundings of each of the `ports`, in units of their noise."""
     z, sounded = along_time(window, ports)
     (_, num_ports, length, chains), num_active = z.shape, window.active.shape[2]
     energy = xp.sum(xp.mean(abs2(z), axis=3) - sounded * window.noise[:, None], axis=2)
     power = xp.relu(energy) / (xp.sum(sounded, axis=2) + TINY)  # [batch, ports]
 
-    # Keep the latest samples. If a port has too few, the rest have a gain of 0.
-    times = xp.top_k(sounded * (1 + xp.arange(length, xp.float64)), min(_SAMPLES, length))[1]
+    # If a port has too few samples, the rest have a gain of 0.
+    later = xp.sum(xp.sign(sounded), 2, keepdims=True) - xp.cumulative_sum(xp.sign(sounded), axis=2)
+    worth = xp.sign(sounded) * xp.take(_WORTH, xp.astype(later, xp.int32))
+    times = xp.top_k(worth, min(_SAMPLES, length))[1]
     inverse_std = sounded * xp.rsqrt(window.noise)[:, None]
     whitening = xp.one_hot(times, length, xp.float64) * inverse_std[:, :, None]
     x = as_complex(whitening) @ z
