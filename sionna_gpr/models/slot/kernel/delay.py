@@ -95,8 +95,9 @@ class DelayPrior:
             wide = min(np.ptp(self._limits), self._period) / 2
         else:
             wide = _UNSYNCHRONISED * self._period
-            # Near half a period, early and late are equally likely.
-            edges = self._period * np.array([[0, 0.46, 0.54, 1], [0, 0.5, 0.5, 1]])
+            # Near half a period, early and late are equally likely. Beyond, the nearer alias is
+            # soon far likelier, or every large offset would be hedged.
+            edges = self._period * np.array([[0, 0.46, 0.54, 0.6], [0, 0.5, 0.5, 0.8]])
             distance = np.interp(np.abs(distance), *edges)
         fraction, rms = _SYNCHRONISED
         narrow, possible = max(rms, self.step / 2), self._log_possible(self.arrivals)

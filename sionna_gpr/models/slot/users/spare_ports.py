@@ -23,7 +23,7 @@ _LISTED, _DEPTH = (-0.04, 0.1), 1e5  # the delays at which listed streams are nu
 _DELAYS = np.linspace(-0.04, 0.06, 6)  # at which a user is looked for
 # A user counts from this fraction of the received power. What a listed stream leaks into a code is
 # less: along frequency, and along time at 50 m/s.
-_WEAKEST, _WEAKEST_IN_TIME = 1e-4, 1e-2
+_WEAKEST, _WEAKEST_IN_TIME = 1e-3, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
