@@ -58,6 +58,15 @@ def test_every_option_reaches_the_layer(cli, rng):
 
 
 @heavy
+def test_cdm_lengths_cancel_a_user_that_the_pilots_omit(cli, rng):
+    pilots = dmrs(rng, width=48)
+    y, h = received(rng, pilots)
+    savemat("in.mat", {"rxGrid": y, "refGrid": pilots[..., :1]})
+    cli(*COMMAND, "--out", "out.npz", "--cdm-lengths", "2", "1")
+    assert relative(np.load("out.npz")["h_hat"].reshape(h.shape[:3]), h[..., 0]) < 0.03
+
+
+@heavy
 def test_a_frame_is_estimated_slot_by_slot_whatever_its_pilots_do(cli, rng, capsys):
     """New scrambling, a slot without pilots, a lost one, a power boost and a cover code swap."""
     first = dmrs(rng)

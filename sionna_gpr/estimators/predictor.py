@@ -28,7 +28,9 @@ class GPRChannelPredictor(EstimatorLayer):
     """Predicts a wideband MIMO channel from its last few soundings, with no known statistics.
 
     Every angle and delay gets its own Doppler spectrum, learned from those soundings. What cannot
-    be predicted falls back towards zero, and shows in `err_var`.
+    be predicted falls back towards zero, and shows in `err_var`. If a radio gives each sounding its
+    own phase, timing and gain, the prediction has those of the last one, and `err_var` leaves out
+    that the next will differ.
 
     Parameters
     ----------

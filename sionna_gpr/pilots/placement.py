@@ -72,12 +72,12 @@ def select_antennas(
     [0, 2, 5, 7]
     """
     geometry = Geometry.of(tx_array, "tx_array")
-    count = whole_number("num_active", num_active, 1, geometry.num_ant)
     beams = checked_matrix(codebook, "codebook", "beam", geometry.num_ant)
+    size = geometry.num_ant if beams is None else len(beams)
+    count = whole_number("num_active", num_active, 1, size)
     if one_of("method", method, "designed", "equispaced") == "equispaced":
         # Halves round up, as in MATLAB. Steps of at least 1 can never pick an antenna twice.
-        size = geometry.num_ant if beams is None else len(beams)
-        last, gaps = size - 1, max(whole_number("num_active", count, 1, size) - 1, 1)
+        last, gaps = size - 1, max(count - 1, 1)
         return (2 * np.arange(count) * last + gaps) // (2 * gaps)
     if beams is None:
         return _designed(geometry, count).copy()
@@ -127,8 +127,9 @@ def hopping_schedule(
     (64, 8)
     """
     geometry = Geometry.of(tx_array, "tx_array")
-    count = whole_number("num_active", num_active, 1, geometry.num_ant)
     beams = checked_matrix(codebook, "codebook", "beam", geometry.num_ant)
+    size = geometry.num_ant if beams is None else len(beams)
+    count = whole_number("num_active", num_active, 1, size)
     cycle = subset_cycle(geometry, count, beams, flag("all_antennas", all_antennas))
     return cycle[np.arange(whole_number("num_blocks", num_blocks)) % len(cycle)]
 
@@ -141,7 +142,6 @@ def subset_cycle(
         return hopping_cycle(geometry, count, all_antennas)
     if (antennas := antennas_among(codebook)) is not None and count <= geometry.num_ant:
         return np.sort(antennas[hopping_cycle(geometry, count, all_antennas)], axis=1)
-    whole_number("num_active", count, 1, len(codebook))
     return BeamDesign(geometry, codebook).cycle(count, every_beam=all_antennas)
 
 

@@ -84,8 +84,9 @@ def test_few_chains_leave_doubt_about_what_they_do_not_see(chains, rng):
 def test_a_sweep_of_beams_is_used_but_never_amplified(beams, sector, rng):
     codebook = steering((1, 8), np.linspace(-sector, sector, beams) / 2, np.zeros(beams)).conj()
     h = steering((1, 8), rng.uniform(-10, 10, (32, 1)), np.zeros((32, 1)))
-    z, no = gpr.SubsetSounding(8, beams, codebook=codebook / 8**0.5)(h, range(beams), 0.01 * beams)
-    layer = gpr.GPRChannelEstimator(1, (1, 8), range(beams), codebook=codebook / 8**0.5)
+    active = gpr.select_antennas((1, 8), beams, codebook=codebook)
+    z, no = gpr.SubsetSounding(8, beams, codebook=codebook / 8**0.5)(h, active, 0.01 * beams)
+    layer = gpr.GPRChannelEstimator(1, (1, 8), active, codebook=codebook / 8**0.5)
     assert error_db(layer(z, no)[0], h) < -24
     each_with_its_phase = np.array(z) * np.exp(2j * np.pi * rng.random(z.shape))
     assert error_db(layer(each_with_its_phase, no)[0], h) < 3

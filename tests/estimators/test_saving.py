@@ -151,9 +151,10 @@ def test_a_layer_saves_in_the_oldest_format_that_holds_it():
         assert saved_and_loaded(layer).get_config() == layer.get_config()
 
 
-def test_an_ofdm_layer_of_format_3_opens_whole():
-    stored = json.loads((FORMATS / "layers_3.json").read_text())["OFDMGPRChannelEstimator"]
-    assert stored["config"]["format_version"] == 3
+@pytest.mark.parametrize("version", [3, 7])
+def test_an_ofdm_layer_of_a_later_format_opens_whole(version):
+    stored = json.loads((FORMATS / f"layers_{version}.json").read_text())["OFDMGPRChannelEstimator"]
+    assert stored["config"]["format_version"] == version
     assert loaded(stored).get_config() == stored["config"]
 
 
