@@ -141,6 +141,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             spacing = grid.spacing  # the same, but it warns if the spacing was not saved
         settings = SlotSettings(
             num_iterations=whole_number("num_iterations", num_iterations),
+            subcarrier_spacing=spacing,
             doppler=positive_number("doppler_spread", doppler_spread) * grid.symbol_duration,
             doppler_range=_in_cycles(doppler_range, grid.symbol_duration, 0.5, _DOPPLER_RANGE),
             delay_range=_in_cycles(delay_range, spacing, 1.0, _DELAY_RANGE),

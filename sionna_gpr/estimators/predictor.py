@@ -12,7 +12,7 @@ from .._checks import positive_number, whole_number
 from .._limits import MAX_HORIZONS, MAX_SOUNDINGS
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..models.predictor.recipe import Forecast
-from ..numerics import Tensor, phy, rearrange, xp
+from ..numerics import Tensor, abs2, phy, rearrange, xp
 from ..numerics.shapes import check_observations, per_block
 from ..pilots.placement import PlacementWarning
 from .base import EstimatorLayer
@@ -30,7 +30,7 @@ class GPRChannelPredictor(EstimatorLayer):
     Every angle and delay gets its own Doppler spectrum, learned from those soundings. What cannot
     be predicted falls back towards zero, and shows in `err_var`. If a radio gives each sounding its
     own phase, timing and gain, the prediction has those of the last one, and `err_var` leaves out
-    that the next will differ.
+    that the next will differ. Antennas that did not sound then have an unknown phase.
 
     Parameters
     ----------
@@ -133,7 +133,10 @@ class GPRChannelPredictor(EstimatorLayer):
         return links.restore(h_hat), links.restore(err_var)
 
     def _predict(self, z: Tensor, no: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        z = xp.where(is_wild(z), 0, z)
+        # A wild sample becomes zero, and its sounding noisier by the power that is then missing.
+        z = xp.where(wild := is_wild(z), 0, z)
+        power = xp.mean(abs2(xp.stop_gradient(z)), axis=4, keepdims=True)
+        no = no + xp.mean(xp.where(wild, power, 0), axis=[2, 3, 4])
         # `equalizable` takes each horizon of each link as a block.
         blocks = rearrange(self._forecast(z, no, weight), "link h ... -> (link h) ...")
         return rearrange(equalizable(*blocks), "(link h) ... -> link h ...", h=self._output[0])

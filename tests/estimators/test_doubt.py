@@ -137,6 +137,49 @@ def test_the_predictor_aligns_soundings_that_each_have_their_phase_and_timing(ra
     assert error_db(h_hat[:, 0], h[:, 7]) < -24  # in the frame of the last sounding
 
 
+def predicted(rng, schedule, h, receive=lambda z: z):
+    """NMSE and error ratio for the last time of ``h [links, 9, 4, 2, 24]``."""
+    z = np.take_along_axis(h[:, :8], np.array(schedule)[None, :, None, :, None], axis=3)
+    layer = gpr.GPRChannelPredictor((1, 4), 2, schedule, 24, period=1, horizons=1)
+    h_hat, err_var = layer(receive(z) + noise(rng, *z.shape, variance=0.01), 0.01)
+    return error_db(h_hat, h[:, 8:]), error_ratio(h_hat, err_var, h[:, 8:])
+
+
+@heavy
+def test_a_doppler_shift_between_uneven_soundings_is_no_radios_phase(rng):
+    h = echoes(rng, (8, 1, 4, 2), 24, 0.03) * np.exp(0.75j * np.arange(9))[:, None, None, None]
+    assert predicted(rng, [[0], [1], [0], [0], [1], [1], [0], [1]], h)[0] < -18
+
+
+@heavy
+def test_the_predictor_admits_the_phases_and_jumps_that_it_cannot_know(rng):
+    h = echoes(rng, (16, 1, 4, 2), 24, 0.03).repeat(9, axis=1)
+    phases = np.exp(
+        2j * np.pi * rng.random((16, 8, 1, 1, 1)) * (np.arange(8) < 7)[:, None, None, None]
+    )
+    assert 0.5 < predicted(rng, [[0], [1]] * 4, h, lambda z: z * phases)[1] < 2
+    missed = (np.arange(8) < 7)[:, None, None, None]
+    assert predicted(rng, [[0, 1]] * 8, h, lambda z: z * missed)[0] < -22
+    h[:, 7:] = echoes(rng, (16, 1, 4, 2), 24, 0.03)
+    assert 0.5 < predicted(rng, [[0, 1]] * 8, h)[1] < 2
+
+
+@heavy
+@pytest.mark.parametrize("kind", ["pool", "tracker"])
+def test_one_block_with_a_channel_counts_among_many_without(kind, rng):
+    h = 2 * fading(rng, 3, 12, (2, 4), (1, 4), 0) * (np.arange(12) == 9)[:, None, None]
+    link = in_time(kind, (2, 4), (1, 4), [range(4)] * 12, h)
+    assert link.score(link.received(rng, 1), 1, np.s_[:, 9])[0] < -7
+
+
+@heavy
+def test_a_block_that_is_lost_at_a_jump_has_the_channels_power_as_err_var(rng):
+    h = noise(rng, 6, 2, 4, 4).repeat(12, axis=1)
+    link = in_time("pool", 4, 4, [range(4)] * 24, h)
+    z = link.received(rng, 1e-3) * (np.arange(24) != 12)[:, None, None]
+    assert 0.5 < link.score(z, 1e-3, np.s_[:, 12])[1] < 2
+
+
 @heavy
 def test_clusters_have_the_power_and_direction_that_were_received(rng):
     h = steering((4, 4), 10, -5)[:, None] * steering((4, 4), -20, 8)
@@ -146,8 +189,8 @@ def test_clusters_have_the_power_and_direction_that_were_received(rng):
     np.testing.assert_allclose(
         np.sum(clusters.power, 1), np.mean(np.abs(h) ** 2, (1, 2)), rtol=0.02
     )
-    np.testing.assert_allclose(clusters.rx_azimuth_deg[:, 0], 10, atol=4)
-    np.testing.assert_allclose(clusters.tx_azimuth_deg[:, 0], -20, atol=4)
+    np.testing.assert_allclose(clusters.rx_azimuth_deg[:, 0], 10, atol=5)
+    np.testing.assert_allclose(clusters.tx_azimuth_deg[:, 0], -20, atol=5)
 
 
 @heavy

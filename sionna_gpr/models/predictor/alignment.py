@@ -27,10 +27,14 @@ def aligned(z: Tensor, noise: Tensor, weight: Tensor, schedule: np.ndarray) -> l
     """`z` and its `noise`, with each port's soundings in the frame of its last one if need be.
 
     `z` is ``[batch, soundings, rx_ant, num_active, subcarriers]``, and the others have two axes.
+    The third result marks the links that needed it.
     """
     ports, before = _by_port(z), last_soundings(schedule)[0]
     if before.max() < 0:  # no port sounds twice
-        return [z, noise]
+        return [z, noise, noise[:, 0] < 0]
+    # Only pairs that are equally far apart have one correlation.
+    gap = np.arange(len(before)) // z.shape[3] - before // z.shape[3]
+    before = np.where(gap == np.bincount(gap[before >= 0]).argmax(), before, -1)
     earlier = xp.where(before[:, None, None] >= 0, xp.take(ports, np.maximum(before, 0), axis=1), 0)
     needed = _is_incoherent(
         noise * math.prod(z.shape[2:]), *_compared(ports, earlier, len(schedule))
@@ -47,7 +51,7 @@ def aligned(z: Tensor, noise: Tensor, weight: Tensor, schedule: np.ndarray) -> l
         least = xp.where(needed, _noise_floor(turned, before), 0)
         return [turned, xp.maximum(noise * gain, least[:, None])]
 
-    return xp.cond(xp.any(needed), align, lambda: [z, noise])
+    return [*xp.cond(xp.any(needed), align, lambda: [z, noise]), needed]
 
 
 def _by_port(z: Tensor) -> Tensor:

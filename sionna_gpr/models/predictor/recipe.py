@@ -94,8 +94,8 @@ class Forecast:
     def _predict(self, z: Tensor, noise: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         real, soundings = noise.dtype, self._soundings
         z, noise, weight = in_precision((z, noise, weight), xp.float64)
-        z, noise = aligned(z, noise, weight, self._schedule)
-        z, weight = self._last_spell(z, noise, weight)
+        z, noise, is_aligned = aligned(z, noise, weight, self._schedule)
+        z, weight, may_have_jumped = self._last_spell(z, noise, weight)
         noise = noise + _LEAST_NOISE * Scale.of(z, noise).power[:, None] + TINIEST
         # A lost sounding is one of huge noise. If all are lost, they show only that all is quiet.
         noise = noise / xp.maximum(weight + 1 - xp.max(weight, axis=1, keepdims=True), TINY)
@@ -129,14 +129,24 @@ class Forecast:
         overfit = _OVERFIT * (snr.shape[1] / NUM_GRIDS) ** (1 / 3)
         present = presence(spectra.evidence / NUM_GRIDS - overfit, math.prod(z.shape[1:]))
         h_hat = scaled(h_hat, present[:, None, None, None, None])
+        # Aligned antennas that did not sound last have an unknown phase against those that did.
+        apart = xp.asarray(~np.isin(range(h_hat.shape[3]), self._schedule[-1]))
+        doubt = xp.astype(is_aligned[:, None] & apart | may_have_jumped[:, None], xp.float64)
+        err_var = err_var + 2 * doubt[:, None, None, :, None] * xp.stop_gradient(abs2(h_hat))
         return in_precision(scale.restore(h_hat), real), xp.astype(scale.restore(err_var), real)
 
-    def _last_spell(self, z: Tensor, noise: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-        """Count a glitch as lost, and also all soundings before the link's last jump."""
+    def _last_spell(self, z: Tensor, noise: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
+        """Count a glitch as lost, and also all soundings before the link's last jump.
+
+        The third result marks the links that end in a glitch, which may be a jump after all.
+        """
         chains = rearrange(z, "b sounding rx port f -> b sounding (rx f) port")
-        spell = self._find_spells(Pilots(chains, noise, weight, active=None)).number
-        weight = xp.where(xp.equal(spell, spell[:, -1:]), weight, 0)
-        return scaled(z, weight[..., None, None, None]), weight
+        spells = self._find_spells(Pilots(chains, noise, weight, active=None))
+        last = xp.argmax(spells.weight * (1 + xp.arange(z.shape[1], weight.dtype)), axis=1)
+        kept = xp.where(
+            xp.equal(spells.number, xp.take_each(spells.number, last)[:, None]), weight, 0
+        )
+        return scaled(z, kept[..., None, None, None]), kept, kept[:, -1] < weight[:, -1]
 
     def _bin_snr(self, x: Tensor, noise: Tensor) -> Tensor:
         """Each bin's SNR, ``[batch, bins]``. A sounding weighs the inverse square of its noise."""

@@ -19,6 +19,9 @@ _CORRECT_DEFICIT = 0.4  # a correct shared kernel trails by this fraction of tha
 # How gradually the weight changes with the mean deficit, and with one block's.
 _MEAN_WIDTH, _GATE_WIDTH = 0.05, 0.1
 _FAR_WORSE = 2.5  # the ratio of the expected errors that halves the shared kernel's weight; nominal
+# A block among others of noise alone must show its channel at these log odds. At 8, kernels that
+# are fitted to noise pass so often that a pool at -30 dB SNR can be 4 dB worse than zeros.
+_OWN_ODDS = 12.0
 _MOST_EVIDENCE = 20.0  # nats; far more than `presence` needs
 
 
@@ -95,6 +98,8 @@ def blend(
         gate = gate * xp.sigmoid((1 - worse) / _GATE_WIDTH)
     on_shared = xp.where(pilots.weight > 0, (correct + (1 - correct) * least_mse) * gate, 1)
     present = presence(num_blocks * average.evidence, num_blocks * math.prod(pilots.z.shape[2:]))
+    own = single.log_likelihood - noise_log_likelihood(pilots.z, pilots.noise)
+    present = xp.maximum(present, xp.stop_gradient(xp.sigmoid(own - _OWN_ODDS)))
     share = on_shared[..., None, None]
     mean = scaled(single.mean + scaled(shared.mean - single.mean, share), present[..., None, None])
     return Blend(mean, single.variance + share * (shared.variance - single.variance), on_shared)

@@ -52,7 +52,8 @@ def test_it_follows_the_scrambling_and_reports_that_user_as_interference(rng):
 @pytest.mark.parametrize("kind", [1, 2])
 def test_a_user_who_is_alone_does_not_pay(kind, no, rng):
     grid = pusch([[0]], 4, kind, 2).resource_grid
-    y, _ = receive(rng, grid, channels(grid, ONE), no)
+    offset = np.exp(0.4j * np.arange(14))[:, None]  # 1.8 kHz
+    y, _ = receive(rng, grid, channels(grid, ONE) * offset, no)
     aware, plain = (OFDMGPRChannelEstimator(grid, BS, cdm_lengths=x)(y, no) for x in (None, (1, 1)))
     np.testing.assert_array_equal(aware[0], plain[0])
 

@@ -2,7 +2,8 @@
 
 A block is *surprising* if it differs from the last soundings of its ports by far more than recent
 blocks did. Reversing time gives a second test. A block that fails both is a *glitch*, and a spell
-of its own. Otherwise a spell begins where one fails the first test, and ends with the second.
+of its own. Otherwise a new spell begins at the first block that differs from its past, and after
+the last one that differs from its future.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....gp.data import Pilots
-from ....numerics import TINIEST, Tensor, abs2, held_fixed, in_precision, rearrange, xp
+from ....numerics import Tensor, abs2, held_fixed, in_precision, rearrange, xp
 from ....numerics.linalg import median
 from .window import last_soundings
 
@@ -50,9 +51,7 @@ class SpellFinder:
         count = z.shape[1]
         number = xp.where(glitch > 0, count + xp.arange(count), xp.cumulative_sum(begins, axis=1))
 
-        # Lost blocks count only in a spell that has no others.
-        share = weight + TINIEST
-        energy = share * xp.maximum(xp.mean(abs2(z), axis=[2, 3]), noise)
+        power = xp.maximum(xp.mean(abs2(z), axis=[2, 3]), noise)
         pools = xp.shape(z)[0]
         overall = number + 2 * count * xp.arange(pools)[:, None]
 
@@ -63,7 +62,9 @@ class SpellFinder:
         # At either end of a pool, a glitch fails only one test.
         alone = (totals(weight) <= 1) & (xp.max(number, axis=1, keepdims=True) > 0)
         teaches = xp.where(alone, 0, pilots.weight)
-        return Spells(number, totals(energy) / totals(share), teaches)
+        # A spell of lost blocks gets the median power of the pool.
+        mean = xp.divide_no_nan(totals(weight * power), totals(weight))
+        return Spells(number, xp.where(mean > 0, mean, median(xp.maximum(mean, power))), teaches)
 
 
 def _is_surprising(last: np.ndarray, z: Tensor, noise: Tensor, weight: Tensor) -> Tensor:

@@ -16,8 +16,11 @@ from .outliers import OUTLYING, Outliers
 _RUN = 5  # observations, of which four predict the fifth
 
 
-def first_spurs(outliers: Outliers, z: Tensor, noise: Tensor) -> Tensor:
-    """The part of ``z [batch, num_rx_ant, n]`` to leave out. `noise` is ``[batch, num_rx_ant]``."""
+def first_spurs(outliers: Outliers, z: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The part of ``z [batch, num_rx_ant, n]`` to leave out, and what of it is sure to be a spur.
+
+    At a band's ends, the channel itself may bend as much. `noise` is ``[batch, num_rx_ant]``.
+    """
     by_symbol = outliers.by_symbol(z)
     before, after = (by_symbol - xp.take(by_symbol, x, axis=3) for x in outliers.neighbours.T)
     nearer = xp.sum(abs2(before) - abs2(after), axis=[1, 2], keepdims=True) < 0
@@ -26,7 +29,8 @@ def first_spurs(outliers: Outliers, z: Tensor, noise: Tensor) -> Tensor:
     spurs = scaled(difference, outliers.spur_fraction(difference, noise)[:, None, None])
     if len(runs := _runs(outliers.places, outliers.in_comb)) > _RUN:
         spurs = spurs + _weak_spur(xp.stop_gradient(by_symbol - spurs), runs, outliers.places)
-    return outliers.in_order(spurs)
+    inside = np.isin(range(len(outliers.in_comb)), runs.reshape(-1, _RUN)[:, _RUN // 2])
+    return outliers.in_order(spurs), outliers.in_order(scaled(spurs, xp.asarray(1.0 * inside)))
 
 
 def _runs(comb: Comb, in_comb: np.ndarray) -> np.ndarray:

@@ -1,8 +1,7 @@
 """The prior over frequency: a delay profile, its first arrival, and precoding sub-bands.
 
 Delays are in cycles per subcarrier: seconds times the subcarrier spacing, or fractions of a symbol.
-A system's spacing is chosen to suit its delays, so the prior is the same at every spacing. The
-constants were chosen on the random links, and on the thin combs of `benchmark combs`.
+The constants were chosen on the random links, and on the thin combs of `benchmark combs`.
 """
 
 from __future__ import annotations
@@ -22,29 +21,31 @@ from ..reading.layout import Layout
 # their number. With only one, a path between two of them costs up to 4 dB.
 _PER_CELL, _NUM_DELAYS = 3, (512, 2048)
 _SPAN = (-0.65, 2.35)  # of the grid, in periods of the comb
-_NS = 30e-6  # a nanosecond, at a spacing of 30 kHz
-# Exponential profiles: their rms spreads, and the prior weight of each.
-_SCATTERED = np.array([10, 25, 50, 100, 190, 340, 600, 1100]) * _NS, 1.0
-_WITH_LINE_OF_SIGHT = np.array([100, 400, 1500]) * _NS, 0.4
-_IN_SUB_BANDS = np.array([40, 150, 500]) * _NS, 0.02
-# One more profile fills the comb's period: its rms spread in periods, and its weight. Without it,
-# only sub-bands could explain a strong and very late echo.
-_WIDE = 0.25, 0.1
+# Delays in seconds hold for these subcarrier spacings in Hz. Any other was chosen for other delays,
+# as under water, and gets the fractions of a symbol that the nearest of these has.
+_CELLULAR = 15e3, 120e3
+# Exponential profiles: their rms spreads in seconds, and the prior weight of each.
+_SCATTERED = np.array([10, 25, 50, 100, 190, 340, 600, 1100]) * 1e-9, 1.0
+_WITH_LINE_OF_SIGHT = np.array([100, 400, 1500]) * 1e-9, 0.4
+_IN_SUB_BANDS = np.array([40, 150, 500]) * 1e-9, 0.02
+# Two more profiles reach across the comb's period: their rms spreads in periods, and their weight.
+# Without them, only sub-bands could explain a strong and very late echo.
+_WIDE = np.array([0.1, 0.25]), 0.1
 _LINE_OF_SIGHT = 0.92  # its fraction of the power: a K factor of 11 dB
 # Real profiles have heavier tails. This fraction of the power falls off with the fourth power of
 # delay, and before the first arrival also by e in `_PRECURSOR` periods. It lets a refinement find
 # any echo, and says which of its aliases is the likelier.
 _TAIL, _PRECURSOR = 3e-3, 0.04
-# This fraction of links arrives at zero, within this delay rms. The others are spread over
+# This fraction of links arrives at zero, within so many seconds rms. The others are spread over
 # `_UNSYNCHRONISED` periods rms, which gives the alias of a third of a period a probability of 1e-5.
-_SYNCHRONISED, _UNSYNCHRONISED = (0.7, 40 * _NS), 0.12
+_SYNCHRONISED, _UNSYNCHRONISED = (0.7, 40e-9), 0.12
 _OVERFLOW = 0.05  # the relative power that starts one, and two, periods late where a comb can tell
 
 
 class _Shape(NamedTuple):
     """One delay profile of the bank."""
 
-    spread: float  # rms
+    spread: float  # rms, in seconds
     direct: float  # the fraction of its power in a line of sight
     band: int  # 0 without sub-bands, or else which of the layout's sizes, from 1
     weight: float  # its prior, not normalised
@@ -53,11 +54,12 @@ class _Shape(NamedTuple):
 class DelayPrior:
     """The bank of delay hypotheses: each shape of profile, starting at each of the `arrivals`.
 
-    `log_prior` is ``[shapes, arrivals]``, and the spectrum's atoms are the `delays`. `limits` are
-    the earliest and latest possible delay, or infinite if unknown.
+    `log_prior` is ``[shapes, arrivals]``, and the spectrum's atoms are the `delays`. `hertz` is the
+    subcarrier spacing. `limits` are the earliest and latest possible delay, or infinite if unknown.
     """
 
-    def __init__(self, layout: Layout, limits: tuple[float, float]) -> None:
+    def __init__(self, layout: Layout, hertz: float, limits: tuple[float, float]) -> None:
+        hertz = float(np.clip(hertz, *_CELLULAR))
         self._period, self._limits, self._bands = 1 / layout.comb.spacing, limits, layout.sub_bands
         self._centre = float(np.clip(0, *limits))
         self.delays = self._grid(layout)
@@ -68,14 +70,14 @@ class DelayPrior:
         latest = np.inf if known else -_SPAN[0] * self._period
         self.num_arrivals = int(np.sum(self.delays - self._centre <= latest))
         self.arrivals = self.delays[: self.num_arrivals]
-        log_arrival = self._log_arrival_prior()
+        log_arrival = self._log_arrival_prior(hertz)
         # Streams with cyclic shifts are moved to this arrival, behind which a profile has room.
         self.reference = int(np.argmax(self._log_possible(self.arrivals) if known else log_arrival))
 
-        spread, direct, band, weight = np.array(self._list_shapes()).T[..., None]
+        spread, direct, band, weight = np.array(self._list_shapes(hertz)).T[..., None]
         weight = weight[:, 0] / weight.sum()
         self.log_prior = np.log(weight)[:, None] + log_arrival
-        self._profiles = self._profiles_of(spread, direct, layout.shuffled)
+        self._profiles = self._profiles_of(hertz * spread, direct, layout.shuffled)
         # Sub-bands keep a tenth of their correlation, so that a refinement can go either way.
         self._band_powers = 0.9 * np.eye(len(self._bands) + 1)[band[:, 0].astype(int)]
         self._band_powers[:, 0] += 0.1
@@ -88,7 +90,7 @@ class DelayPrior:
             prior = weight @ self._band_powers
             self.spectra["sub_bands"] = Spectrum(self._bands, self._same_band, prior, aperture)
 
-    def _log_arrival_prior(self) -> np.ndarray:
+    def _log_arrival_prior(self, hertz: float) -> np.ndarray:
         """A mixture of two Gaussians over the `arrivals`: synchronised links, and all others."""
         distance = self.arrivals - self._centre
         if np.isfinite(self._limits[0]):
@@ -99,18 +101,18 @@ class DelayPrior:
             # soon far likelier, or every large offset would be hedged.
             edges = self._period * np.array([[0, 0.46, 0.54, 0.6], [0, 0.5, 0.5, 0.8]])
             distance = np.interp(np.abs(distance), *edges)
-        fraction, rms = _SYNCHRONISED
-        narrow, possible = max(rms, self.step / 2), self._log_possible(self.arrivals)
+        fraction, seconds = _SYNCHRONISED
+        narrow, possible = max(seconds * hertz, self.step / 2), self._log_possible(self.arrivals)
         synchronised = np.log(fraction) + log_gaussian(distance, narrow, possible)
         others = np.log(1 - fraction) + log_gaussian(distance, wide, possible)
         return np.logaddexp(synchronised, others)
 
-    def _list_shapes(self) -> list[_Shape]:
+    def _list_shapes(self, hertz: float) -> list[_Shape]:
         def family(spreads: Any, weight: float, direct: float = 0.0, band: int = 0) -> list[_Shape]:
             return [_Shape(spread=x, direct=direct, band=band, weight=weight) for x in spreads]
 
         shapes = family(*_SCATTERED) + family(*_WITH_LINE_OF_SIGHT, direct=_LINE_OF_SIGHT)
-        shapes += family([_WIDE[0] * self._period], weight=_WIDE[1])
+        shapes += family(_WIDE[0] * self._period / hertz, weight=_WIDE[1])
         for k in range(len(self._bands)):
             shapes += family(*_IN_SUB_BANDS, band=k + 1)
         return shapes

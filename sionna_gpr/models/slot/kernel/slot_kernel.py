@@ -28,6 +28,7 @@ class SlotSettings:
     """What the user states about the model. A range that is not known is infinite."""
 
     num_iterations: int
+    subcarrier_spacing: float  # Hz
     doppler: float  # the typical rms spread, in cycles per symbol
     doppler_range: tuple[float, float]  # of the shift, in cycles per symbol
     delay_range: tuple[float, float]  # in cycles per subcarrier
@@ -44,7 +45,7 @@ class SlotKernel:
         times = np.unique(layout.comb.symbol)
         typical, limits = settings.doppler, settings.doppler_range
         self.doppler = DopplerPrior(times, layout.num_symbols, typical, limits)
-        self.delay = DelayPrior(layout, settings.delay_range)
+        self.delay = DelayPrior(layout, settings.subcarrier_spacing, settings.delay_range)
 
         # Each separate factor is a spectrum, the points where it is observed, and its targets.
         outer = {"rx": (angular_spectrum(rx, "rx", np.arange(len(rx))), rx, rx)}

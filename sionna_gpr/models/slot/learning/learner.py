@@ -110,9 +110,10 @@ class Learner:
         start = _State(xp.ones_like(worth_refining), average.powers, alpha, disturbance)
         end = iterate(next_step, start, range(self._most_steps), lambda x, _: xp.any(x.active))
         end, shifts = held_fixed((end, average.shifts))
-        present = xp.where(
-            least_power > 0, 1, presence(average.evidence, math.prod(data.shape[1:]))
-        )
+        # The evidence is that of whitened data, so it misses a channel that was taken for a spike.
+        hidden = xp.max(disturbance.excess, axis=1) > 2 * xp.min(disturbance.excess, axis=1)
+        present = presence(average.evidence, math.prod(data.shape[1:]))
+        present = xp.where(hidden | (least_power > 0), 1, present)
         return SlotFit(end.powers, end.alpha, present, end.disturbance, shifts, scale, phase)
 
     def _step(self, old: _State, step: Tensor, data: Tensor, ceiling: Tensor) -> _State:

@@ -79,8 +79,9 @@ def learned_round(
     unexplained = tx.reception.despread(residual, weights)
     # Without an estimate, the residual is the whole channel, which would hide a spur.
     is_first, none = xp.all(xp.equal(explained, 0)), xp.zeros_like(unexplained)
-    known = xp.where(is_first, first_spurs(tx.outliers, unexplained, noise), none)
-    spurs = xp.where(is_first, known, tx.outliers.spurs(unexplained, noise, none))
+    first, sure = first_spurs(tx.outliers, unexplained, noise)
+    known = xp.where(is_first, sure, none)
+    spurs = xp.where(is_first, first, tx.outliers.spurs(unexplained, noise, none))
     z = explained + unexplained - spurs
 
     modes = xp.zeros([xp.shape(z)[0], *tx.layout.modes_shape(z.shape[1])], z.dtype)

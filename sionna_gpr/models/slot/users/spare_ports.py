@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 from scipy.linalg import hadamard
 
-from ....numerics import Tensor, abs2, scaled, xp
+from ....numerics import Tensor, abs2, phasor, scaled, xp
 from ..disturbance.covariance import upper_bound
 from ..reading.grid import PilotGrid
 
@@ -36,18 +36,32 @@ class SparePort:
     matched: np.ndarray  # [n, filters], each of unit norm
     quiet: np.ndarray  # likewise
     weakest: float
+    length_in_time: int  # a run lists so many symbols, one after another
 
     def is_on_air(self, y: Tensor, no: Tensor, pilots: Tensor, elements: np.ndarray) -> Tensor:
         """``[B]``, from what `SlotEstimator.estimate` takes. `y` lies on the `elements`."""
         sent = xp.take(pilots[self.base], self.runs)
         runs = xp.astype(xp.take(y, np.searchsorted(elements, self.runs), axis=2), sent.dtype)
         runs = runs * scaled(xp.conj(sent), 1 / xp.abs(sent))
+        runs = runs if self.length_in_time == 1 else self._without_offset(runs)
         matched, quiet = (abs2(runs @ xp.asarray(x.conj())) for x in (self.matched, self.quiet))
         stated = xp.astype(xp.mean(no, axis=1), quiet.dtype)
         disturbance = xp.maximum(xp.mean(quiet, axis=[1, 2, 3]), stated)
         least = 2 * upper_bound(disturbance, xp.asarray(float(len(self.runs)), quiet.dtype))
         least = xp.maximum(least, self.weakest * xp.mean(xp.sum(abs2(runs), axis=3), axis=[1, 2]))
         return xp.max(xp.mean(matched, axis=[1, 2]), axis=1) > least
+
+    def _without_offset(self, runs: Tensor) -> Tensor:
+        """Undo a common turn from symbol to symbol, which would leak into a code along time.
+
+        Its sine is read, since a user on such a code changes the cosine alone.
+        """
+        width = runs.shape[3] // self.length_in_time
+        later, earlier = runs[..., width:], runs[..., :-width]
+        turned, power = (xp.sum(later * xp.conj(x), axis=[1, 2, 3]) for x in (earlier, later))
+        turn = xp.asin(xp.clip(xp.divide_no_nan(xp.imag(turned), xp.real(power)), -1, 1))
+        symbol = xp.asarray(np.arange(runs.shape[3]) // width / (2 * np.pi))
+        return runs * phasor(-turn[:, None, None, None] * symbol)
 
 
 def spare_ports(grid: PilotGrid, lengths: tuple[int, int]) -> list[SparePort]:
@@ -101,4 +115,5 @@ def _port(
     whole = np.zeros(grid.by_stream[base].size)
     whole[tiles] = code
     weakest = _WEAKEST_IN_TIME if np.ptp(code, axis=1).any() else _WEAKEST
-    return SparePort(base, whole, runs, matched / np.linalg.norm(matched, axis=0), quiet, weakest)
+    matched = matched / np.linalg.norm(matched, axis=0)
+    return SparePort(base, whole, runs, matched, quiet, weakest, tiles.shape[1])
