@@ -18,9 +18,9 @@ from .atoms import PathProcess, Paths, Solution, in_systems, superpose
 # These were tuned on the design channels.
 _TEMPERATURE = 2.0  # of the departures' likelihoods, which hold all other paths fixed
 _ABSENCE = 4.0  # log prior odds that a path is noise, against one departure at broadside
-# The error in what no chain sees of the paths, over its power, if there are as many as chains.
-# Chosen for an error ratio of 1 on a few paths behind 2 to 8 chains of random phases.
-_UNTESTED = 0.5
+# The error in what no chain sees of the paths, over its power, if there are as many paths as chains
+# and at most so many of those. Chosen for an error ratio of 1 behind 3 to 8 random-phase chains.
+_UNTESTED, _FEW_CHAINS = 0.5, 4
 _SLICE_ENTRIES = 4_000_000  # of the modes that are formed at once; it bounds memory
 
 
@@ -53,7 +53,9 @@ def path_posterior(process: PathProcess, paths: Paths, view: View) -> PathPoster
         tx_kept = xp.concat([tx_kept, tx_whole], axis=2)
         root, gains = xp.concat([root] * 2, axis=3), xp.concat([gains] * 2, axis=2)
         # The more paths share the chains, the less has tested the rest of each arrival.
-        doubt = _UNTESTED * xp.minimum(paths.number() / view.z.shape[1], 1) ** 4
+        chains = view.z.shape[1]
+        doubt = xp.minimum(paths.number() / chains, 1) * min(_FEW_CHAINS / chains, 1)
+        doubt = _UNTESTED * doubt**4
         power = abs2(xp.stop_gradient(solution.weights[:, :, ::per_path] * departures))
         arrivals = xp.concat([arrivals, arrivals - sensing.back_rx(sensing.of_rx(arrivals))], 2)
         angle_variance = xp.concat([angle_variance, doubt[:, None, None, None] * power], axis=2)

@@ -41,6 +41,7 @@ _DOPPLER_STEP = 2
 # The channel's power is at most this many times what was received, as it is in a fade of 6 dB.
 # Without a limit, a kernel that fits badly is inflated until its weakest coordinates fit.
 _MOST_POWER = 4.0
+_SPIKE = 4.0  # times the noise; the spikes that noise alone shows by chance are smaller
 
 
 class SlotFit(NamedTuple):
@@ -111,7 +112,7 @@ class Learner:
         end = iterate(next_step, start, range(self._most_steps), lambda x, _: xp.any(x.active))
         end, shifts = held_fixed((end, average.shifts))
         # The evidence is that of whitened data, so it misses a channel that was taken for a spike.
-        hidden = xp.max(disturbance.excess, axis=1) > 2 * xp.min(disturbance.excess, axis=1)
+        hidden = xp.max(disturbance.excess, axis=1) > _SPIKE * xp.min(disturbance.excess, axis=1)
         present = presence(average.evidence, math.prod(data.shape[1:]))
         present = xp.where(hidden | (least_power > 0), 1, present)
         return SlotFit(end.powers, end.alpha, present, end.disturbance, shifts, scale, phase)
