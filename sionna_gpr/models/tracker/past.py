@@ -18,9 +18,10 @@ from ..shared.paired import PairedProcess
 # Nominal. The kernel's part weights take half steps, and the past's advantage is summed over about
 # ten blocks.
 _RATE, _FORGETTING = 0.5, 0.9
-# The link has jumped if the past makes a block less likely by this many nats, and one more for each
-# of its observations. Under the kernel, the first part happens once in 20,000 blocks.
-_JUMP = 10.0
+# The link has jumped if the past makes a block less likely by this many nats, which under the kernel
+# happens once in 20,000 blocks. Unless the last block jumped too, each observation adds an allowance
+# for a kernel that misfits. That was chosen on CDL-A with a new link every 24 blocks.
+_JUMP, _MISFIT = 10.0, 0.25
 
 
 class Past(NamedTuple):
@@ -88,7 +89,8 @@ def filtered(
         part_weights = neighbours.refitted_part_weights(kernel, rows, _RATE)
         recent = _FORGETTING * past.recent_advantage + gain
         steady = past._replace(part_weights=part_weights, recent_advantage=recent)
-        jumped = gain[0, 0] < -_JUMP - math.prod(window.z.shape[2:])
+        allowance = _MISFIT * math.prod(window.z.shape[2:]) * window.weight[0, -2]
+        jumped = gain[0, 0] < -_JUMP - allowance
         estimate = chosen((steady.helps & ~jumped)[None], estimate, spatial)
         return estimate, xp.cond(jumped, lambda: _after_a_jump(past), lambda: steady)
 
