@@ -18,9 +18,9 @@ from ..shared.paired import PairedProcess
 # Nominal. The kernel's part weights take half steps, and the past's advantage is summed over about
 # ten blocks.
 _RATE, _FORGETTING = 0.5, 0.9
-# The link has jumped if the past makes a block less likely by this many nats, which under the kernel
-# happens once in 20,000 blocks. Unless the last block jumped too, each observation adds an allowance
-# for a kernel that misfits. That was chosen on CDL-A with a new link every 24 blocks.
+# The link has jumped if the past makes a block less likely by this many nats, which under the
+# kernel happens once in 20,000 blocks. Unless the last block jumped too, each observation adds an
+# allowance for a kernel that misfits. That was chosen on CDL-A with a new link every 24 blocks.
 _JUMP, _MISFIT = 10.0, 0.25
 
 

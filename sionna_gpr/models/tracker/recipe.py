@@ -34,7 +34,7 @@ _RATE = 0.4
 _AFTER_EACH_BLOCK = LearningPlan(steps=2, first_rate=_RATE, last_rate=_RATE, detect_until=1.0)
 _RECENT = 7  # the two estimates are compared over about this many blocks
 _CHANGE_DELAY = 2  # blocks from the first of a change to the one that makes it certain
-_WEAKEST, _STRONGEST = 3e-3, 20.0  # a block's power over that of the stored ones, if in proportion
+_WEAKEST, _STRONGEST = 1e-2, 20.0  # a block's power over that of the stored ones, if in proportion
 _THROUGH_BEAMS = 1e4  # how much further it ranges, as beams hit or miss the clusters
 _TEST_EVERY = 4  # blocks between tests for slow fading; testing every one would add 40% to the time
 # An adaptive tracker remembers this many subsets beyond those of the cycle.
@@ -107,7 +107,7 @@ class TrackerModel:
     def _in_proportion(self, memory: Memory, pilots: Pilots) -> tuple[Tensor, Memory]:
         """Which blocks to estimate by themselves, and to count as lost in the new memory.
 
-        Those are far stronger or weaker than the stored ones. If that lasts, the memory is cleared.
+        Those are far stronger or weaker than the stored ones. If that lasts, only the kernel stays.
         """
         stored, own = memory.scale().power, Scale.of(pilots.z, pilots.noise).power
         count = xp.sum(xp.sign(memory.store.weight), axis=[1, 2])
@@ -125,7 +125,7 @@ class TrackerModel:
 
         def cleared() -> Memory:
             start = xp.map_nest(lambda x: repeat(links, x)[0], self.start(pilots.z.dtype))
-            return chosen(lasts, start._replace(count=memory.count), memory)
+            return chosen(lasts, start._replace(count=memory.count, search=memory.search), memory)
 
         return is_strange & ~lasts, xp.cond(xp.any(lasts), cleared, lambda: memory)
 

@@ -14,6 +14,9 @@ _RUN = 12  # pilots; one resource block of the densest comb
 # A mean delay counts if its squared t statistic exceeds this. An interferer would otherwise move
 # the quiet delays onto the channel; on one resource block, it passed 8 in 1 of 32 slots.
 _SIGNIFICANT = 20.0
+# Of the received power, which is 1. Less is the tail of a long profile, and helps where it is read
+# as noise: the slot's first average over Doppler has no model for it. Chosen on the random links.
+_FAINTEST_ECHO = 1e-3
 _PICKED = 1.5  # the quiet sectors of a disturbance alone understate it by up to about this factor
 
 
@@ -98,7 +101,8 @@ class QuietDelays:
             # The power of each in the directions of `sample`, less the bias that sampling gives.
             own, others = (xp.real(xp.sum(sample * xp.conj(x), [1, 2])) for x in (sample, other))
             has_echo = own - abs2(xp.trace(sample)) / count > upper_bound(_PICKED * others, fewer)
-            has_echo = has_echo & (xp.real(xp.trace(other - sample)) < 0)
+            least = xp.maximum(xp.real(xp.trace(other)), _FAINTEST_ECHO * z.shape[1])
+            has_echo = has_echo & (xp.real(xp.trace(sample)) > least)
             sample, count = chosen(has_echo, (other, fewer), (sample, count))
         floor = xp.maximum(floor, noise_of_live_antennas(z, sample))
         power = xp.mean(xp.real(xp.diagonal(sample)) / floor, axis=1)
