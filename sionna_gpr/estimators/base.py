@@ -165,10 +165,8 @@ class ArrayLayer(EstimatorLayer):
         to tell a wild sample: a beam, or one of several scattered antennas, may well stand out.
         """
         beams = self._front.beams
-        rx, tx = (
-            self._rx.known and beams.combiner is None,
-            self._tx.known and beams.codebook is None,
-        )
+        rx = self._rx.known and beams.combiner is None
+        tx = self._tx.known and beams.codebook is None
         if rx or tx:
             sets = "b 1 (rx tx)" if rx and tx else "b tx rx" if rx else "b rx tx"
             wild = is_wild(rearrange(z, f"b rx tx -> {sets}"))

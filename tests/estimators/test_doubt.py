@@ -33,6 +33,13 @@ def test_antennas_that_sound_in_turn_take_the_slowest_alias(kind, cycle, shift, 
 
 
 @heavy
+def test_a_covered_antenna_that_sounds_in_turn_is_no_fault(rng):
+    h = sparse(rng, 1, (2, 3), (1, 4), 8)[:, None].repeat(20, axis=1) * [1, 0.05, 1, 1]
+    link = in_time("tracker", (2, 3), (1, 4), [[0], [1], [2], [3]] * 5, h)
+    assert link.score(link.received(rng, 1e-3), 1e-3, np.s_[:, 12:])[0] < -28
+
+
+@heavy
 @pytest.mark.parametrize("step", [30, 1 / 30, -1])
 @pytest.mark.parametrize("kind", ["pool", "tracker"])
 def test_a_step_in_gain_costs_only_the_blocks_beside_it(kind, step, rng):

@@ -35,7 +35,9 @@ _AFTER_EACH_BLOCK = LearningPlan(steps=2, first_rate=_RATE, last_rate=_RATE, det
 _RECENT = 7  # the two estimates are compared over about this many blocks
 _CHANGE_DELAY = 2  # blocks from the first of a change to the one that makes it certain
 _WEAKEST, _STRONGEST = 1e-2, 20.0  # a block's power over that of the stored ones, if in proportion
-_THROUGH_BEAMS = 1e4  # how much further it ranges, as beams hit or miss the clusters
+# How much further it ranges as beams hit or miss the clusters, or as one or two antennas sound in
+# turn, of which a hand may cover some.
+_THROUGH_BEAMS, _IN_TURN = 1e4, 30.0
 _TEST_EVERY = 4  # blocks between tests for slow fading; testing every one would add 40% to the time
 # An adaptive tracker remembers this many subsets beyond those of the cycle.
 _MORE_ANTENNA_SUBSETS, _MORE_BEAM_SUBSETS = 4, 12
@@ -112,14 +114,14 @@ class TrackerModel:
         stored, own = memory.scale().power, Scale.of(pilots.z, pilots.noise).power
         count = xp.sum(xp.sign(memory.store.weight), axis=[1, 2])
         arrived = pilots.weight[:, 0] * count > 0
-        leeway = 1 if self.process.beams.codebook is None else _THROUGH_BEAMS
+        leeway = _IN_TURN if len(self.cycle) > 1 and self.cycle.shape[1] <= 2 else 1
+        leeway = leeway if self.process.beams.codebook is None else _THROUGH_BEAMS
         # A single stored block may be the strange one, so it gets no benefit of a fade.
         weakest = xp.where(count > 1, _WEAKEST * stored, stored / _STRONGEST)
         is_strange = (own > leeway * _STRONGEST * stored) | (leeway * own < weakest)
         is_strange = is_strange & arrived
-        strangers = xp.where(
-            is_strange, memory.strangers + 1, xp.where(arrived, 0, memory.strangers)
-        )
+        one_more = xp.where(is_strange, memory.strangers + 1, 0)
+        strangers = xp.where(arrived, one_more, memory.strangers)
         lasts, links = strangers > _CHANGE_DELAY, xp.shape(own)[0]
         memory = memory._replace(strangers=strangers)
 
