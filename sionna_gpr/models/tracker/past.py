@@ -79,20 +79,28 @@ def filtered(
     fading = learned_fading(shaping, estimates, errors, space, process.beams)
     past = past._replace(time=fading.kernel, spread=fading.spread)
 
-    def on_a_slow_link() -> tuple[Summary, Past]:
+    def tried(past: Past) -> tuple[Summary, Past, Tensor]:
+        """The estimate with this `past`, the past after it, and the rise in the log likelihood."""
         kernel = SpaceTime(space, past.time, past.part_weights)
-        rows = _newest_rows(process, kernel, window)
+        rows = _newest_rows(process, kernel, as_window(past.pilots.shrunk(scale)))
         estimate = neighbours.estimate(rows, process.shape)
         estimate = Summary(*(in_precision(x[None], theta.dtype) for x in estimate))
         newest = Pilots(*(x[:, -1:] for x in window))
         gain = neighbours.advantage(estimate, spatial, newest, process.beams)
         part_weights = neighbours.refitted_part_weights(kernel, rows, _RATE)
         recent = _FORGETTING * past.recent_advantage + gain
-        steady = past._replace(part_weights=part_weights, recent_advantage=recent)
+        later = past._replace(part_weights=part_weights, recent_advantage=recent)
+        return chosen(later.helps[None], estimate, spatial), later, gain[0, 0]
+
+    def after_a_jump() -> tuple[Summary, Past]:
+        """One block that jumps is a glitch, and counts as lost. A second begins a new past."""
+        glitch = spatial, past._replace(pilots=_without_newest(past.pilots))
+        return xp.cond(window.weight[0, -2] > 0, lambda: glitch, lambda: tried(_last_two(past))[:2])
+
+    def on_a_slow_link() -> tuple[Summary, Past]:
+        estimate, later, gain = tried(past)
         allowance = _MISFIT * math.prod(window.z.shape[2:]) * window.weight[0, -2]
-        jumped = gain[0, 0] < -_JUMP - allowance
-        estimate = chosen((steady.helps & ~jumped)[None], estimate, spatial)
-        return estimate, xp.cond(jumped, lambda: _after_a_jump(past), lambda: steady)
+        return xp.cond(gain < -_JUMP - allowance, after_a_jump, lambda: (estimate, later))
 
     return xp.cond(past.is_slow, on_a_slow_link, lambda: (spatial, _unhelpful(past)))
 
@@ -115,12 +123,11 @@ def _unhelpful(past: Past) -> Past:
     return past._replace(recent_advantage=0 * past.recent_advantage)
 
 
-def _after_a_jump(past: Past) -> Past:
-    """One block that jumps is a glitch, and counts as lost. After a second, all earlier ones do."""
-    weight = past.pilots.weight
-    only_newest = weight * xp.asarray(np.arange(WINDOW) == WINDOW - 1, weight.dtype)
-    anew = _unhelpful(past._replace(pilots=past.pilots._replace(weight=only_newest)))
-    return chosen(weight[:, -2] > 0, past._replace(pilots=_without_newest(past.pilots)), anew)
+def _last_two(past: Past) -> Past:
+    """All blocks but the last two count as lost. A glitch among those counts again."""
+    kept = xp.any(xp.not_equal(past.pilots.z, 0), axis=[2, 3]) & (xp.arange(WINDOW) >= WINDOW - 2)
+    weight = xp.astype(kept, past.pilots.weight.dtype)
+    return _unhelpful(past._replace(pilots=past.pilots._replace(weight=weight)))
 
 
 def _without_newest(window: Pilots, fraction: Tensor | float = 1.0) -> Pilots:
