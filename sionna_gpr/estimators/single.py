@@ -25,6 +25,7 @@ class BlockEstimator(NarrowbandEstimator):
     """A layer around a `Model` of one block."""
 
     _learns_noise = True
+    _screens = True  # for wild samples, which the paper does not
     _model: Model
 
     @property
@@ -33,7 +34,8 @@ class BlockEstimator(NarrowbandEstimator):
 
     def _pilots(self, z: Tensor, weight: Tensor, no: Tensor | None) -> Pilots:
         active = xp.asarray(self._active[None], xp.int32)
-        return Pilots(*self._screened(z, no, active), weight, active)
+        z, no = self._screened(z, no, active) if self._screens else (z, no)
+        return Pilots(z, no, weight, active)
 
     def _estimate(self, z: Tensor, weight: Tensor, no: Tensor | None) -> BlockFit:
         fit = self._model.fit(self._pilots(z, weight, no))
@@ -167,6 +169,7 @@ class GPRChannelEstimator(BlockEstimator):
         )
         settings = filled_in(given, self._sounding)
         self._model = block_model(self._sounding, settings)
+        self._screens = settings.learning != "published"
         self._remember(**{name: x for name, x in vars(settings).items() if x is not None})
         if codebook is None:
             warn_if_poor(self._tx, self._active[None])
