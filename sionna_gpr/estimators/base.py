@@ -17,6 +17,7 @@ from ..arrays import ArrayLike, Geometry
 from ..numerics import Tensor, phy, rearrange, xp
 from ..numerics.shapes import check_observations, per_block
 from ..pilots.front_end import FrontEnd, beam_indices
+from .dead_antennas import restored
 from .inputs import Blocks
 from .screening import imputed, is_wild, unexplained_noise
 
@@ -159,7 +160,7 @@ class ArrayLayer(EstimatorLayer):
         return replace(blocks, z=z, no=no)
 
     def _screened(self, z: Tensor, no: Tensor | None, active: Tensor) -> tuple[Tensor, Any]:
-        """Standard blocks without wild samples, and with any noise that their pilots prove.
+        """Standard blocks without wild samples or lost pilots, and with any noise that they prove.
 
         `active` is ``[B or 1, num_active]``. Only the antennas of a known array are alike enough
         to tell a wild sample: a beam, or one of several scattered antennas, may well stand out.
@@ -174,6 +175,9 @@ class ArrayLayer(EstimatorLayer):
             nothing = z, xp.zeros_like(xp.real(z[:, 0, 0]))
             z, added = xp.cond(xp.any(wild), partial(imputed, z, wild), lambda: nothing)
             no = None if no is None else no + added
+        if tx:  # what a column lacks reaches the silent antennas too, as noise would
+            columns, variance = restored(xp.matrix_transpose(z), self._tx, active)
+            z, no = xp.matrix_transpose(columns), None if no is None else no + xp.mean(variance, 1)
         if beams.codebook is not None and no is not None:
             least = unexplained_noise(z, beams.weights(active, self._tx.num_ant))
             no = no + xp.relu(xp.astype(least, no.dtype) - _PROOF * xp.stop_gradient(no))

@@ -10,11 +10,12 @@ from ..gp.kernels.custom import Kernel
 from ..gp.mixture import Rescaled
 from ..models.block.choice import block_model
 from ..models.block.interface import BlockFit, BlockSettings, Model, Sounding
-from ..numerics import Tensor, phy, xp
+from ..numerics import Tensor, abs2, phy, xp
 from ..pilots.placement import warn_if_poor
 from .base import KERNEL_FORMAT, NarrowbandEstimator
 from .block_settings import filled_in
 from .clusters import unknown_angles
+from .dead_antennas import restored
 from .outputs import equalizable
 from .posterior import Posterior
 
@@ -25,21 +26,27 @@ class BlockEstimator(NarrowbandEstimator):
     """A layer around a `Model` of one block."""
 
     _learns_noise = True
-    _screens = True  # for wild samples, which the paper does not
+    _screens = True  # for faults, which the paper does not
     _model: Model
 
     @property
     def _sounding(self) -> Sounding:
         return Sounding(self._rx, self._tx, self._active[None], self._front.beams)
 
-    def _pilots(self, z: Tensor, weight: Tensor, no: Tensor | None) -> Pilots:
-        active = xp.asarray(self._active[None], xp.int32)
+    def _pilots(self, z: Tensor, weight: Tensor, no: Tensor | None) -> tuple[Pilots, Any]:
+        """The screened pilots, and the doubt about each row. Many blocks would learn its gain."""
+        active, doubt = xp.asarray(self._active[None], xp.int32), 0
         z, no = self._screened(z, no, active) if self._screens else (z, no)
-        return Pilots(z, no, weight, active)
+        if self._screens and self._rx.known and self._front.combiner is None:
+            given, (z, variance) = z, restored(z, self._rx, xp.arange(z.shape[1])[None])
+            # The data will come through the same broken chain, so a detector should not trust it.
+            doubt = variance[..., None] + xp.mean(abs2(z - given), axis=2, keepdims=True)
+        return Pilots(z, no, weight, active), doubt
 
     def _estimate(self, z: Tensor, weight: Tensor, no: Tensor | None) -> BlockFit:
-        fit = self._model.fit(self._pilots(z, weight, no))
-        mean, variance = equalizable(fit.mean, fit.variance)
+        pilots, doubt = self._pilots(z, weight, no)
+        fit = self._model.fit(pilots)
+        mean, variance = equalizable(fit.mean, fit.variance + doubt)
         return fit._replace(mean=mean, variance=variance)
 
     def _noise_is_unresolved(self, fit: BlockFit) -> Tensor:
@@ -52,7 +59,7 @@ class BlockEstimator(NarrowbandEstimator):
         fit = self._compiled(self._estimate, blocks.z, blocks.weight, blocks.no)
         self._warn_about_learned_noise(blocks, fit)
         log_likelihood, named = self._in_users_units(fit.log_likelihood, model.hyperparameters(fit))
-        at_unit_power = model.posterior(fit, self._pilots(blocks.z, blocks.weight, blocks.no))
+        at_unit_power = model.posterior(fit, self._pilots(blocks.z, blocks.weight, blocks.no)[0])
         whole = Rescaled(at_unit_power, fit.mean, fit.power)
         summary = fit.mean, fit.variance, log_likelihood
         arrays, unknown = (self._rx, self._tx), unknown_angles(self._sounding)

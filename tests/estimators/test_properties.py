@@ -55,8 +55,8 @@ def test_a_lost_or_garbled_block_costs_only_itself(kind, amplitude):
     [
         (faults.slot, None, 1),
         (faults.predictor, NO, 1),
-        # These lean on the array's geometry, which such an antenna breaks.
-        (faults.one_block, NO, 9),
+        (faults.one_block, NO, 2),
+        # These learn that antenna's gain, which takes some of what their blocks would teach.
         (faults.pool, None, 7),
         (faults.tracker, NO, 7),
     ],
@@ -66,6 +66,14 @@ def test_a_dead_or_copied_antenna_is_not_taken_for_noiseless(kind, no, loss_db, 
     faulty = z.copy()
     faulty[:, :, 0] = copies * z[:, :, 1]
     assert_spared(link, faulty, z, others, no, loss_db)
+
+
+@pytest.mark.parametrize("kind", [faults.one_block, pytest.param(faults.pool, marks=HEAVY)])
+def test_a_pilot_of_zeros_is_not_taken_for_a_channel_of_zero(kind):
+    _, link, z, *_ = drawn(kind, 0)
+    faulty = z.copy()
+    faulty[:, ::3, :, 1] = 0
+    assert_spared(link, faulty, z, ..., loss_db=4)
 
 
 @heavy
