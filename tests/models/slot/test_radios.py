@@ -1,5 +1,6 @@
 """Small slots, and the pilots and faults of real radios."""
 
+import faults
 import numpy as np
 import pytest
 from frameworks import heavy
@@ -178,3 +179,11 @@ def test_a_wrong_doppler_range_is_explained():
     for wrong in (100, (300, 100), (0, 1e6), (0, np.nan), "fast"):
         with pytest.raises((TypeError, ValueError), match=r"in Hz.*15000 Hz"):
             OFDMGPRChannelEstimator(grid, 1, doppler_range=wrong)
+
+
+def test_err_var_grows_where_the_edge_of_the_band_is_disturbed(rng):
+    """The outer subcarriers have a misfit of 4 dB above the noise, which is no outlier yet."""
+    pilots, h = faults.qpsk_comb(rng, [2, 11], 96)[None], faults.echoes(rng, (16, 8, 1), 96, 0.002)
+    h[..., [0, 2, -4, -2]] += 0.16 * np.exp(2j * np.pi * rng.random((16, 8, 1, 4)))
+    link = faults.slots(pilots, h)
+    assert 0.4 < link.score(link.received(rng, 0.01), 0.01, np.s_[..., [0, 2, -4, -2]])[1] < 3

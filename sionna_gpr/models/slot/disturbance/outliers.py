@@ -18,6 +18,10 @@ from ..reading.comb import Comb
 # A residual stands out if it has this many times the power of the median one, or of its neighbours.
 # Two samples of white noise do so at 1 place in 50,000.
 OUTLYING = 8.0
+# A band that wraps around, as without guard carriers, disturbs its outer pilots. The smoother
+# follows a pilot there by about half, so its residual shows a quarter of the misfit's power. That
+# counts beyond a margin over the median. The width and the margin were chosen on the random links.
+_EDGE_PILOTS, _EDGE_MARGIN, _UNSEEN = 3, 1.5, 4.0
 
 
 class _Powers(NamedTuple):
@@ -27,6 +31,7 @@ class _Powers(NamedTuple):
     outlying: Tensor  # the part of the total above the threshold
     jump: Tensor  # the part of that which is a jump of the channel
     total: Tensor
+    typical: Tensor  # [batch, 1], the median of the total, or the stated noise if that is more
 
 
 class Outliers:
@@ -42,6 +47,8 @@ class Outliers:
         self.places = places = comb[self._rows[0]]
         self._noise_gain, self._weight = places.noise_gain, comb.weight[self._rows]
         self.neighbours, self.in_comb = _neighbours(places), _in_comb(places)
+        edges = [np.r_[row[:_EDGE_PILOTS], row[-_EDGE_PILOTS:]] for row in places.rows()]
+        self._at_edge = np.isin(range(len(self.in_comb)), np.concatenate(edges)) & self.in_comb
         self._nodes, self._node_weights = _linear_interpolation(places, num_streams, subcarriers)
 
     def by_symbol(self, x: Tensor) -> Tensor:
@@ -63,9 +70,10 @@ class Outliers:
         nearby = xp.max(xp.take(coherent, self.neighbours, axis=1), axis=2)
         stated = xp.stop_gradient(xp.mean(noise, axis=1, keepdims=True))
         typical = median(xp.take(total, np.flatnonzero(self.in_comb), axis=1))
-        threshold = OUTLYING * xp.maximum(typical, stated)
+        typical = xp.maximum(typical, stated)
+        threshold = OUTLYING * typical
         jump = xp.relu(xp.minimum(coherent, OUTLYING * nearby) - threshold)
-        return _Powers(of_mean, outlying=xp.relu(total - threshold), jump=jump, total=total)
+        return _Powers(of_mean, xp.relu(total - threshold), jump, total, typical)
 
     def spur_fraction(self, by_symbol: Tensor, noise: Tensor) -> Tensor:
         """How much of a residual is a spur at each place, ``[batch, places]``."""
@@ -84,15 +92,23 @@ class Outliers:
         return self.in_order(scaled(by_symbol, 1 - kept * xp.asarray(self._weight)))
 
     def added_to(self, h: Tensor, variance: Tensor, *, residual: Tensor, noise: Tensor) -> tuple:
-        """Add the jumps to the channel `h`, and the power of all outliers to its `variance`."""
+        """Add the jumps to the channel `h`, and the power of all misfits to its `variance`."""
         by_symbol = self.by_symbol(residual)
         power = self._powers(by_symbol, noise)
+        # What one symbol alone shows on one antenna, such as a wild sample, hits no data.
+        lasting = xp.min(abs2(xp.stop_gradient(by_symbol)), axis=2)
+        antennas, symbols = by_symbol.shape[1:3]
+        gain, margin = xp.asarray(self._noise_gain), 1 + (antennas * symbols) ** -0.5
+        misfit = xp.minimum(power.total - power.outlying, symbols * xp.mean(lasting, 1) / gain)
+        misfit = xp.relu(misfit - _EDGE_MARGIN * margin * power.typical)
+        at_edge = xp.where(xp.asarray(self._at_edge), _UNSEEN * gain * misfit, 0)
+        each = xp.mean(lasting, axis=2, keepdims=True)  # an antenna's share follows its residual
+        at_edge = at_edge[:, None] * xp.divide_no_nan(each, xp.mean(each, axis=1, keepdims=True))
+        variance = variance + xp.astype(self._interpolated(at_edge), variance.dtype)
 
         def added() -> tuple:
             fraction = xp.divide_no_nan(power.jump, power.of_mean)[:, None]
             jumps = scaled(xp.mean(by_symbol, axis=2), fraction)
-            # What one symbol alone shows on one antenna, such as a wild sample, hits no data.
-            lasting = xp.min(abs2(xp.stop_gradient(by_symbol)), axis=2)
             outlying = lasting * xp.divide_no_nan(power.outlying, power.total)[:, None]
             with_jumps = h + xp.astype(self._interpolated(jumps), h.dtype)
             return with_jumps, variance + xp.astype(self._interpolated(outlying), variance.dtype)
