@@ -104,7 +104,10 @@ class Outliers:
         at_edge = xp.where(xp.asarray(self._at_edge), _UNSEEN * gain * misfit, 0)
         each = xp.mean(lasting, axis=2, keepdims=True)  # an antenna's share follows its residual
         at_edge = at_edge[:, None] * xp.divide_no_nan(each, xp.mean(each, axis=1, keepdims=True))
-        variance = variance + xp.astype(self._interpolated(at_edge), variance.dtype)
+        at_edge = xp.astype(self._interpolated(at_edge), variance.dtype)
+        # What wraps around is part of the channel, so noise alone cannot pass for it.
+        channel = xp.mean(abs2(h[:, :, :1]) + variance[:, :, :1], axis=4, keepdims=True)
+        variance = variance + xp.minimum(at_edge, xp.stop_gradient(channel))
 
         def added() -> tuple:
             fraction = xp.divide_no_nan(power.jump, power.of_mean)[:, None]
