@@ -9,7 +9,7 @@ import lazy_loader as _lazy_loader
 from .numerics.framework import libraries as _libraries
 from .numerics.registry import announce_layers as _announce_layers
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _libraries()  # which refuses a wrong mix of packages
 _announce_layers()

@@ -31,16 +31,30 @@ def run(
     print(summary_table(results), f"Wrote results.csv and the plots to {out}", sep="\n\n")
 
 
-def plot(folder: Annotated[Path, typer.Argument(help="The folder that a run wrote.")]) -> None:
-    """Draw the plots of saved results again."""
-    from ..study.store import load_results
+def plot(
+    folder: Annotated[Path, typer.Argument(help="The folder that a run wrote.")],
+    x: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The horizontal axis, such as a swept key.")
+    ] = None,
+    y: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The vertical axis. Default: NMSE and SE.")
+    ] = None,
+    width: Annotated[
+        float | None,
+        typer.Option(min=2, max=20, metavar="INCHES", help="Default: 3.5, or 7.16 for panels."),
+    ] = None,
+) -> None:
+    """Draw the plots of saved results again, or one column against another."""
+    from ..study.results import load_results
 
     results = load_results(folder)
     from ..study.plots.figures import save_figures
+    from ..study.scenario.schema import canonical
 
     if not results.attrs["complete"]:
         warnings.warn("The study is unfinished; the plots show its points so far.", stacklevel=1)
-    print(*save_figures(results, folder if folder.is_dir() else folder.parent), sep="\n")
+    folder = folder if folder.is_dir() else folder.parent
+    print(*save_figures(results, folder, x=canonical(x), y=canonical(y), width=width), sep="\n")
 
 
 def list_scenarios() -> None:

@@ -2,8 +2,9 @@
 
 from .channels import CDLChannel, NarrowbandChannel
 from .coded import CodedTransmission, OFDMLink
-from .metrics import beamforming_se, nmse, sinr, spectral_efficiency
+from .metrics import beamforming_se, nmse, sinr, spectral_efficiency, sum_se
 from .model import Measurement, MIMOLink, Transmission
+from .multi_user import MultiUserLink, MultiUserMeasurement
 from .saleh_valenzuela import SalehValenzuela
 from .urban import UrbanChannel
 
@@ -12,6 +13,8 @@ __all__ = [
     "CodedTransmission",
     "MIMOLink",
     "Measurement",
+    "MultiUserLink",
+    "MultiUserMeasurement",
     "NarrowbandChannel",
     "OFDMLink",
     "SalehValenzuela",
@@ -21,4 +24,5 @@ __all__ = [
     "nmse",
     "sinr",
     "spectral_efficiency",
+    "sum_se",
 ]

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics import Tensor, rearrange, xp
+from .._checks import whole_number
+from ..numerics import Tensor, abs2, rearrange, xp
 from ..pilots.training import SubsetSounding
 from .uncertainty import uncorrelated, with_rx_covariance
 
@@ -32,6 +33,30 @@ class Estimate(NamedTuple):
             active=self.active[..., :count, :] if self.active.ndim > 1 else self.active,
             rx_covariance=None if self.rx_covariance is None else self.rx_covariance[:, :count],
         )
+
+
+class Sounded(NamedTuple):
+    """True channels, their estimate, and the linear SNR: a number, or ``[runs, num_blocks]``."""
+
+    h: Tensor
+    estimate: Estimate
+    snr: Tensor
+
+    @classmethod
+    def perfectly(cls, h: Tensor, snr: Tensor) -> Sounded:
+        """With perfect knowledge, and no pilots."""
+        return cls(h, Estimate(h, xp.zeros_like(abs2(h)), active=xp.zeros([0], xp.int32)), snr)
+
+
+def pilot_schedule_shape(estimator: Any, num_blocks: int | None = None) -> tuple[int, int]:
+    """The number of blocks in a run, and the number of antennas that sound in each."""
+    if hasattr(estimator, "initial_state"):  # a tracker
+        blocks = 64 if num_blocks is None else whole_number("num_blocks", num_blocks)
+        return blocks, estimator.num_active
+    if not hasattr(estimator, "active"):
+        raise TypeError("`estimator` needs an attribute `active`: the antennas it wants sounded.")
+    blocks, num_active = np.atleast_2d(xp.to_numpy(estimator.active)).shape
+    return blocks, num_active
 
 
 def estimate_at_once(

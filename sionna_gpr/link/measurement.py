@@ -7,7 +7,8 @@ from typing import NamedTuple
 from ..gp.beams import Beams
 from ..numerics import Tensor, abs2, xp
 from . import metrics
-from .estimation import Estimate
+from .estimation import Sounded
+from .streams import NumStreams, precoded
 
 
 class Measurement(NamedTuple):
@@ -21,7 +22,7 @@ class Measurement(NamedTuple):
     nmse : [blocks], float
         The squared error over the block's power; linear.
     se : [blocks], float
-        The spectral efficiency with a stream from each transmit antenna.
+        The spectral efficiency of the link's streams.
     perfect_se : [blocks], float
         The same with the true channel and no pilots.
     beamforming_se : [blocks], float
@@ -57,24 +58,22 @@ class Measurement(NamedTuple):
 
 
 def measure_blocks(
-    h: Tensor, estimate: Estimate, snr: Tensor, *, beams: Beams, overhead: float, num_beams: int
+    link: Sounded, *, beams: Beams, overhead: float, num_streams: NumStreams, num_beams: int
 ) -> Measurement:
-    """Score the `estimate` of ``h [runs, num_blocks, num_rx_ant, num_tx_ant]``.
+    """Score the estimate of each block.
 
     `beams` are those of the pilots, and `num_beams` counts the data streams of `beamforming_se`.
     """
-    h_hat = xp.ensure_shape(estimate.h_hat, h.shape)
-    err_var = xp.ensure_shape(estimate.err_var, h.shape)
+    h, estimate, snr = link
+    h_hat, err_var = estimate.h_hat, estimate.err_var
     sounded = _sounded_columns(beams, estimate.active, h.shape[-1])
     sounded = xp.astype(sounded, xp.real_dtype(h.dtype))
     predicted = 1 - sounded
     column_error, column_err_var = xp.sum(abs2(h_hat - h), axis=-2), xp.sum(err_var, axis=-2)
     by_run = Measurement(
         nmse=metrics.nmse(h, h_hat),
-        se=metrics.spectral_efficiency(
-            h, h_hat, snr, overhead=overhead, error_covariance=estimate.rx_covariance
-        ),
-        perfect_se=metrics.spectral_efficiency(h, h, snr),
+        se=_se(link, num_streams, overhead),
+        perfect_se=_se(Sounded.perfectly(h, snr), num_streams, 0.0),
         beamforming_se=metrics.beamforming_se(
             h, h_hat, snr, num_beams=num_beams, overhead=overhead
         ),
@@ -84,6 +83,13 @@ def measure_blocks(
         predicted_err_var=xp.sum(column_err_var * predicted, axis=-1),
     )
     return Measurement(*(xp.reshape(x, [-1]) for x in by_run))
+
+
+def _se(link: Sounded, num_streams: NumStreams, overhead: float) -> Tensor:
+    (h, estimate, snr), _ = precoded(link, num_streams)
+    return metrics.spectral_efficiency(
+        h, estimate.h_hat, snr, overhead=overhead, error_covariance=estimate.rx_covariance
+    )
 
 
 def _sounded_columns(beams: Beams, active: Tensor, num_tx_ant: int) -> Tensor:

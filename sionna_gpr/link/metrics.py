@@ -89,6 +89,18 @@ def sinr(
     >>> sinr(h, h, 6.0).numpy().round(3).tolist()
     [3.0, 3.0]
     """
+    return dual_sinrs(h, h_hat, snr, error_covariance)[0]
+
+
+def dual_sinrs(
+    h: Tensor, h_hat: Tensor, snr: float | Tensor, error_covariance: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each stream's SINR on the link `h`, and on the reverse link ``h^T``.
+
+    The LMMSE filter's rows, at unit norm, are the reverse link's regularised zero-forcing precoder.
+    So both links have the gains ``|(G h)_kj|^2 / ||G_k||^2``. A stream's interference is its row's
+    sum on the first link, and its column's on the second.
+    """
     real = xp.real_dtype(xp.asarray(h).dtype)
     # Channels of low rank need double precision at high SNR.
     h, h_hat = _checked_pair(h, h_hat, xp.complex128)
@@ -100,10 +112,11 @@ def sinr(
         check_alignment("error_covariance", error.shape[:-2], "h_hat", h_hat.shape[:-2])
         s = s + xp.astype(loaded(error), xp.complex128)
     g = lmmse_matrix(h_hat, s, precision="double")
-    gains = abs2(g @ h)  # [..., stream detected, stream sent]
+    gains = xp.divide_no_nan(abs2(g @ h), xp.sum(abs2(g), axis=-1, keepdims=True))
     signal = xp.diagonal(gains)
-    interference = xp.sum(xp.with_diagonal(gains, 0 * signal), axis=-1)
-    return xp.astype(xp.divide_no_nan(signal, interference + no * xp.sum(abs2(g), -1)), real)
+    leaks = xp.with_diagonal(gains, 0 * signal)
+    forward, reverse = (xp.divide_no_nan(signal, xp.sum(leaks, axis=k) + no) for k in (-1, -2))
+    return xp.astype(forward, real), xp.astype(reverse, real)
 
 
 @xp.entry_point
@@ -194,11 +207,52 @@ def beamforming_se(
     3.0
     """
     h, h_hat = _checked_pair(h, h_hat)
-    size, count = h.shape[-1], whole_number("num_beams", num_beams, 1, min(h.shape[-2:]))
-    gram = xp.reshape(xp.matmul(h_hat, h_hat, adjoint_a=True), [-1, size, size])
-    gram = xp.where_batch(all_finite(gram), gram, 0.0)  # a NaN stays in its block
-    beams = xp.reshape_leading(leading_eigenvectors(gram, count), h_hat, 2, [size, count])
+    beams = strongest_directions(h_hat, whole_number("num_beams", num_beams, 1, min(h.shape[-2:])))
     return spectral_efficiency(xp.matmul(h, beams), xp.matmul(h_hat, beams), snr, overhead=overhead)
+
+
+@xp.entry_point
+def sum_se(h: Tensor, h_hat: Tensor, snr: float | Tensor, *, overhead: float = 0.0) -> Tensor:
+    """The downlink's sum spectral efficiency, with regularised zero forcing from uplink estimates.
+
+    The downlink is ``h^T``. Each user's antenna gets a stream, and takes the others for noise. With
+    ``no = streams / snr``, and each column of the precoder ``W`` scaled to unit norm::
+
+        W = conj(h_hat) (h_hat^T conj(h_hat) + no I)^-1
+        sinr_k = |(h^T W)_kk|^2 / (sum_{j != k} |(h^T W)_kj|^2 + no)
+
+    Parameters
+    ----------
+    h, h_hat : [..., base station's antennas, streams], complex
+        The true uplink, with a column for each antenna of each user, and its estimate.
+    snr : float, or a tensor over the first axes of `h`
+        The base station's total power, which the streams share equally, over the noise; linear.
+    overhead : float
+        The fraction of the channel uses that pilots take.
+
+    Returns
+    -------
+    se : [...], float
+        ``(1 - overhead) sum_k log2(1 + sinr_k)``, in bit/s/Hz.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sionna_gpr.link import sum_se
+    >>> h = np.eye(2, dtype=np.complex64)
+    >>> round(float(sum_se(h, h, 6.0)), 3)
+    4.0
+    """
+    return (1 - overhead) * xp.sum(xp.log1p(dual_sinrs(h, h_hat, snr)[1]), axis=-1) / np.log(2)
+
+
+def strongest_directions(h: Tensor, count: int) -> Tensor:
+    """The `count` strongest right singular vectors, ``[..., num_tx_ant, count]``."""
+    size, precise = h.shape[-1], xp.astype(h, xp.complex128)  # h^H h squares the condition number
+    gram = xp.reshape(xp.matmul(precise, precise, adjoint_a=True), [-1, size, size])
+    gram = xp.where_batch(all_finite(gram), gram, 0.0)  # a NaN stays in its block
+    vectors = xp.astype(leading_eigenvectors(gram, count), h.dtype)
+    return xp.reshape_leading(vectors, h, 2, [size, count])
 
 
 def _checked_pair(h: Tensor, h_hat: Tensor, dtype: DType | None = None) -> tuple[Tensor, Tensor]:

@@ -1,12 +1,13 @@
 """A narrowband link from channel to spectral efficiency, in one graph.
 
 `MIMOLink` checks its input and draws the channels. `estimation` sounds and estimates them,
-`measurement` scores the estimates, and `uncoded` detects data with them.
+`streams` precodes from the estimates, `measurement` scores them, and `uncoded` detects data.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -17,15 +18,15 @@ from sionna.phy.utils import ebnodb2no
 
 from .._checks import flag, one_of, whole_number
 from ..gp.beams import ANTENNAS, Beams
-from ..numerics import Tensor, abs2, phy, rearrange, xp
+from ..numerics import Tensor, phy, rearrange, scaled, xp
 from ..numerics.shapes import fits, per_block
 from ..pilots.front_end import FrontEnd
 from ..pilots.training import SubsetSounding
-from .estimation import Estimate as _Estimate
-from .estimation import estimate_at_once, track
+from .estimation import Sounded, estimate_at_once, pilot_schedule_shape, track
 from .measurement import Measurement, measure_blocks
 from .seeding import seeded
 from .sources import draw_matrices, matrix_source
+from .streams import NumStreams, checked_streams, precoded
 from .uncoded import Transmission, detect
 
 __all__ = ["MIMOLink", "Measurement", "Transmission"]  # users' pickles look for all three here
@@ -50,6 +51,10 @@ class MIMOLink(phy.Block):
     estimator : layer, or "perfect"
         Anything called as ``estimator(z, no)`` with an attribute `active`, or a tracker.
         "perfect" knows the true channel, and sends no pilots.
+    num_streams : int or "best", optional
+        Streams leave along the estimate's strongest right singular vectors, and share the power
+        equally. "best" chooses their number for each block, from the estimate and its `err_var`.
+        By default, as in the paper, every antenna sends a stream and nothing is precoded.
     coherence_length : int
         Channel uses of a block, its pilots included.
     pilot_length : int, optional
@@ -75,7 +80,7 @@ class MIMOLink(phy.Block):
     num_bits_per_symbol : int
         The bits of each QAM symbol.
     num_data_symbols : int
-        The symbols that each antenna sends in a block, in `transmit` and in a call.
+        The symbols of each stream in a block, in `transmit` and in a call.
     use_error_covariance : bool
         Whether the LMMSE filter adds the estimate's error covariance to that of the noise. It is
         the posterior's ``rx_covariance()``, or for an estimator without a posterior, the diagonal
@@ -88,13 +93,14 @@ class MIMOLink(phy.Block):
     batch_size : int
         The number of runs.
     ebno_db : float or tensor
-        Eb/N0 in dB, of each stream.
+        Eb/N0 in dB, of each stream. With "best", the power is that of all possible streams.
 
     Output
     ------
-    b : [blocks, num_tx_ant, num_data_symbols * num_bits_per_symbol], float
-        The bits that were sent, where ``blocks = batch_size * num_blocks``.
-    b_hat : [blocks, num_tx_ant, num_data_symbols * num_bits_per_symbol], float
+    b : [blocks, streams, num_data_symbols * num_bits_per_symbol], float
+        The bits that were sent, where ``blocks = batch_size * num_blocks``. With "best", there is
+        a row for each antenna of the smaller array, and a block with fewer streams repeats them.
+    b_hat : [blocks, streams, num_data_symbols * num_bits_per_symbol], float
         The hard decisions on those bits.
 
     Examples
@@ -108,12 +114,14 @@ class MIMOLink(phy.Block):
     """
 
     _beams = ANTENNAS  # also of a link with perfect knowledge, or one that was pickled without it
+    _num_streams: NumStreams = None  # likewise
 
     def __init__(
         self,
         channel: Callable[..., Any],
         estimator: Any,
         *,
+        num_streams: NumStreams = None,
         coherence_length: int = 100,
         pilot_length: int | None = None,
         pilot_power: float = 1.0,
@@ -141,12 +149,13 @@ class MIMOLink(phy.Block):
             raise ValueError("`num_blocks` is for a tracker; a pool's length is its schedule's.")
 
         self.num_blocks, self.overhead, self.training_energy = 1, 0.0, 0.0
+        if num_streams is not None:
+            self._num_streams = checked_streams(num_streams, *self._channel_size())
         if isinstance(estimator, str):
             one_of("estimator", estimator, "perfect")
         else:
-            self.num_blocks, num_active = self._pilot_schedule_shape(num_blocks)
-            with seeded(0):
-                num_tx_ant = self._draw(xp.asarray(1), num_blocks=1).shape[-1]
+            self.num_blocks, num_active = pilot_schedule_shape(estimator, num_blocks)
+            _, num_tx_ant = self._channel_size()
             front = _front_end(estimator, codebook=codebook, combiner=combiner)
             if num_active > num_tx_ant and front["codebook"] is None:
                 raise ValueError(
@@ -159,7 +168,11 @@ class MIMOLink(phy.Block):
                 precision=self.precision, **front,
             )  # fmt: skip
             pilots = self._sounding.transmitter
-            length = whole_number("coherence_length", coherence_length, pilots.pilot_length)
+            if (length := whole_number("coherence_length", coherence_length)) < pilots.pilot_length:
+                raise ValueError(
+                    f"The pilots take {pilots.pilot_length} channel uses, but `coherence_length` "
+                    f"is {length}. Raise it, or send fewer pilots."
+                )
             self.overhead, self.training_energy = pilots.pilot_length / length, pilots.energy
 
         qam = {"constellation_type": "qam", "num_bits_per_symbol": self._bits}
@@ -172,17 +185,10 @@ class MIMOLink(phy.Block):
             "lmmse", "bit", "maxlog", **qam, hard_out=True, precision="double"
         )
 
-    def _pilot_schedule_shape(self, num_blocks: int | None) -> tuple[int, int]:
-        """The number of blocks in a run, and the number of antennas that sound in each."""
-        if self._tracks:
-            blocks = 64 if num_blocks is None else whole_number("num_blocks", num_blocks)
-            return blocks, self._estimator.num_active
-        if not hasattr(self._estimator, "active"):
-            raise TypeError(
-                "`estimator` needs an attribute `active`: the antennas it wants sounded."
-            )
-        blocks, num_active = np.atleast_2d(xp.to_numpy(self._estimator.active)).shape
-        return blocks, num_active
+    def _channel_size(self) -> tuple[int, int]:
+        with seeded(0):
+            num_rx_ant, num_tx_ant = self._draw(xp.asarray(1), num_blocks=1).shape[-2:]
+        return num_rx_ant, num_tx_ant
 
     def _draw(self, batch_size: int | Tensor, num_blocks: int | None = None) -> Tensor:
         """New channels, ``[runs, num_blocks, num_rx_ant, num_tx_ant]``."""
@@ -197,19 +203,18 @@ class MIMOLink(phy.Block):
         """The linear SNR, as a number or ``[runs, num_blocks]``."""
         return _for_each_block(10 ** (xp.astype(snr_db, self.rdtype) / 10), h, "snr_db")
 
-    def _estimate(self, h: Tensor, snr: Tensor, state: Any = None) -> _Estimate:
+    def _estimate(self, h: Tensor, snr: Tensor, state: Any = None) -> Sounded:
         """Sound and estimate ``h [runs, num_blocks, num_rx_ant, num_tx_ant]``."""
         if isinstance(self._estimator, str):  # "perfect"
-            return _Estimate(
-                h_hat=h, err_var=xp.zeros_like(abs2(h)), active=xp.zeros([0], xp.int32)
-            )
-        estimator, sounding, pilots = self._estimator, self._sounding, self._sounding.transmitter
+            return Sounded.perfectly(h, snr)
+        pilots = self._sounding.transmitter
         no = pilots.pilot_power / snr
         # Correlating with the pilots divides the noise by pilot_power * pilot_length.
         no = no * (pilots.pilot_length if self._snr_definition == "observation" else 1)
-        if self._tracks:
-            return track(estimator, sounding, h, no, state=state, with_covariance=self._uses_error)
-        return estimate_at_once(estimator, sounding, h, no, with_covariance=self._uses_error)
+        method = partial(track, state=state) if self._tracks else estimate_at_once
+        found = method(self._estimator, self._sounding, h, no, with_covariance=self._uses_error)
+        h_hat, err_var = (xp.ensure_shape(x, h.shape) for x in (found.h_hat, found.err_var))
+        return Sounded(h, found._replace(h_hat=h_hat, err_var=err_var), snr)
 
     @xp.entry_point
     def measure(self, batch_size: int | Tensor, snr_db: float | Tensor) -> Measurement:
@@ -251,13 +256,14 @@ class MIMOLink(phy.Block):
         state : a tracker's state, or None
             The state after the last block. It is None for any other estimator.
         """
-        return self._evaluate(h, snr_db, state)
+        sounded = self._sound(h, snr_db, state)
+        return self._measure(sounded), sounded.estimate.state
 
     @xp.entry_point
-    def _evaluate(
-        self, h: Tensor, snr_db: float | Tensor, state: Any, count: int | None = None
-    ) -> tuple[Measurement, Any]:
-        """Sound all blocks, and measure the first `count` of each run."""
+    def _sound(
+        self, h: Tensor, snr_db: float | Tensor, state: Any = None, count: int | None = None
+    ) -> Sounded:
+        """Sound all blocks, and keep the first `count` of each run."""
         h = xp.astype(h, self.cdtype)
         pooled = self.num_blocks > 1 and not self._tracks
         if h.ndim != 4 or (pooled and h.shape[1] != self.num_blocks):
@@ -265,19 +271,19 @@ class MIMOLink(phy.Block):
             raise ValueError(
                 f"`h` must be [runs, {blocks}, num_rx_ant, num_tx_ant], but is {list(h.shape)}."
             )
-        snr = self._snr(snr_db, h)
-        estimate = self._estimate(h, snr, state)
-        if count is not None and count < h.shape[1]:
-            h, estimate = h[:, :count], estimate.first(count)
-            snr = snr[:, :count] if snr.ndim else snr
-        measurement = measure_blocks(
-            h, estimate, snr, beams=self._beams, overhead=self.overhead, num_beams=self._num_beams
-        )
-        return measurement, estimate.state
+        h, estimate, snr = sounded = self._estimate(h, self._snr(snr_db, h), state)
+        if count is None or count >= h.shape[1]:
+            return sounded
+        return Sounded(h[:, :count], estimate.first(count), snr[:, :count] if snr.ndim else snr)
+
+    @xp.entry_point
+    def _measure(self, sounded: Sounded) -> Measurement:
+        counts: Any = {"num_streams": self._num_streams, "num_beams": self._num_beams}
+        return measure_blocks(sounded, beams=self._beams, overhead=self.overhead, **counts)
 
     @xp.entry_point
     def transmit(self, batch_size: int | Tensor, snr_db: float | Tensor) -> Transmission:
-        """Send QAM symbols from every antenna over new blocks, and detect them.
+        """Send QAM symbols on every stream over new blocks, and detect them.
 
         Parameters
         ----------
@@ -292,32 +298,43 @@ class MIMOLink(phy.Block):
             Each field's first axis has the length ``batch_size * num_blocks``.
         """
         h = self._draw(batch_size)
-        return self._transmit(h, self._snr(snr_db, h))
+        return self._transmit(h, self._snr(snr_db, h))[0]
 
-    def _transmit(self, h: Tensor, snr: Tensor) -> Transmission:
-        num_rx_ant, num_tx_ant = h.shape[2:]
-        estimate = self._estimate(h, snr)
-        h = xp.reshape(h, [-1, 1, num_rx_ant, num_tx_ant])  # one for all symbols of a block
-        b = self._source([xp.shape(h)[0], num_tx_ant, self._num_data_symbols * self._bits])
+    def _transmit(self, h: Tensor, snr: Tensor) -> tuple[Transmission, Tensor]:
+        """The transmission, and whether each stream is sent, ``[blocks, streams]``."""
+        (h, estimate, _), used = precoded(self._estimate(h, snr), self._num_streams)
+        num_rx_ant, streams = h.shape[2:]
+        h = xp.reshape(h, [-1, 1, num_rx_ant, streams])  # one for all symbols of a block
+        used = xp.reshape(used, [-1, streams])
+        b = self._source([xp.shape(h)[0], streams, self._num_data_symbols * self._bits])
         x = xp.matrix_transpose(self._mapper(b))
         snr = xp.reshape(snr, [-1])
-        no = num_tx_ant / snr  # each stream has unit power, and the SNR is that of all together
+        no = streams / snr  # each stream has unit power, and the SNR is that of all together
         y = self._noise(self._propagate(x, h), no)
         detected = detect(self._detector, y, estimate, h=h, snr=snr, no=no)
-        return Transmission(
-            b=b,
-            b_hat=xp.astype(xp.reshape(detected.b_hat, xp.shape(b)), b.dtype),
-            x=x,
-            x_hat=xp.astype(detected.x_hat, self.cdtype),
-            sinr=detected.sinr,
+        b_hat = xp.astype(xp.reshape(detected.b_hat, xp.shape(b)), b.dtype)
+        sent = Transmission(
+            b=b * used[..., None],
+            b_hat=b_hat * used[..., None],
+            x=scaled(x, used[:, None]),
+            x_hat=scaled(xp.astype(detected.x_hat, self.cdtype), used[:, None]),
+            sinr=detected.sinr * used,
         )
+        return sent, used
 
     @xp.entry_point
     def call(self, batch_size: int | Tensor, ebno_db: float | Tensor) -> tuple[Tensor, Tensor]:
-        h = self._draw(batch_size)
+        h, chooses = self._draw(batch_size), self._num_streams == "best"
+        streams = min(h.shape[-2:]) if chooses else self._num_streams or h.shape[-1]
         no = ebnodb2no(ebno_db, self._bits, 1.0, precision=self.precision)
-        sent = self._transmit(h, _for_each_block(h.shape[-1] / no, h, "ebno_db"))
-        return sent.b, sent.b_hat
+        sent, used = self._transmit(h, _for_each_block(streams / no, h, "ebno_db"))
+        if not chooses:
+            return sent.b, sent.b_hat
+        # Rows of zeros would dilute the bit error rate, so the streams that were sent fill them.
+        # Each block begins with another one, so that none is repeated more often on average.
+        in_turn = xp.arange(xp.shape(used)[0])[:, None] + xp.arange(streams)
+        rows = in_turn % xp.astype(xp.sum(used, axis=-1, keepdims=True), in_turn.dtype)
+        return xp.take_each(sent.b, rows, axis=1), xp.take_each(sent.b_hat, rows, axis=1)
 
 
 def _front_end(estimator: Any, **given: Any) -> dict[str, Any]:

@@ -6,20 +6,19 @@ import numpy as np
 from sionna.phy.channel import ChannelModel
 from sionna.phy.utils import complex_normal
 
-from .._checks import one_of, whole_number
+from .._checks import one_of, positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.clusters import Clusters
 from ..numerics import Tensor, abs2, phy, xp
 
 # Each pair is (azimuth, elevation).
 _SECTORS_DEG = {"narrow": (20.0, 10.0), "wide": (60.0, 30.0)}
-_RAY_SPREAD_DEG = (10.0, 7.0)
+_ELEVATION_OVER_AZIMUTH_SPREAD = 0.7  # the paper has 7 and 10 degrees
 
 
 class SalehValenzuela(ChannelModel):
     """A few clusters of rays with Rayleigh gains, at new angles in every draw, at unit power.
 
-    Rays scatter around their cluster's centre by 10 degrees rms in azimuth and 7 in elevation.
     Elements are isotropic, each pair of polarisations fades on its own, and all rays have zero
     delay and Doppler. It is a Sionna ``ChannelModel``, and called like any other; `draw` gives
     matrices and their rays instead.
@@ -35,6 +34,9 @@ class SalehValenzuela(ChannelModel):
         The number of clusters.
     num_rays : int
         The number of rays in each cluster.
+    angular_spread_deg : float
+        How far rays scatter around their cluster's centre in azimuth, rms. In elevation, they
+        scatter 0.7 times as far.
     precision : "single" or "double", optional
         By default ``sionna.phy.config.precision``.
 
@@ -62,6 +64,8 @@ class SalehValenzuela(ChannelModel):
     (5, 8, 4)
     """
 
+    _spread_deg = 10.0  # of a model that was pickled without one
+
     def __init__(
         self,
         rx_array: ArrayLike,
@@ -70,6 +74,7 @@ class SalehValenzuela(ChannelModel):
         sector: str = "narrow",
         num_clusters: int = 3,
         num_rays: int = 2,
+        angular_spread_deg: float = 10.0,
         precision: str | None = None,
     ) -> None:
         super().__init__(precision=precision)
@@ -79,12 +84,16 @@ class SalehValenzuela(ChannelModel):
             whole_number("num_clusters", num_clusters),
             whole_number("num_rays", num_rays),
         )
+        if angular_spread_deg != 0:
+            angular_spread_deg = positive_number("angular_spread_deg", angular_spread_deg)
+        self._spread_deg = angular_spread_deg
 
     def _rays(self, batch_size: int | Tensor) -> tuple[Tensor, Clusters]:
         """Each ray's matrix ``[batch_size, rays, num_rx_ant, num_tx_ant]``, and its parameters."""
         clusters, rays = self._counts
         total, real = clusters * rays, xp.real_dtype(self.cdtype)
-        sector, spread = (xp.asarray(x, real) for x in (self._sector, _RAY_SPREAD_DEG))
+        spreads = self._spread_deg * np.array([1, _ELEVATION_OVER_AZIMUTH_SPREAD])
+        sector, spread = (xp.asarray(x, real) for x in (self._sector, spreads))
         # The axes are [rx or tx, batch_size, cluster, ray, azimuth or elevation].
         centres = phy.uniform([2, batch_size, clusters, 1, 2], real) * sector
         offsets = phy.normal([2, batch_size, clusters, rays, 2], real) * spread

@@ -16,17 +16,20 @@ from .uncertainty import loaded
 class Transmission(NamedTuple):
     """The data that `MIMOLink.transmit` sent over each block, and what was detected.
 
+    With ``num_streams="best"``, `streams` counts the smaller array's antennas, and every field is
+    zero on the streams that a block leaves unused.
+
     Parameters
     ----------
-    b : [blocks, num_tx_ant, num_data_symbols * num_bits_per_symbol], float
+    b : [blocks, streams, num_data_symbols * num_bits_per_symbol], float
         The bits that were sent.
-    b_hat : [blocks, num_tx_ant, num_data_symbols * num_bits_per_symbol], float
+    b_hat : [blocks, streams, num_data_symbols * num_bits_per_symbol], float
         The hard decisions on those bits.
-    x : [blocks, num_data_symbols, num_tx_ant], complex
+    x : [blocks, num_data_symbols, streams], complex
         The QAM symbols that were sent.
-    x_hat : [blocks, num_data_symbols, num_tx_ant], complex
+    x_hat : [blocks, num_data_symbols, streams], complex
         The symbols after the LMMSE equaliser.
-    sinr : [blocks, num_tx_ant], float
+    sinr : [blocks, streams], float
         Each stream's linear SINR, from the formula of `sinr` and not from the symbols.
 
     Examples
@@ -48,7 +51,7 @@ class Transmission(NamedTuple):
 class Detection(NamedTuple):
     """The receiver's part of a `Transmission`."""
 
-    b_hat: Tensor  # [blocks, num_tx_ant, num_data_symbols, num_bits_per_symbol]
+    b_hat: Tensor  # [blocks, streams, num_data_symbols, num_bits_per_symbol]
     x_hat: Tensor  # in double precision
     sinr: Tensor
 
@@ -59,13 +62,13 @@ def detect(
     """Detect ``y [blocks, num_data_symbols, num_rx_ant]`` with the LMMSE filter of the `estimate`.
 
     The filter takes ``S = no I + E[e e^H]`` for the noise's covariance, with the second term only
-    if the estimate has one. The true ``h [blocks, 1, num_rx_ant, num_tx_ant]`` and `snr` serve
+    if the estimate has one. The true ``h [blocks, 1, num_rx_ant, streams]`` and `snr` serve
     only for the SINR. `snr` and `no` are ``[blocks]`` or ``[1]``.
     """
-    num_rx_ant, num_tx_ant = h.shape[2:]
+    num_rx_ant, streams = h.shape[2:]
     h_hat, _ = equalizable(
-        xp.reshape(estimate.h_hat, [-1, num_rx_ant, num_tx_ant]),
-        xp.reshape(estimate.err_var, [-1, num_rx_ant, num_tx_ant]),
+        xp.reshape(estimate.h_hat, [-1, num_rx_ant, streams]),
+        xp.reshape(estimate.err_var, [-1, num_rx_ant, streams]),
     )
     h_hat = h_hat[:, None]  # one channel for all symbols of a block
     s = as_complex(no[:, None, None, None] * xp.eye(num_rx_ant, xp.real_dtype(h.dtype)))

@@ -1,4 +1,4 @@
-"""A study as a list of points, each of which can be computed anywhere and in any order."""
+"""A scenario, joined with the user's own channels and estimators."""
 
 from __future__ import annotations
 
@@ -8,47 +8,16 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from .._errors import StudyError
+from .points import Point, points_of
 from .recorded import file_blocks
 from .scenario.catalog import offered
 from .scenario.loading import Source, check_scenario, load_scenario
 from .scenario.schema import CHANNELS, Channel, Estimator, Scenario, canonical
+from .scenario.sweeps import variants
 
 Factories = Mapping[str, Callable[..., Any]]
 Report = Callable[[float], None]  # is called with the fraction of a point that is done
-
-
-@dataclass(frozen=True)
-class Point:
-    """One estimator at one pilot budget on one channel at one SNR: the unit of work and saving."""
-
-    channel: Channel  # at one speed
-    estimator: Estimator
-    num_active: int
-    snr_db: float
-    pilot_share: float  # in OFDM, each antenna's pilots over those of the Kronecker pattern
-    varies_speed: bool = False
-
-    def require_finite(self, values: Iterable[np.ndarray]) -> None:
-        if not all(np.isfinite(x).all() for x in values):
-            raise StudyError(
-                f"'{self.estimator.title}' on '{self.channel.title}' at {self.snr_db} dB gave NaN "
-                "or infinity. Check that estimator and channel on their own."
-            )
-
-    def row(self) -> dict[str, Any]:
-        """The columns that say which point a row is."""
-        return {
-            "channel": self.channel.title,
-            "estimator": self.estimator.name,
-            "label": self.estimator.title,
-            "placement": self.estimator.effective_placement if self.num_active else "none",
-            "num_active": self.num_active,
-            "snr_db": self.snr_db,
-            **({"speed_m_per_s": self.channel.speeds[0]} if self.varies_speed else {}),
-        }
 
 
 @dataclass(frozen=True)
@@ -66,7 +35,7 @@ class Plan:
         channels = _checked_factories(channels or {}, CHANNELS, "channel")
         reserved = [name for name, method in offered(scenario.kind).items() if method.reserved]
         estimators = _checked_factories(estimators or {}, reserved, "estimator")
-        num_tx_ant = scenario.tx_array.num_ant
+        num_tx_ant = min(array.num_ant for array in variants(scenario.tx_array))
         budgets = {n for e in scenario.estimators for n in e.budgets(num_tx_ant) if n}
         num_active = sorted(budgets) or [num_tx_ant]
         models, names = [c.model for c in scenario.channels], [e.name for e in scenario.estimators]
@@ -84,24 +53,7 @@ class Plan:
         return cls(scenario, channels, estimators)
 
     def points(self) -> list[Point]:
-        """Every point, in an order that reuses each channel's draws and each estimator's graph."""
-        scenario = self.scenario
-        return [
-            Point(
-                channel=channel,
-                estimator=estimator,
-                num_active=num_active,
-                snr_db=snr_db,
-                pilot_share=pilot_share,
-                varies_speed=scenario.varies_speed,
-            )
-            for listed in scenario.channels
-            for channel in (listed.model_copy(update={"speed_m_per_s": x}) for x in listed.speeds)
-            for estimator in scenario.estimators
-            for num_active in estimator.budgets(scenario.tx_array.num_ant)
-            for pilot_share in estimator.pilot_shares
-            for snr_db in scenario.snr_db
-        ]
+        return points_of(self.scenario)
 
     def uses_user_code(self, point: Point) -> bool:
         """Whether the point's channel or estimator is the user's."""
@@ -111,7 +63,8 @@ class Plan:
         """Identify each data file by its digest, and the user's code by its name."""
         fingerprints = {}
         for channel in (c for c in self.scenario.channels if c.model == "file"):
-            file_blocks(self.scenario, channel)  # a bad file is reported before any work is done
+            for study in _file_readings(self.scenario):
+                file_blocks(study, channel)  # a bad file is reported before any work is done
             with channel.file.open("rb") as file:
                 fingerprints[f"file {channel.title}"] = hashlib.file_digest(
                     file, "sha256"
@@ -119,6 +72,20 @@ class Plan:
         for kind, factories in (("channel", self.channels), ("estimator", self.estimators)):
             fingerprints |= {f"{kind} {name}": "own" for name in factories}
         return fingerprints
+
+
+def _file_readings(scenario: Scenario) -> Iterable[Scenario]:
+    """The scenario's variants that ask different things of a data file."""
+    return {
+        (
+            x.rx_array.num_ant,
+            x.tx_array.num_ant,
+            x.num_blocks,
+            x.num_users,
+            x.training.pool_blocks,
+        ): x
+        for x in variants(scenario)
+    }.values()
 
 
 def _checked_factories(factories: Factories, taken: Collection[str], what: str) -> Factories:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from statistics import fmean
 from typing import Any
 
-from .plan import Point
+from .points import Point
 
 _LINE_SECONDS = 10.0  # between two lines about one point, where a bar cannot be redrawn
 
@@ -117,6 +117,7 @@ def _estimator(point: Point) -> tuple[str, int, float]:
 def _describe(point: Point) -> str:
     pilots = "1 pilot" if point.num_active == 1 else f"{point.num_active} pilots"
     where = "{channel}, {label}, {pilots}, {snr_db:g} dB".format(**point.row(), pilots=pilots)
+    where += "".join(f", {key} {value}" for key, value in point.swept.items() if value is not None)
     return f"{where}, {point.pilot_share:.0%} of the comb" if point.pilot_share < 1 else where
 
 

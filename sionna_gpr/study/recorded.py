@@ -18,8 +18,8 @@ Response = tuple[np.ndarray, ...]  # a and tau, without a batch axis
 _MAX_EMPTY_RESPONSES = 10_000
 
 
-def file_blocks(scenario: Scenario, channel: Channel) -> np.ndarray:
-    """The usable matrices of a channel file, with their antennas in Sionna's order."""
+def file_blocks(scenario: Scenario, channel: Channel, user: int = 0) -> np.ndarray:
+    """A `user`'s share of a file's usable matrices, with their antennas in Sionna's order."""
     rx, tx, path = scenario.rx_array, scenario.tx_array, channel.file
     with ArrayFile.open(path) as file:
         found = read_matrices(file, (rx.num_ant, tx.num_ant), channel.variable, channel.axes)
@@ -28,9 +28,11 @@ def file_blocks(scenario: Scenario, channel: Channel) -> np.ndarray:
     if not usable.any():
         raise StudyError(f"{path} has only zeros, for which NMSE means nothing. Check its data.")
     h = h if usable.all() else h[usable]
-    if scenario.kind == "link" and len(h) < scenario.num_blocks and not channel.repeat:
+    share = len(h) // (scenario.num_users or 1)
+    h, each = h[user * share : (user + 1) * share], " for each user" if scenario.num_users else ""
+    if scenario.kind == "link" and len(h) < (1 if channel.repeat else scenario.num_blocks):
         raise StudyError(
-            f"{path} has {len(h)} blocks, but num_blocks is {scenario.num_blocks}. Lower it, "
+            f"{path} has {len(h)} blocks{each}, but num_blocks is {scenario.num_blocks}. Lower it, "
             "or set repeat = true on the channel to use them again with new noise."
         )
     _require_enough(scenario, h, str(path))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import pandas as pd
 
+from .results import swept_columns
+
 # Each column of the results that is shown, with its heading and its format.
 _COLUMNS = {
     "channel": ("channel", "{}"),
@@ -13,23 +15,34 @@ _COLUMNS = {
     "pilot_share": ("comb", "{:g}"),
     "start": ("start", "{:d}"),
     "likelihood_gap": ("gap nats", "{:.2f}"),
-    "speed_m_per_s": ("m/s", "{:.3g}"),
     "snr_db": ("SNR dB", "{:g}"),
     "nmse_db": ("NMSE dB", "{:.2f}"),
-    "nmse_db_ci": ("+-", "{:.2f}"),
+    "nmse_gain_db": ("gain dB", "{:.2f}"),
     "bler": ("BLER", "{:.3f}"),
     "se": ("SE", "{:.2f}"),
+    "se_gain": ("SE gain", "{:.2f}"),
+    "downlink_se": ("downlink SE", "{:.2f}"),
+    "bits_per_joule": ("bit/J", "{:.3g}"),
     "relative_se": ("rel. SE", "{:.1%}"),
     "error_ratio": ("err/var", "{:.2f}"),
     "ms_per_block": ("ms", "{:.1f}"),
 }
+_WITH_INTERVAL = "nmse_db", "nmse_gain_db", "se", "se_gain", "downlink_se"
 
 
 def summary_table(results: pd.DataFrame) -> str:
-    """The main columns of `results`, as aligned text."""
-    columns = {
-        heading: ["-" if pd.isna(value) else form.format(value) for value in results[name]]
-        for name, (heading, form) in _COLUMNS.items()
-        if name in results and (name != "channel" or results[name].nunique() > 1)
-    }
-    return str(pd.DataFrame(columns).to_string(index=False))
+    """The swept and the main columns of `results`, as aligned text."""
+    shown = [
+        (key, "m/s" if key == "speed_m_per_s" else key, "{}") for key in swept_columns(results)
+    ]
+    for name, (heading, form) in _COLUMNS.items():
+        if name in results and (name != "channel" or results[name].nunique() > 1):
+            shown.append((name, heading, form))
+            if name in _WITH_INTERVAL and f"{name}_ci" in results:
+                shown.append((f"{name}_ci", "+-", form))
+    cells = [
+        ["-" if pd.isna(value) else form.format(value) for value in results[name]]
+        for name, _, form in shown
+    ]
+    table = pd.DataFrame(cells, index=[heading for _, heading, _ in shown]).T
+    return str(table.to_string(index=False))

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import sys
 import uuid
-from collections.abc import Generator
+import warnings
+from collections.abc import Generator, Iterable
 from concurrent.futures import CancelledError
 from contextlib import closing
 from functools import partial
@@ -14,10 +15,13 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import StudyError
 from ..numerics.framework import start_quietly
-from .plan import Factories, Plan, Point
+from .plan import Factories, Plan
+from .points import Point
 from .progress import Progress
+from .results import load_results, write_table
 from .scenario.loading import Source
-from .store import ESSENTIAL_LIBRARIES, Store, library_versions, load_results
+from .scenario.schema import Scenario
+from .store import ESSENTIAL_LIBRARIES, Store, library_versions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,7 +46,8 @@ def run_study(
     scenario : str, path, dict or Scenario
         A TOML file, the name of a shipped scenario, or anything else that `load_scenario` takes.
     out : str or path
-        The folder of the results. Points that it already holds are not computed again.
+        The folder of the results. Points that it already holds are not computed again, so a study
+        can grow by more values, estimators or channels.
     estimators : dict, optional
         Your own, by name. Each is built as ``factory(rx_array, tx_array, active)`` and called as
         ``estimator(z, no)``; in an OFDM study, as ``factory(resource_grid, rx_array, tx_array)``
@@ -72,17 +77,15 @@ def run_study(
     [-11.0]
     """
     plan = Plan.of(scenario, channels, estimators)
-    points = plan.points()
-    with_user_code = [k for k, point in enumerate(points) if plan.uses_user_code(point)]
     with Store.open(
         Path(out),
         plan.scenario,
         fingerprints=plan.fingerprints(),
-        num_points=len(points),
-        recompute=[] if reuse_own else with_user_code,
+        recompute=lambda point: not reuse_own and plan.uses_user_code(point),
     ) as store:
-        todo = {index: point for index, point in enumerate(points) if index not in store.finished}
-        meter = Progress(todo, len(points), progress)
+        todo = {file: point for file, point in store.points.items() if file not in store.finished}
+        _warn_of_surplus_streams(todo[file].scenario for file in todo.keys() - store.recomputed)
+        meter = Progress(todo, len(store.points), progress)
         results = (
             _on_cluster(plan, todo, scheduler) if scheduler else _in_process(plan, todo, meter)
         )
@@ -93,12 +96,25 @@ def run_study(
                     meter.finished(index)
         finally:
             if store.finished:
-                store.write_table()
+                write_table(table := load_results(out), Path(out))
         from .plots.figures import save_figures
 
-        table = load_results(out)
         save_figures(table, Path(out))
         return table
+
+
+def _warn_of_surplus_streams(scenarios: Iterable[Scenario]) -> None:
+    for scenario in scenarios:
+        num_rx_ant, streams = scenario.rx_array.num_ant, scenario.tx_array.num_ant
+        precodes = scenario.num_streams or scenario.num_users
+        if scenario.kind == "link" and not precodes and streams > num_rx_ant:
+            warnings.warn(
+                f"As in the paper, `se` has a stream from each of the {streams} transmit antennas, "
+                f"which {num_rx_ant} receive antennas cannot separate. For the rate that this link "
+                'can carry, set num_streams = "best".',
+                stacklevel=3,
+            )
+            return
 
 
 def _in_process(plan: Plan, todo: dict[int, Point], meter: Progress) -> Finished:

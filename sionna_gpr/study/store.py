@@ -1,37 +1,41 @@
-"""A study's folder: what was asked, every finished point, and the table made from them.
+"""A study's folder: what was asked, and every finished point.
 
-=================  ==========================================================
-``study.json``     format version, scenario, fingerprints and library versions
-``points/N.json``  point number N, written when it is finished
-``results.csv``    all finished points
-``earlier/K/``     the same three, from before the user's own code gave other numbers
-=================  ==========================================================
+=================  ===================================================================
+``study.json``     format version, scenario, each point's N, fingerprints and versions
+``points/N.json``  a point's rows, written when it is finished
+``points/N.npz``   the figures of each of its blocks
+``results.csv``    the rows of all finished points
+``earlier/K/``     the same, from before the user's own code gave other numbers
+=================  ===================================================================
+
+Format 1 had no ``N.npz``, and N was a point's place in the study.
 """
 
 from __future__ import annotations
 
 import json
-import os
 import platform
 import shutil
 import warnings
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
 
 from .. import __version__
 from .._errors import StudyError
 from ..files.atomic import replacing, writing
 from ..numerics.framework import libraries, sionna_version
+from .points import AFTERWARDS, Point, points_of
 from .scenario.schema import Scenario
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ESSENTIAL_LIBRARIES = ("sionna_gpr", "sionna", libraries()[0])  # whose versions decide the numbers
 _ELSEWHERE = "Choose another folder; nothing was changed."
 
@@ -59,17 +63,37 @@ def _read(path: Path, key: str, remedy: str) -> dict[str, Any]:
     return dict(content)
 
 
-def _manifest(folder: Path) -> dict[str, Any]:
+def read_manifest(folder: Path) -> dict[str, Any]:
     manifest = _read(folder / "study.json", "format_version", "Run the study into a new folder.")
-    if manifest["format_version"] != FORMAT_VERSION:
+    if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise StudyError(
             f"{folder} holds results in format {manifest['format_version']}, and this release "
-            f"reads format {FORMAT_VERSION}. Upgrade sionna-gpr."
+            f"reads up to {FORMAT_VERSION}. Upgrade sionna-gpr."
         )
+    if manifest["format_version"] == 1:
+        manifest["files"] = list(range(manifest["num_points"]))
     return manifest
 
 
-def _points(folder: Path) -> dict[int, dict[str, Any]]:
+def stored_points(manifest: dict[str, Any]) -> list[tuple[int, Point]]:
+    """Each point of a stored study, finished or not, after its N."""
+    points = points_of(Scenario.model_validate(manifest["scenario"]))
+    return list(zip(manifest["files"], points, strict=True))
+
+
+def read_blocks(folder: Path, file: int) -> dict[str, np.ndarray]:
+    """The figures of each block of a point, or nothing if they were not kept."""
+    if not (path := folder / f"points/{file}.npz").exists():
+        return {}
+    try:
+        with np.load(path) as arrays:
+            return dict(arrays)
+    except (ValueError, EOFError, BadZipFile) as error:
+        remedy = f"Delete it and {file}.json, and run the study again to redo that point."
+        raise StudyError(f"{path} is damaged. {remedy}") from error
+
+
+def read_points(folder: Path) -> dict[int, dict[str, Any]]:
     files = {int(path.stem): path for path in folder.glob("points/*.json") if path.stem.isdigit()}
     remedy = "Delete it, and run the study again to redo that point."
     return {index: _read(files[index], "rows", remedy) for index in sorted(files)}
@@ -80,7 +104,9 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.points: dict[int, Point] = {}  # by their N
         self.finished: set[int] = set()
+        self.recomputed: set[int] = set()  # those that an earlier run had finished
 
     @classmethod
     @contextmanager
@@ -89,12 +115,11 @@ class Store:
         folder: Path,
         scenario: Scenario,
         fingerprints: dict[str, str],
-        num_points: int,
-        recompute: Collection[int] = (),
+        recompute: Callable[[Point], bool],
     ) -> Iterator[Store]:
-        """Lock and open a new folder, or one that holds the same study.
+        """Lock and open a new folder, or one that holds the same study or a part of it.
 
-        The points in `recompute` count as unfinished, whatever the folder holds.
+        The points to `recompute` count as unfinished, whatever the folder holds.
         """
         from filelock import FileLock, Timeout
 
@@ -105,7 +130,6 @@ class Store:
             "scenario": scenario.model_dump(exclude_unset=True),
             "seed": scenario.seed,
             "fingerprints": fingerprints,
-            "num_points": num_points,
             "versions": library_versions(),
         }
         lock = FileLock(folder / ".lock", timeout=0)
@@ -118,12 +142,15 @@ class Store:
                     f"Another run is writing to {folder}. Wait for it, or choose another folder."
                 ) from None
         try:
-            store, earlier = cls(folder), None
-            if (folder / "study.json").exists():
-                old = _manifest(folder)
-                store.finished = set(_points(folder))  # once: the lock keeps other writers out
-                store._require_same(old, manifest)
-                if outdated := store.finished.intersection(recompute):
+            store, earlier, points = cls(folder), None, points_of(scenario)
+            old = read_manifest(folder) if (folder / "study.json").exists() else None
+            manifest["files"] = _file_numbers(points, fingerprints, old)
+            store.points = dict(zip(manifest["files"], points, strict=True))
+            if old:
+                store.finished = set(read_points(folder))  # once: the lock keeps other writers out
+                store._require_kept(old, manifest)
+                store._require_same_versions(old, manifest)
+                if outdated := {file for file in store.finished if recompute(store.points[file])}:
                     # Numbers from different library versions must not be mixed.
                     if _essential_versions(manifest) != _essential_versions(old):
                         outdated = set(store.finished)
@@ -155,23 +182,24 @@ class Store:
         with writing(target):
             shutil.rmtree(scratch := copies / ".partial", ignore_errors=True)
             (scratch / "points").mkdir(parents=True)
-            names = "study.json", "results.csv", *(f"points/{k}.json" for k in self.finished)
+            names = "study.json", "results.csv", *_point_files(self.finished)
             for name in (name for name in names if (folder / name).exists()):
                 shutil.copyfile(folder / name, scratch / name)
             scratch.rename(target)
-            for name in ("results.csv", *(f"points/{k}.json" for k in indices)):
+            for name in ("results.csv", *_point_files(indices)):
                 (folder / name).unlink(missing_ok=True)
-        self.finished -= indices
+        self.finished, self.recomputed = self.finished - indices, indices
         return target
 
     def _compare_with(self, earlier: Path) -> None:
         """Keep the `earlier` copy only if it holds numbers that this run did not give again."""
 
         def numbers(point: dict[str, Any]) -> list[dict[str, Any]]:
-            return [{k: x for k, x in r.items() if not k.startswith("ms_")} for r in point["rows"]]
+            ignored = "ms_per_block", "ms_per_block_ci", *self.points[min(self.points)].row()
+            return [{k: x for k, x in row.items() if k not in ignored} for row in point["rows"]]
 
-        now = _points(self.folder)
-        if changed := [k for k, x in _points(earlier).items() if numbers(x) != numbers(now[k])]:
+        now = read_points(self.folder)
+        if changed := [k for k, x in read_points(earlier).items() if numbers(x) != numbers(now[k])]:
             warnings.warn(
                 f"Points with your own code were computed again, and {len(changed)} of the "
                 f"study's {len(now)} changed. The results from before are in {earlier}.",
@@ -193,18 +221,21 @@ class Store:
                     f"{self.folder} already has a '{name}' that is not this study's. {_ELSEWHERE}"
                 )
 
-    def _require_same(self, old: dict[str, Any], new: dict[str, Any]) -> None:
-        """Refuse another study's folder, and an unfinished one from other library versions."""
-        done = len(self.finished)
-        if done == 0 and not (self.folder / "results.csv").exists():
+    def _require_kept(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        """Refuse a study that lacks some of the folder's points."""
+        if not self.finished and not (self.folder / "results.csv").exists():
             return  # nothing to lose: a first attempt may have stopped on a mistake
-        before, now = (_study_identity(manifest) for manifest in (old, new))
-        if changed := [key for key in now if before.get(key) != now[key]]:
+        if not (self.finished or set(old["files"])) <= set(new["files"]):
+            before, now = (_study_identity(manifest) for manifest in (old, new))
+            changed = [key for key in now if before[key] != now[key]]
             raise StudyError(
                 f"{self.folder} holds a different study (it differs in: {', '.join(changed)}). "
-                f"{_ELSEWHERE}"
+                f"A study may gain values, estimators and channels, but lose none. {_ELSEWHERE}"
             )
-        if not 0 < done < old["num_points"]:
+
+    def _require_same_versions(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        """Refuse to add points to those of other library versions."""
+        if not self.finished or self.finished.issuperset(new["files"]):
             return
         begun, current = (str(manifest["versions"].get("sionna")) for manifest in (old, new))
         if begun.partition(".")[0] != current.partition(".")[0]:
@@ -216,78 +247,43 @@ class Store:
             begun, current = old["versions"].get(name), new["versions"].get(name)
             if begun != current:
                 raise StudyError(
-                    f"{self.folder} was begun with {name} {begun}, and finishing it with "
+                    f"{self.folder} was begun with {name} {begun}, and adding points with "
                     f"{current} would mix their numbers. {_ELSEWHERE}"
                 )
 
-    def add(self, index: int, point: dict[str, Any]) -> None:
-        _write(self.folder / "points" / f"{index}.json", point)
-        self.finished.add(index)
+    def add(self, file: int, point: dict[str, Any]) -> None:
+        """Save a point. Its rows come last, since they mark it as finished."""
+        if blocks := point.pop("blocks", None):
+            with replacing(self.folder / f"points/{file}.npz") as scratch:
+                np.savez(scratch, **blocks)
+        _write(self.folder / f"points/{file}.json", point)
+        self.finished.add(file)
 
-    def write_table(self) -> None:
-        """Write ``results.csv``, in which a spreadsheet finds no formula."""
 
-        def as_text(cell: Any) -> Any:
-            risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-            return f"'{cell}" if risky else cell
+def _point_files(numbers: set[int]) -> list[str]:
+    return [f"points/{file}.{suffix}" for file in numbers for suffix in ("json", "npz")]
 
-        table = load_results(self.folder).map(as_text)
-        plain = table.to_csv().isascii()  # Excel needs a mark to read anything else as UTF-8
-        with replacing(self.folder / "results.csv") as scratch:
-            table.to_csv(scratch, index=False, encoding="utf-8" if plain else "utf-8-sig")
+
+def _file_numbers(
+    points: list[Point], fingerprints: dict[str, str], old: dict[str, Any] | None
+) -> list[int]:
+    """Each point's N: the one that it has in the `old` manifest, or else a new one."""
+    known = {x.identity(old["fingerprints"]): n for n, x in stored_points(old)} if old else {}
+    numbers = defaultdict(count(max(known.values(), default=-1) + 1).__next__, known)
+    return [numbers[point.identity(fingerprints)] for point in points]
 
 
 def _study_identity(manifest: dict[str, Any]) -> dict[str, Any]:
-    """What decides a study's numbers. A data file counts by its content, not by its place."""
-    scenario = Scenario.model_validate(manifest["scenario"])
-    ignored: Any = dict.fromkeys(("title", "plots", "mathtext"), True)
-    ignored["channels"] = {"__all__": {"path"}}
+    """What decides a study's numbers, by the names that a message gives."""
+    ignored: Any = dict.fromkeys(AFTERWARDS, True) | {"channels": {"__all__": {"path"}}}
     # Version 0.1 stored a digest of the user's code too. No digest sees all that code depends on.
     fingerprints = {
         name: digest if name.startswith("file ") else False
         for name, digest in manifest["fingerprints"].items()
     }
+    scenario = Scenario.model_validate(manifest["scenario"])
     return {**scenario.model_dump(exclude=ignored), "data or code": fingerprints}
 
 
 def _essential_versions(manifest: dict[str, Any]) -> list[str | None]:
     return [manifest["versions"].get(name) for name in ESSENTIAL_LIBRARIES]
-
-
-def load_results(folder: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a study's finished points.
-
-    Parameters
-    ----------
-    folder : str or path
-        The folder that a run wrote, or a file in it. The study need not be complete.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each point, or in a landscape study for each start. Its ``attrs`` holds
-        ``format_version``, ``scenario``, ``seed``, ``versions`` and ``complete``.
-
-    Examples
-    --------
-    >>> from sionna_gpr.study import load_results, run_study
-    >>> scenario = {"channels": {"model": "sv_wide"}, "estimators": {"name": "ls"}}
-    >>> results = run_study(scenario, "results/ls", progress=False)
-    >>> load_results("results/ls").equals(results)
-    True
-    """
-    import pandas as pd
-
-    folder = Path(folder)
-    folder = folder.parent if folder.is_file() else folder
-    if not (folder / "study.json").is_file():
-        raise StudyError(f"{folder} holds no study.json. Give the folder that a run wrote (--out).")
-    manifest, points = _manifest(folder), _points(folder)
-    table = pd.DataFrame([row for point in points.values() for row in point["rows"]])
-    for column in table.columns[table.isna().all()]:
-        table[column] = table[column].astype(float)
-    table.attrs = {key: manifest[key] for key in ("format_version", "scenario", "seed", "versions")}
-    table.attrs["complete"] = len(points) == manifest["num_points"]
-    for point in points.values():
-        table.attrs |= point.get("attrs", {})
-    return table

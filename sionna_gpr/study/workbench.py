@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from ..pilots.placement import hopping_schedule, select_antennas
 from .codebooks import front_end
 from .plan import Plan
 from .recorded import dataset_blocks, dataset_slots, file_blocks
-from .scenario.schema import Array, Channel, Estimator
+from .scenario.schema import Array, Channel, Estimator, Scenario
 
 # Separate random streams, so that no result depends on what else is in the study.
 CHANNEL, NOISE, COVARIANCE, WARM_UP = range(4)
@@ -33,18 +34,21 @@ _CACHE_BYTES = 2**26  # for a channel's first batches, which every point uses ag
 # At least so many tensors of a batch's size exist at once: the channel, its estimate, their errors.
 _COPIES = 4
 _ENTRY_BYTES = 8  # complex64
+_SECTOR_DEG = 120
 
 
 class Workbench:
-    """The arrays, model and draws of one channel of a study.
+    """The arrays, model and draws of one channel of a study, or of one user on it.
 
     Blocks come in numbered batches of `batch_size`. Each batch has its own seed in each random
     stream, so every estimator meets the same channels, wherever and whenever it runs.
     """
 
-    def __init__(self, plan: Plan, channel: Channel, layers: dict[str, Any]) -> None:
+    def __init__(
+        self, plan: Plan, scenario: Scenario, channel: Channel, layers: dict, user: int = 0
+    ) -> None:
         self.layers = layers  # estimators that serve every channel, so that each is traced once
-        self.plan, self.scenario, self.channel = plan, plan.scenario, channel
+        self.plan, self.scenario, self.channel, self._user = plan, scenario, channel, user
         sides = self.scenario.rx_array, self.scenario.tx_array
         # A prediction study's pattern is the base station's. Its terminals hear all directions.
         terminal = "omni" if self.scenario.kind == "prediction" else channel.element_pattern
@@ -57,17 +61,19 @@ class Workbench:
         self.batch_size = self.scenario.training.pool_blocks
         self._coefficients = sides[0].num_ant * sides[1].num_ant
         batch_bytes = _ENTRY_BYTES * self.batch_size * self._coefficients
-        self._cached_batches = max(_CACHE_BYTES // batch_bytes, 1)
+        self._cached_batches = max(_CACHE_BYTES // batch_bytes // (scenario.num_users or 1), 1)
         self._replay: Replay | None = None
         self._batches: dict[int, Tensor] = {}
         self._draw: Callable[[int, int], Tensor] | None = None
         self.drops: Callable[[int], Any] | None = None  # in prediction, maps an index to its users
         self.covariance = lru_cache(maxsize=1)(self._covariance)
+        others = range(1, scenario.num_users or 1) if user == 0 else ()
+        self.other_users = [Workbench(plan, scenario, channel, layers, k) for k in others]
 
     def _array(self, array: Array, pattern: str) -> AntennaArray:
         kind = {"v": "V", "h": "H", "vh": "VH", "cross": "cross"}[array.polarization]
         carrier = self.scenario.carrier_frequency_ghz * 1e9
-        element = "dual" if len(kind) > 1 else "single", kind, pattern
+        element = "dual" if len(kind) > 1 else "single", kind, array.element_pattern or pattern
         return AntennaArray(array.rows, array.cols, *element, carrier, *array.spacings)
 
     def _source(self) -> Any:
@@ -79,8 +85,8 @@ class Workbench:
         family, _, variant = channel.model.partition("_")
         common: dict[str, Any] = {
             "carrier_frequency": self.scenario.carrier_frequency_ghz * 1e9,
-            "direction": channel.direction,
-            "speed": channel.speeds[0],
+            "direction": "uplink" if self.scenario.num_users else channel.direction,
+            "speed": channel.speed_m_per_s,
         }
         if family in ("umi", "uma"):
             return UrbanChannel(family, *self.arrays, **common)
@@ -88,15 +94,18 @@ class Workbench:
             counts: dict[str, Any] = {
                 "num_clusters": channel.num_clusters,
                 "num_rays": channel.num_rays,
+                "angular_spread_deg": channel.angular_spread_deg,
             }
             return NarrowbandChannel(
                 SalehValenzuela(*self.arrays, sector=variant, **counts), mean_power=1.0
             )
+        # CDL has the same angles in every draw, so users are spread evenly over a sector.
+        bearing = _SECTOR_DEG * ((self._user + 0.5) / (self.scenario.num_users or 1) - 0.5)
         return CDLChannel(
             variant.upper(),
             *self.arrays,
             delay_spread=channel.delay_spread_ns * 1e-9,
-            rx_turn_deg=channel.rx_turn_deg,
+            rx_turn_deg=[channel.rx_turn_deg[0] + bearing, *channel.rx_turn_deg[1:]],
             tx_turn_deg=channel.tx_turn_deg,
             **common,
         )
@@ -140,11 +149,12 @@ class Workbench:
         self.require_memory(self.batch_size, "Lower training.pool_blocks, which sets its size.")
         if self.channel.model == "file":
             with warnings.catch_warnings(action="ignore"):  # the plan has warned of this file
-                return self._make_read(file_blocks(self.scenario, self.channel))
+                return self._make_read(file_blocks(self.scenario, self.channel, self._user))
         source = self._source()
         if isinstance(model := _model_of(source), CIRDataset):
             with seeded(self.scenario.seed, CHANNEL):
-                h = dataset_blocks(self.scenario, self.channel, responses(model))
+                own = islice(responses(model), self._user, None, self.scenario.num_users)
+                h = dataset_blocks(self.scenario, self.channel, own)
             return self._make_read(h, getattr(source, "mean_power", None))
         source, period_ms = matrix_source(source), self.scenario.training.block_period_ms
         moving = matrix_source(source, 1e-3 * period_ms) if period_ms else None
@@ -174,7 +184,8 @@ class Workbench:
         if stream == CHANNEL and batch in self._batches:
             return self._batches[batch]
         self._draw = self._draw or self._make_draw()
-        with seeded(self.scenario.seed, stream, batch):
+        user = [self._user] if self._user else []
+        with seeded(self.scenario.seed, stream, batch, *user):
             h = xp.astype(self._draw(batch, stream), self.arrays[0].cdtype)
         wanted = [self.batch_size, *(int(array.num_ant) for array in self.arrays)]
         if list(h.shape) != wanted:

@@ -13,7 +13,8 @@ from .kinds.coded_curve import CodedCurve
 from .kinds.landscape import Landscape
 from .kinds.link_curve import NarrowbandCurve
 from .kinds.prediction_curve import PredictionCurve
-from .plan import Plan, Point, Report
+from .plan import Plan, Report
+from .points import Point
 from .workbench import WARM_UP, Workbench
 
 _KINDS = {
@@ -38,18 +39,25 @@ def evaluate(run: str, plan: Plan, point: Point, report: Report) -> dict[str, An
         return _latest[name][1]
 
     # Sionna's random streams and precision are global, so a process does one point at a time.
-    with seeded(plan.scenario.seed, WARM_UP), warnings.catch_warnings():
-        if not point.estimator.antennas and plan.scenario.tx_array.known_geometry:
+    with seeded(point.scenario.seed, WARM_UP), warnings.catch_warnings():
+        if not point.estimator.antennas and point.scenario.tx_array.known_geometry:
             # The paper's rule aliases, and is used on purpose.
             warnings.simplefilter("ignore", PlacementWarning)
         precision, config.precision = config.precision, "single"
         try:
-            layers = cached("layers", run, dict)
-            bench = cached(
-                "bench", (run, point.channel), lambda: Workbench(plan, point.channel, layers)
+            study = point.scenario
+            built_for: tuple = (
+                study.rx_array,
+                study.tx_array,
+                study.carrier_frequency_ghz,
+                study.seed,
             )
-            key = run, point.channel, point.estimator, point.num_active, point.pilot_share
-            curve = cached("curve", key, lambda: _KINDS[plan.scenario.kind](bench, point))
+            built_for += study.training.pool_blocks, study.prediction
+            layers = cached("layers", (run, built_for), dict)
+            where = run, study, point.channel
+            bench = cached("bench", where, lambda: Workbench(plan, study, point.channel, layers))
+            key = where, point.estimator, point.num_active, point.pilot_share
+            curve = cached("curve", key, lambda: _KINDS[study.kind](bench, point))
             return dict(curve.measure(point, report))
         finally:
             config.precision = precision

@@ -50,10 +50,11 @@ def assert_slopes(function, *inputs):
     [
         link.sinr,
         link.spectral_efficiency,
+        link.sum_se,
         link.beamforming_se,
         partial(link.beamforming_se, num_beams=2),
     ],
-    ids=["sinr", "se", "one beam", "two beams"],
+    ids=["sinr", "se", "sum", "one beam", "two beams"],
 )
 def test_metrics(metric, shape, rng):
     h = noise(rng, 3, max(shape[0], getattr(metric, "keywords", {}).get("num_beams", 1)), shape[1])
@@ -91,3 +92,27 @@ def test_sounding_linear_estimators_and_a_whole_link(kind, rng):
     sounding, whole = gpr.SubsetSounding((2, 2), 3), link.MIMOLink(lambda _: h, estimator)
     assert_slopes(lambda h, no: estimator(*sounding(h, [0, 1, 3], no)), h, [0.1, 0.3])
     assert_slopes(lambda h, snr_db: whole.evaluate(h, snr_db)[0], h[:, None], [10.0, 3.0])
+
+
+@pytest.mark.usefixtures("untraced")
+@pytest.mark.parametrize("num_streams", [2, "best"])
+def test_gradients_pass_through_the_precoder(num_streams, rng):
+    config.precision = "double"
+    estimator, h = baselines.LSEstimator(3, 5, range(5)), noise(rng, 2, 3, 5)
+    whole = link.MIMOLink(
+        lambda _: h, estimator, num_streams=num_streams, use_error_covariance=True
+    )
+    assert_slopes(lambda h, snr_db: whole.evaluate(h, snr_db)[0], h[:, None], [10.0, 0.0])
+
+
+@pytest.mark.usefixtures("untraced")
+def test_gradients_reach_each_users_channel(rng):
+    config.precision = "double"
+
+    def measure(first, second):
+        users = link.MultiUserLink(
+            [lambda _: first, lambda _: second], baselines.LSEstimator(5, 3, range(3)), 2
+        )
+        return users.measure(2, 5.0)
+
+    assert_slopes(measure, *noise(rng, 2, 2, 5, 3))

@@ -336,7 +336,7 @@ def test_results_in_format_1_open_whole(tmp_path):
     pd.testing.assert_frame_equal(table, pd.read_csv(folder / "results.csv"))
     assert (table.attrs["seed"], table.attrs["complete"]) == (7, True)
     assert load_scenario(table.attrs["scenario"]).num_blocks == 40
-    (folder / "study.json").write_text('{"format_version": 2}')
+    (folder / "study.json").write_text('{"format_version": 3}')
     with pytest.raises(StudyError, match="Upgrade"):
         load_results(folder)
 

@@ -14,7 +14,8 @@ from ...link.datasets import Replay
 from ...link.seeding import seeded
 from ...numerics import Tensor, xp
 from ...pilots.subset_pattern import SubsetPilotPattern
-from ..plan import Point, Report
+from ..plan import Report
+from ..points import Point
 from ..statistics import CONFIDENCE, Tally
 from ..workbench import CHANNEL, WARM_UP, Stopwatch, Workbench
 
@@ -47,7 +48,7 @@ class CodedCurve:
         grid.pilot_pattern = SubsetPilotPattern(
             grid, active, ofdm.pilot_symbols, spacing=spacing, tx_array=tx_array
         )
-        self._budget = {"pilot_share": point.pilot_share, "pilot_saving": 1 - len(active) / spacing}
+        self._pilot_saving = 1 - len(active) / spacing
         estimator: Any = spec.name
         if spec.name in bench.plan.estimators:
             estimator = bench.plan.estimators[spec.name](grid, *bench.estimator_arrays)
@@ -74,11 +75,12 @@ class CodedCurve:
             with seeded(scenario.seed, CHANNEL, batch):
                 sent = link.transmit(_BATCH_SIZE, point.snr_db)
                 b, b_hat, nmse, reported = (x[:remaining] for x in sent)
-            point.require_finite(map(xp.to_numpy, (nmse, reported)))
+            nmse, reported = map(xp.to_numpy, (nmse, reported))
+            point.require_finite((nmse, reported))
             # The fraction of each slot's streams that have a bit error.
             bler = xp.to_numpy(b != b_hat).any(axis=-1).mean(axis=(1, 2))
             tally.add(
-                {"nmse": nmse, "reported": reported, "bler": bler, "se": link.peak_se * (1 - bler)}
+                {"nmse": nmse, "err_var": reported, "bler": bler, "se": link.peak_se * (1 - bler)}
             )
             timing.add({"ms": np.array([1e3 * self._stopwatch.seconds / _BATCH_SIZE])})
             report(tally.count / scenario.num_blocks)
@@ -97,15 +99,14 @@ class CodedCurve:
             forward_keyboard_interrupt=True,
         )
         se = tally.mean("se", "se")
-        row = {
-            **point.row(),
-            **self._budget,
+        row: dict[str, Any] = {
+            "pilot_saving": self._pilot_saving,
             "ebno_db": ebno_db,
             "num_blocks": tally.count,
             **tally.decibels("nmse_db", "nmse"),
             **se,
             "relative_se": float(se["se"] or 0) / link.peak_se,
-            **tally.ratio("error_ratio", "nmse", "reported"),
+            **tally.ratio("error_ratio", "nmse", "err_var"),
             **tally.mean("bler", "bler"),
             "ber": float(ber[0]),
             **timing.mean("ms_per_block", "ms"),
@@ -116,4 +117,4 @@ class CodedCurve:
             bounds = binomtest(failed_slots, tally.count).proportion_ci(CONFIDENCE)
             row["bler_ci"] = float(max(abs(bound - row["bler"]) for bound in bounds))
             row["se_ci"] = link.peak_se * row["bler_ci"]
-        return {"rows": [row]}
+        return {"rows": [row], "blocks": tally.blocks()}

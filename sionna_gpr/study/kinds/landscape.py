@@ -10,7 +10,8 @@ from ...arrays import Geometry
 from ...gp.solvers.reference import DenseReference, one_blas_thread
 from ...link.seeding import seeded
 from ...numerics import Tensor, xp
-from ..plan import Point, Report
+from ..plan import Report
+from ..points import Point
 from ..statistics import Tally
 from ..workbench import NOISE, Workbench
 from .link_curve import make_link, summary
@@ -57,7 +58,7 @@ class Landscape:
             with seeded(bench.scenario.seed, NOISE, 0):
                 measured, _ = link.evaluate(h, point.snr_db)
             tally = Tally()
-            tally.add(measured._asdict())
+            tally.add({name: xp.to_numpy(x) for name, x in measured._asdict().items()})
             return {key: x for key, x in summary(tally).items() if not key.endswith("_ci")}
 
         scores()  # only so that the recorder gets the observation
@@ -78,7 +79,7 @@ class Landscape:
                 "iterations": len(run) - 1,
                 "likelihood_gap": peak - log_likelihood,
             }
-            rows.append({**point.row(), **search, **scores()})
+            rows.append(search | scores())
             # Components have no fixed order, so each run is drawn by the one that ends strongest.
             strongest = model.strongest_tx_frequency(theta)
             paths.append([(np.tanh(iterate[strongest]) / 2).tolist() for iterate, _ in run])

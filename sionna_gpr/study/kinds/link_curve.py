@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from ...link import MIMOLink
+from ...link import Measurement, MIMOLink
+from ...link.estimation import Sounded
+from ...link.multi_user import measure_users
 from ...link.seeding import seeded
 from ...link.uncertainty import with_rx_covariance
 from ...numerics import Tensor, xp
 from ..codebooks import front_end
-from ..plan import Point, Report
+from ..plan import Report
+from ..points import Point
 from ..statistics import Tally
-from ..workbench import NOISE, WARM_UP, Stopwatch, Workbench
+from ..workbench import CHANNEL, NOISE, WARM_UP, Stopwatch, Workbench
 
 
 class _BlockByBlock:
@@ -104,8 +108,9 @@ def make_link(bench: Workbench, point: Point, estimator: Any) -> MIMOLink:
     return MIMOLink(
         lambda _: bench.blocks(0),
         estimator,
+        num_streams=bench.scenario.num_streams or (1 if bench.scenario.num_users else None),
         coherence_length=training.coherence_length_symbols,
-        pilot_length=training.pilot_length_symbols,
+        pilot_length=point.pilot_length,
         pilot_power=training.pilot_power_linear,
         snr_definition=training.snr_definition,
         num_beams=bench.scenario.num_beams,
@@ -130,57 +135,74 @@ def summary(tally: Tally) -> dict[str, Any]:
     }
 
 
+class _User:
+    """One transmitter's link, and the state of its tracker if it has one."""
+
+    def __init__(self, bench: Workbench, point: Point) -> None:
+        perfect = point.estimator.method.learns_from == "truth"
+        estimator = None if perfect else _estimator(bench, point)
+        self._bench, self._inner = bench, getattr(estimator, "inner", estimator)
+        self.stopwatch, self.state = Stopwatch(estimator), None
+        self.link = make_link(bench, point, "perfect" if perfect else self.stopwatch)
+
+    def sound(self, batch: int, stream: int, snr_db: float) -> Sounded:
+        h, count = self._bench.blocks(batch, stream), self._bench.num_computed(batch, stream)
+        if isinstance(self._inner, _BlockByBlock):
+            self._inner.num_computed = count
+        self.stopwatch.seconds = 0.0
+        sounded = self.link._sound(h[None], snr_db, self.state, count)
+        self.state = sounded.estimate.state
+        return sounded
+
+
 class NarrowbandCurve:
     """One estimator at one pilot budget on one channel, for any SNR."""
 
     def __init__(self, bench: Workbench, point: Point) -> None:
-        self._bench = bench
-        perfect = point.estimator.method.learns_from == "truth"
-        estimator = None if perfect else _estimator(bench, point)
-        self._stopwatch, self._inner = Stopwatch(estimator), getattr(estimator, "inner", estimator)
-        self._link = make_link(bench, point, "perfect" if perfect else self._stopwatch)
-        self._tracks, self._traced = point.estimator.method.learns_from == "past", False
+        self._bench, self._traced = bench, False
+        self._users = [_User(own, point) for own in (bench, *bench.other_users)]
 
-    def _evaluate(self, h: Tensor, num_computed: int, snr_db: float, state: Any) -> tuple[Any, Any]:
-        if isinstance(self._inner, _BlockByBlock):
-            self._inner.num_computed = num_computed
-        return self._link._evaluate(h[None], snr_db, state, num_computed)
+    def _figures(self, batch: int, snr_db: float) -> dict[str, np.ndarray]:
+        """A batch's `Measurement`. With several users, SEs are sums and the rest are means."""
+        link, scenario = self._users[0].link, self._bench.scenario
+        users = [user.sound(batch, CHANNEL, snr_db) for user in self._users]
+        alone = np.mean([list(map(xp.to_numpy, link._measure(user))) for user in users], axis=0)
+        figures = dict(zip(Measurement._fields, alone, strict=True))
+        if scenario.num_users:
+            streams = int(scenario.num_streams or 1)
+            _, *rates = measure_users(users, num_streams=streams, overhead=link.overhead)
+            names = "se", "downlink_se", "perfect_se", "perfect_downlink_se"
+            figures |= {k: xp.to_numpy(x).sum(axis=1) for k, x in zip(names, rates, strict=True)}
+        return figures
 
     def measure(self, point: Point, report: Report) -> dict[str, Any]:
-        bench, link, scenario = self._bench, self._link, self._bench.scenario
-        state = None
-        if self._tracks or not self._traced:  # unscored: a tracker settles, others are traced
+        bench, scenario = self._bench, self._bench.scenario
+        # An unscored batch, on which a tracker settles and other estimators are traced.
+        if point.estimator.method.learns_from == "past" or not self._traced:
             with seeded(scenario.seed, WARM_UP):
-                h, num_computed = bench.blocks(0, WARM_UP), bench.num_computed(0, WARM_UP)
-                _, state = self._evaluate(h, num_computed, point.snr_db, None)
+                for user in self._users:
+                    user.state = None
+                    user.sound(0, WARM_UP, point.snr_db)
             self._traced = True
 
-        tally, timing = Tally(), Tally()
+        tally, timing = Tally(scenario.blocks_per_sample), Tally()
         for batch, first in enumerate(range(0, scenario.num_blocks, bench.batch_size)):
-            h, num_computed = bench.blocks(batch), bench.num_computed(batch)
-            self._stopwatch.seconds = 0.0
             with seeded(scenario.seed, NOISE, batch):
-                measured, state = self._evaluate(h, num_computed, point.snr_db, state)
-            values = {name: xp.to_numpy(x) for name, x in measured._asdict().items()}
-            point.require_finite(values.values())
-            values = {name: x[: scenario.num_blocks - first] for name, x in values.items()}
-            if scenario.training.block_period_ms:  # only whole links are independent samples
-                values = {name: x.mean(keepdims=True) for name, x in values.items()}
-            tally.add(values)
-            timing.add({"ms": np.array([1e3 * self._stopwatch.seconds / num_computed])})
-            report(min((first + bench.batch_size) / scenario.num_blocks, 1.0))
+                figures = self._figures(batch, point.snr_db)
+            point.require_finite(figures.values())
+            tally.add({name: x[: scenario.num_blocks - first] for name, x in figures.items()})
+            seconds = sum(user.stopwatch.seconds for user in self._users)
+            timing.add({"ms": np.array([1e3 * seconds / bench.num_computed(batch)])})
+            report(tally.count / scenario.num_blocks)
 
         # Savings are relative to full training, in which every antenna sounds.
-        num_tx_ant, training = scenario.tx_array.num_ant, scenario.training
-        full_length = max(training.pilot_length_symbols or num_tx_ant, num_tx_ant)
-        full_energy = num_tx_ant * full_length * training.pilot_power_linear
-        pilot_length = link.overhead * training.coherence_length_symbols
+        num_tx_ant = scenario.tx_array.num_ant
+        full_length = replace(point, num_active=num_tx_ant).pilot_length
         row = {
-            **point.row(),
             **summary(tally),
-            "num_blocks": scenario.num_blocks,
-            "pilot_saving": 1 - pilot_length / full_length,
-            "energy_saving": 1 - link.training_energy / full_energy,
+            **(tally.mean("downlink_se", "downlink_se") if scenario.num_users else {}),
+            "pilot_saving": 1 - point.pilot_length / full_length,
+            "energy_saving": 1 - point.num_active * point.pilot_length / (num_tx_ant * full_length),
             **timing.mean("ms_per_block", "ms"),
         }
-        return {"rows": [row]}
+        return {"rows": [row], "blocks": tally.blocks()}

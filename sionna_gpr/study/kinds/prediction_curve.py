@@ -13,17 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
 from sionna.phy.channel.tr38901 import CDL
-from sionna.phy.mimo import rzf_precoding_matrix
 
 from ...arrays import Geometry
 from ...baselines.predictors import BaselinePredictors
+from ...link import sum_se
 from ...link.channels import orientation
 from ...link.pieces import in_pieces
 from ...link.seeding import seeded
 from ...link.urban import RandomDrops
-from ...numerics import phy, xp
+from ...numerics import phy, rearrange, xp
 from ...pilots.placement import hopping_schedule
-from ..plan import Point, Report
+from ..plan import Report
+from ..points import Point
 from ..statistics import Tally
 from ..workbench import CHANNEL, NOISE, Workbench
 
@@ -42,7 +43,7 @@ class Users(NamedTuple):
 def _user_model(bench: Workbench, rng: np.random.Generator) -> Any:
     """The uplink channel model of one user."""
     channel, (station, terminal) = bench.channel, bench.arrays
-    carrier, speed = 1e9 * bench.scenario.carrier_frequency_ghz, channel.speeds[0]
+    carrier, speed = 1e9 * bench.scenario.carrier_frequency_ghz, channel.speed_m_per_s
     if channel.model in bench.plan.channels or channel.model.startswith("sv"):
         return bench.wideband_model()
     if channel.model in ("umi", "uma"):
@@ -93,20 +94,11 @@ def _drop(bench: Workbench, index: int) -> Users:
     return Users(past=np.array(past), future=np.array(future), correlation=np.array(correlation))
 
 
-def sum_se(h: np.ndarray, h_hat: np.ndarray, snr_db: float) -> float:
-    """The downlink's sum spectral efficiency with RZF from `h_hat`, averaged over subcarriers.
-
-    Both channels are the uplink's, ``[users, num_rx_ant, num_tx_ant, subcarriers]``. Each terminal
-    antenna gets a stream, and all streams have the same power.
-    """
-    # By reciprocity, the downlink is [subcarriers, streams, base station antennas].
-    h, h_hat = (x.transpose(3, 0, 2, 1).reshape(x.shape[3], -1, x.shape[1]) for x in (h, h_hat))
-    no = h.shape[1] * 10 ** (-snr_db / 10)  # over the power of one stream
-    precoder = rzf_precoding_matrix(xp.asarray(h_hat, xp.complex128), no, precision="double")
-    gains = abs(h @ xp.to_numpy(precoder)) ** 2
-    signal = np.diagonal(gains, axis1=1, axis2=2)
-    sinr = signal / (gains.sum(axis=2) - signal + no)
-    return float(np.log2(1 + sinr).sum(axis=1).mean())
+def _downlink_se(h: np.ndarray, h_hat: np.ndarray, snr_db: float) -> float:
+    """The mean `sum_se` over subcarriers, of ``[users, num_rx_ant, num_tx_ant, subcarriers]``."""
+    pair = [xp.asarray(x, xp.complex128) for x in (h, h_hat)]
+    pair = rearrange(pair, "user rx tx subcarrier -> subcarrier rx (user tx)")
+    return float(xp.mean(sum_se(pair[0], pair[1], 10 ** (snr_db / 10))))
 
 
 class PredictionCurve:
@@ -166,22 +158,20 @@ class PredictionCurve:
             noise = rng.normal(scale=(no / 2) ** 0.5, size=(*users.past.shape, 2)) @ [1, 1j]
             h_hat, reported = self._predicted(point.estimator.name, users, noise, no)
             point.require_finite([h_hat, reported])
-            se = partial(sum_se, users.future, snr_db=scenario.prediction.downlink_snr_db)
+            se = partial(_downlink_se, users.future, snr_db=scenario.prediction.downlink_snr_db)
             values = {
                 "nmse": np.mean(abs(h_hat - users.future) ** 2),
-                "reported": reported,
+                "err_var": reported,
                 "se": se(h_hat),
                 "perfect_se": se(users.future),
             }
             tally.add({name: np.array([x]) for name, x in values.items()})
             report(tally.count / scenario.num_blocks)
         row = {
-            **point.row(),
-            "placement": "covering" if point.num_active else "none",
             "num_blocks": tally.count,
             **tally.decibels("nmse_db", "nmse"),
             **tally.mean("se", "se"),
             **tally.ratio("relative_se", "se", "perfect_se"),
-            **tally.ratio("error_ratio", "nmse", "reported"),
+            **tally.ratio("error_ratio", "nmse", "err_var"),
         }
-        return {"rows": [row]}
+        return {"rows": [row], "blocks": tally.blocks()}

@@ -2,44 +2,31 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from ..._errors import StudyError, nearest
-from .style import axes, display_name, line_style, literal
+from ..results import swept_columns
+from .style import axes, axis_label, display_name, line_style, literal, with_unit
 
-_AXIS_LABELS = {
-    "snr_db": "SNR (dB)",
-    "ebno_db": "$E_b/N_0$ (dB)",
-    "num_active": "Antennas that send pilots",
-    "training_energy": "Training energy, relative to full training",
-    "pilot_saving": "Share of pilots saved",
-    "speed_m_per_s": "Speed (m/s)",
-    "nmse_db": "NMSE (dB)",
-    "se": "Spectral efficiency (bit/s/Hz)",
-    "relative_se": "Relative spectral efficiency",
-    "beamforming_se": "Spectral efficiency with beamforming (bit/s/Hz)",
-    "error_ratio": "Measured over reported error",
-    "bler": "Block error rate",
-}
 _LOGARITHMIC = {"bler", "training_energy"}
-_SWEEPS_BUDGET = {"num_active", "training_energy", "energy_saving", "pilot_saving"}
+_SWEEPS_BUDGET = {"num_active", "pilot_share", "training_energy", "energy_saving", "pilot_saving"}
+_ALL_ANTENNAS = -1  # stands for a number of pilots that grows with the array
+_MOST_MARKERS = 24
 
 
-class _Curve(NamedTuple):
-    """The columns in which all rows of one curve agree."""
+class Curve(NamedTuple):
+    """Rows that one line joins, and Matplotlib's keywords for it."""
 
-    channel: str
-    estimator: str
-    label: str
-    placement: str
-    dashed_by: Any  # the number of pilots, or if `x` sweeps the pilots, the SNR
-    comb_fraction: float  # `pilot_share`, unless `x` sweeps the pilots
-    condition: float  # the speed, or if `x` is the speed, the SNR
+    rows: pd.DataFrame
+    style: Any
+    is_level: bool  # `x` does not apply to it, so it is a horizontal line
 
 
 def plot_curves(
@@ -53,7 +40,7 @@ def plot_curves(
 ) -> Axes:
     """Plot any column against another, a curve for each estimator, with its confidence band.
 
-    Colour and marker tell the estimator, and the dashes its pilot budget.
+    Colour and marker tell the estimator, and the dashes its pilot budget and other settings.
 
     Parameters
     ----------
@@ -62,12 +49,12 @@ def plot_curves(
     y : str
         The column on the vertical axis.
     x : str
-        The column on the horizontal axis, or "training_energy". If it sweeps the pilot budget, as
-        that and "num_active" do, there is a curve for each SNR.
+        The column on the horizontal axis, such as a swept key's, or "training_energy". Against the
+        pilot budget, perfect CSI and LS at a single budget are horizontal lines.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, on a new figure.
     legend : bool
-        Whether to draw a legend.
+        Whether to draw a legend, below the axes.
     mathtext : bool, optional
         Whether to typeset what labels hold between dollar signs; by default, as in the scenario.
 
@@ -85,77 +72,97 @@ def plot_curves(
     """
     if mathtext is None:
         mathtext = results.attrs.get("scenario", {}).get("mathtext", False)
-    if "energy_saving" in results:
-        results = results.assign(training_energy=1 - results["energy_saving"])
-    for column in {x, y} - set(results.columns):
-        raise StudyError(
-            f"The results have no column '{column}'. {nearest(column, results.columns)}"
-        )
-    ax, sweeps_budget = axes(ax), x in _SWEEPS_BUDGET
-    dashed_by = "snr_db" if sweeps_budget else "num_active"
-    dash_order = sorted(results.loc[results["num_active"] > 0, dashed_by].unique(), reverse=True)
-    shown = results.dropna(subset=[y])
-    shown = shown[shown["num_active"] > 0] if sweeps_budget else shown
-    shown = shown.assign(
-        dashed_by=shown[dashed_by],
-        comb_fraction=1.0 if sweeps_budget else shown.get("pilot_share", 1.0),
-        condition=shown.get("snr_db" if x == "speed_m_per_s" else "speed_m_per_s", 0.0),
-    )
-
-    styles_used: set[tuple[str, int]] = set()
-    for key, rows in shown.groupby(list(_Curve._fields), sort=False):
-        curve = _Curve(*key)
-        variant = dash_order.index(curve.dashed_by) if curve.dashed_by in dash_order else 0
-        while (curve.estimator, variant) in styles_used:
-            variant += 1
-        styles_used.add((curve.estimator, variant))
-        style = line_style(curve.estimator, variant)
-        if sweeps_budget and shown["label"].nunique() == 1:  # nothing to tell apart but the SNR
-            color = colormaps["viridis"](0.85 * variant / len(dash_order))
-            style |= {"color": color, "linestyle": "-"}
-        style["label"] = _legend_entry(curve, shown, x=x, mathtext=mathtext)
-        _draw(ax, rows.sort_values(x), x=x, y=y, style=style)
-
-    for column, axis in ((x, "x"), (y, "y")):
-        logarithmic = column in _LOGARITHMIC and (shown[column] > 0).any()
-        ax.set(
-            **{
-                f"{axis}label": _AXIS_LABELS.get(column, literal(column)),
-                f"{axis}scale": "log" if logarithmic else "linear",
-            }
-        )
-    ax.grid(alpha=0.3, which="both")
-    if legend and styles_used:
-        ax.legend(fontsize="small")
+    found = curves(results, x, y, mathtext=mathtext, by_channel=True)
+    draw(ax := axes(ax), found, x, y)
+    if legend and found:
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+        ax.legend(fontsize="small", frameon=False, handlelength=3.5, ncols=2, **below)
     return ax
 
 
-def _legend_entry(curve: _Curve, shown: pd.DataFrame, *, x: str, mathtext: bool) -> str:
-    """The estimator, its pilots, and whatever else tells this curve from the others `shown`."""
-    parts = [display_name(curve.estimator, curve.label, mathtext)]
-    if x in _SWEEPS_BUDGET:
-        parts.append(f"{curve.dashed_by:g} dB")
-    elif num_pilots := curve.dashed_by:
-        parts.append("1 pilot" if num_pilots == 1 else f"{num_pilots} pilots")
-    if curve.comb_fraction < 1:
-        parts.append(f"{curve.comb_fraction:.0%} of the comb")
-    if shown["condition"].nunique() > 1:
-        unit = "dB" if x == "speed_m_per_s" else "m/s"
-        parts.append(f"{curve.condition:.3g} {unit}")
-    if shown.loc[shown["label"] == curve.label, "placement"].nunique() > 1:
-        parts.append(curve.placement)
-    if shown["channel"].nunique() > 1:
-        parts.append(literal(curve.channel, mathtext))
-    return ", ".join(parts)
+def curves(
+    results: pd.DataFrame, x: str, y: str, *, mathtext: bool, by_channel: bool
+) -> list[Curve]:
+    """Group the results into curves that all look different. Unless `by_channel`, one spans all."""
+    swept = swept_columns(results)
+    if "energy_saving" in results:
+        results = results.assign(training_energy=1 - results["energy_saving"])
+    for column in {x, y} - set(results.columns):
+        advice = nearest(column, results.columns)
+        raise StudyError(f"The results have no column '{column}'. {advice}")
+    if not pd.api.types.is_numeric_dtype(results[y]):
+        raise StudyError(f"The column '{y}' holds text. Choose one of numbers, such as 'se'.")
+
+    along = _SWEEPS_BUDGET if x in _SWEEPS_BUDGET else {x, "snr_db" if x == "ebno_db" else x}
+    settings = ["num_active", "pilot_share", "snr_db", *swept, *["channel"] * by_channel]
+    settings = [key for key in settings if key in results and key not in along]
+    if x.startswith("tx_array."):
+        budgets = results.groupby(["label", "placement"])["num_active"]
+        at_each_x = results.groupby(["label", "placement", x])["num_active"]
+        grows = (budgets.transform("nunique") > 1) & (at_each_x.transform("nunique") == 1)
+        results = results.assign(num_active=results["num_active"].mask(grows, _ALL_ANTENNAS))
+    # Where it can, a dash pattern means the same budget, or else the same SNR, for every estimator.
+    dashed_by = "snr_db" if x in _SWEEPS_BUDGET else "num_active"
+    dash_order = sorted(results.loc[results["num_active"] > 0, dashed_by].unique(), reverse=True)
+
+    shown, found, taken = results.dropna(subset=[y]), [], set()
+    keys = ["estimator", "label", "placement", *settings]
+    varying = [key for key in settings if key == "num_active" or shown[key].nunique() > 1]
+    placements = shown.groupby("label")["placement"].nunique()
+    for _, rows in shown.groupby(keys, sort=False, dropna=False):
+        first = rows.iloc[0]
+        variant = dash_order.index(first[dashed_by]) if first[dashed_by] in dash_order else 0
+        while (look := repr(style := line_style(first["estimator"], variant))) in taken:
+            variant += 1
+        taken.add(look)
+        if x in _SWEEPS_BUDGET and len(placements) == 1 and varying == ["snr_db"]:
+            style |= {"color": colormaps["viridis"](0.85 * variant / len(dash_order)), "ls": "-"}
+
+        parts = [display_name(first["estimator"], first["label"], mathtext)]
+        parts += [_setting(key, first[key], mathtext) for key in varying]
+        parts += [first["placement"]] if placements[first["label"]] > 1 else []
+        is_reference = first["estimator"] in ("ls", "perfect") and x in _SWEEPS_BUDGET
+        is_level = rows[x].isna().all() or (is_reference and rows[x].nunique() == 1)
+        if is_level and x in _SWEEPS_BUDGET:
+            parts.insert(1, _setting("num_active", first["num_active"], mathtext))
+        found.append(Curve(rows, style | {"label": ", ".join(filter(None, parts))}, is_level))
+    return found
 
 
-def _draw(ax: Axes, rows: pd.DataFrame, *, x: str, y: str, style: dict[str, Any]) -> None:
-    """Draw one curve, and its confidence band if the results have one."""
-    value = rows[y].where(rows[y] > 0) if y in _LOGARITHMIC else rows[y]
-    if len(rows) == 1 and not style["marker"]:  # a line through one point would not show
-        style = style | {"marker": "_"}
-    ax.plot(rows[x], value, **style)
-    if f"{y}_ci" in rows:
-        width = rows[f"{y}_ci"].astype(float)
-        low = np.maximum(value - width, value / 10) if y in _LOGARITHMIC else value - width
-        ax.fill_between(rows[x], low, value + width, color=style["color"], alpha=0.12, linewidth=0)
+def _setting(key: str, value: Any, mathtext: bool) -> str:
+    """How a legend gives one of a curve's settings; empty where it goes without saying."""
+    if key == "num_active":
+        return {_ALL_ANTENNAS: "all pilots", 0: "", 1: "1 pilot"}.get(value, f"{value} pilots")
+    if key == "pilot_share":
+        return f"{value:.0%} of the comb" if value < 1 else ""
+    if key == "channel":
+        return literal(value, mathtext)
+    return "" if pd.isna(value) else with_unit(key, value)
+
+
+def draw(ax: Axes, found: list[Curve], x: str, y: str) -> None:
+    """Draw curves with their confidence bands, and label the axes."""
+    for rows, style, is_level in found:
+        rows = rows.sort_values(x, key=partial(pd.to_numeric, errors="coerce"), kind="stable")
+        value = rows[y].where(rows[y] > 0) if y in _LOGARITHMIC else rows[y]
+        if is_level:
+            ax.axhline(value.mean(), **style | {"marker": ""})
+            continue
+        # A line through one point would not show.
+        marker = style["marker"] or ("_" if len(rows) == 1 else "")
+        every = 0.15 if len(rows) > _MOST_MARKERS else None  # of the axes' diagonal
+        ax.plot(rows[x], value, **style | {"marker": marker}, markevery=every)
+        if f"{y}_ci" in rows:
+            width = rows[f"{y}_ci"].astype(float)
+            low = np.maximum(value - width, value / 10) if y in _LOGARITHMIC else value - width
+            ax.fill_between(rows[x], low, value + width, color=style["color"], alpha=0.12, lw=0)
+
+    for column, name, axis in ((x, "x", ax.xaxis), (y, "y", ax.yaxis)):
+        axis.set_label_text(axis_label(column))
+        if column in _LOGARITHMIC and any((curve.rows[column] > 0).any() for curve in found):
+            ax.set(**{f"{name}scale": "log"})
+        elif column == "bits_per_joule":
+            axis.set_major_formatter(lambda value, _: f"{value / 1e6:g}")
+        elif found and pd.api.types.is_integer_dtype(found[0].rows[column]):
+            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 4, 8, 10]))
+    ax.grid(alpha=0.3, which="both")

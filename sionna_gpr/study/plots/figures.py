@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ..._errors import StudyError
 from ...files.atomic import replacing
+from ..results import load_blocks, swept_columns
 from ..scenario.schema import Scenario
-from .curves import plot_curves
+from .curves import curves, draw
 from .landscape import plot_convergence, plot_landscape
 from .style import literal
 
@@ -28,25 +31,40 @@ _CURVES = {
     "speed_nmse": ("speed_m_per_s", "nmse_db"),
     "speed_se": ("speed_m_per_s", "se"),
     "bler": ("ebno_db", "bler"),
+    "efficiency": ("num_active", "bits_per_joule"),
+    "se_cdf": ("se", "cdf"),
 }
+_COLUMN_IN, _PAGE_IN = 3.5, 7.16  # the widths of an IEEE journal's column and page
+_PANEL_IN = 2.3  # the least width of a panel
 # Journals refuse Type 3 fonts.
-_PRINT: Any = {"pdf.fonttype": 42, "font.size": 9, "savefig.dpi": 200, "text.usetex": False}
+_PRINT: Any = {"pdf.fonttype": 42, "font.size": 8, "savefig.dpi": 300, "text.usetex": False}
 
 
-def save_figures(results: pd.DataFrame, folder: Path) -> list[Path]:
-    """Write each figure as PNG and PDF."""
+def save_figures(
+    results: pd.DataFrame,
+    folder: Path,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    width: float | None = None,
+) -> list[Path]:
+    """Write the scenario's figures, or those of `y` against `x`, as PNG and PDF."""
     if results.empty:
         raise StudyError("No point of this study is finished yet. Run it first.")
     scenario, paths = Scenario.model_validate(results.attrs["scenario"]), []
+    wanted = {name: _columns(name, scenario, results) for name in scenario.figures}
+    if x or y:
+        x = x or _columns("se", scenario, results)[0]
+        wanted = {f"{column}_vs_{x}": (x, column) for column in ([y] if y else ["nmse_db", "se"])}
     with mpl.rc_context(_PRINT):
-        for name in scenario.figures:
-            figure = (
-                _landscape(results)
-                if name == "landscape"
-                else _curves(results, *_CURVES[name], scenario.mathtext)
-            )
+        for name, columns in wanted.items():
+            if name == "landscape":
+                figure = _landscape(results, width or _PAGE_IN)
+            else:
+                table = _distribution(results, folder) if name == "se_cdf" else results
+                figure = _panels(table, *columns, scenario.mathtext, width)
             if scenario.title:
-                figure.suptitle(literal(scenario.title, scenario.mathtext))
+                figure.suptitle(literal(scenario.title, scenario.mathtext), size=8, wrap=True)
             for suffix in ("png", "pdf"):
                 paths.append(folder / f"{name}.{suffix}")
                 with replacing(paths[-1]) as scratch:
@@ -54,35 +72,70 @@ def save_figures(results: pd.DataFrame, folder: Path) -> list[Path]:
     return paths
 
 
-def _landscape(results: pd.DataFrame) -> Figure:
-    figure = Figure((8.5, 3.6), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    plot_landscape(results, ax=left)
-    plot_convergence(results, ax=right)
+def _columns(name: str, scenario: Scenario, results: pd.DataFrame) -> tuple[str, str]:
+    """A figure's (x, y). If its `x` has one value, the curves run over something that varies."""
+    x, y = _CURVES.get(name, _CURVES["nmse"])
+    if x == "pilot_saving" and scenario.kind == "link":
+        return "num_active", y
+    if x in ("snr_db", "speed_m_per_s") and results[x].nunique() == 1:
+        others = [key for key in swept_columns(results) if results[key].nunique() > 1]
+        others += ["num_active"] if results["num_active"].nunique() > 2 else []
+        return next(iter(others), x), y
+    return x, y
+
+
+def _distribution(results: pd.DataFrame, folder: Path) -> pd.DataFrame:
+    """Each block's SE, beside its rank within its point."""
+    blocks = load_blocks(folder)
+    points = (blocks["block"] == 0).cumsum()
+    blocks["cdf"] = blocks.groupby(points)["se"].rank(method="first", pct=True)
+    blocks.attrs = results.attrs
+    return blocks.sort_values("cdf", kind="stable")
+
+
+def _landscape(results: pd.DataFrame, width: float) -> Figure:
+    side_by_side = width >= 2 * _PANEL_IN
+    figure = Figure((width, width * (0.42 if side_by_side else 1.5)), layout="constrained")
+    first, second = figure.subplots(*((1, 2) if side_by_side else (2, 1)))
+    plot_landscape(results, ax=first)
+    plot_convergence(results, ax=second)
     return figure
 
 
-def _curves(results: pd.DataFrame, x: str, y: str, mathtext: bool) -> Figure:
-    """A panel for each channel, and one legend."""
-    if x == "snr_db" and results[x].nunique() == 1 and results["num_active"].nunique() > 2:
-        x = "num_active"  # with one SNR, the budgets are the only thing to draw a curve over
-    channels = results.groupby("channel", sort=False)
-    rows = -(-len(channels) // 3)
+def _panels(results: pd.DataFrame, x: str, y: str, mathtext: bool, width: float | None) -> Figure:
+    """A panel for each channel, and one legend below them."""
+    found = curves(results, x, y, mathtext=mathtext, by_channel=False)
+    channels = results["channel"].unique()
+    width = width or (_COLUMN_IN if len(channels) == 1 else _PAGE_IN)
+    rows = -(-len(channels) // max(int(width / _PANEL_IN), 1))
     cols = -(-len(channels) // rows)
-    figure = Figure((3.7 * cols + 2.9, 3.3 * rows + 0.5), layout="constrained")
-    for k, (channel, part) in enumerate(channels, 1):
+    figure = Figure((width, rows * (0.55 * width / cols + 0.9)), layout="constrained")
+    entries: dict[Any, Line2D] = {}
+    for k, channel in enumerate(channels, 1):
         ax = figure.add_subplot(rows, cols, k)
-        plot_curves(part, y, x=x, ax=ax, legend=False, mathtext=mathtext)
+        here = (c._replace(rows=c.rows[c.rows["channel"] == channel]) for c in found)
+        draw(ax, [curve for curve in here if len(curve.rows)], x, y)
+        entries |= {line.get_label(): line for line in ax.lines}
         if len(channels) > 1:
-            ax.set_title(literal(channel, mathtext), fontsize="medium")
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    if handles:
-        figure.legend(
-            handles,
-            labels,
-            loc="outside right center",
-            frameon=False,
-            handlelength=3,
-            fontsize="small",
-        )
+            ax.set_title(literal(channel, mathtext), fontsize="medium", wrap=True)
+    if entries:
+        _add_legend(figure, list(entries.values()))
     return figure
+
+
+def _add_legend(figure: Figure, lines: list[Line2D]) -> None:
+    """Put a legend below the panels, in as many columns as fit, and make the figure that taller."""
+    look: Any = {
+        "loc": "outside lower center",
+        "frameon": False,
+        "fontsize": 7,
+        "handlelength": 3.5,
+    }
+    for ncols in (4, 3, 2, 1):
+        legend = figure.legend(handles=lines, ncols=ncols, columnspacing=1, **look)
+        width, height = np.divide(legend.get_window_extent().size, figure.dpi)
+        if width <= figure.get_figwidth() or ncols == 1:
+            break
+        legend.remove()
+    # A label that is wider than the figure widens it, and is not cut off.
+    figure.set_size_inches(max(width, figure.get_figwidth()), figure.get_figheight() + height)

@@ -81,5 +81,5 @@ def plot_convergence(results: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         ax.semilogy(np.maximum(gaps, 1e-3), color=f"C{k}", label=f"Start {k + 1}")
     ax.set(xlabel="Iteration", ylabel="Log-likelihood gap (nats)")
     ax.grid(alpha=0.3)
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax

@@ -85,6 +85,11 @@ def load_scenario(source: Source, **changes: Any) -> Scenario:
     else:
         path = _find(os.fspath(source))
         table, folder, origin = _parse(path), path.resolve().parent, str(path)
+        if not table:
+            raise StudyError(
+                f"{path} is empty, or has only comments. Was it saved? To begin from a shipped "
+                "scenario, run: sionna-gpr copy cdl_a"
+            )
     table = {key: value for key, value in table.items() if canonical(key) not in changes} | changes
     version = next((v for key, v in table.items() if canonical(key) == "format_version"), 1)
     if isinstance(version, int) and version > 1:
@@ -182,5 +187,8 @@ def _explain(detail: Mapping[str, Any]) -> str:
     else:
         what = f"{detail['msg'].replace('Input should', 'must')}, but is {given!r:.80}."
         if isinstance(given, str) and re.fullmatch(r"[-+\d.,e ]+|true|false", given.lower()):
-            what += " Write it without quotes, and with a decimal point."
+            has_comma = "," in given and detail["type"] == "float_type"
+            what += " Write it without quotes" + (
+                ", and with a decimal point." if has_comma else "."
+            )
     return f"{where.lstrip('.') or 'top level'}: {what}"

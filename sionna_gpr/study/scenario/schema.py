@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -14,13 +14,17 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     WrapValidator,
+    field_serializer,
+    field_validator,
     model_validator,
 )
 
 from ..._errors import nearest
 from ..._limits import FORGETTING_BELOW, MAX_ANTENNAS, MAX_POOL_BLOCKS, MAX_SOUNDINGS, MAX_SPACING
 from .catalog import METHODS, USERS_OWN, Method
+from .sweeps import Sweep, variants
 
 _CDL_KEYS = (
     "delay_spread_ns",
@@ -33,8 +37,7 @@ _CDL_KEYS = (
 # The channel models, and the keys that each one takes.
 CHANNELS: dict[str, tuple[str, ...]] = {
     **{f"cdl_{letter}": _CDL_KEYS for letter in "abcde"},
-    "sv_narrow": ("num_clusters", "num_rays"),
-    "sv_wide": ("num_clusters", "num_rays"),
+    **dict.fromkeys(("sv_narrow", "sv_wide"), ("num_clusters", "num_rays", "angular_spread_deg")),
     "file": ("path", "variable", "axes", "repeat"),
 }
 # The same for those added after version 0.1. They give way to a user's own channel of that name.
@@ -74,12 +77,19 @@ def _pattern(value: Any) -> Any:
     return "38.901" if value == 38.901 else canonical(value)
 
 
-def _speeds(value: Any, check: Any) -> Any:
-    """Give one message for a bad speed, where pydantic would give one for each allowed type."""
+def _holds_numbers(annotation: Any) -> bool:
+    """Whether a key of this type takes a single number."""
+    if get_origin(annotation) is list:
+        return False
+    is_number = annotation in (int, float) or type(annotation) is int  # the latter in a `Literal`
+    return is_number or any(map(_holds_numbers, get_args(annotation)))
+
+
+def _streams(value: Any, check: Any) -> Any:
+    """Give one message, where pydantic would give one for each allowed type."""
     with suppress(ValidationError):
-        if value != []:
-            return check(value)
-    raise ValueError(f"must be a speed of 0 or more, or a list of such, but is {value!r:.60}.")
+        return check(canonical(value))
+    raise ValueError(f'must be a whole number from 1, or "best", but is {value!r:.60}.')
 
 
 Word = BeforeValidator(canonical)
@@ -90,7 +100,8 @@ Positive = Annotated[float, Field(gt=0)]
 PilotShare = Annotated[float, Field(ge=1e-3, le=1)]
 Spacing = Annotated[float, Field(gt=0, le=MAX_SPACING)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
-Speed = Annotated[float, Field(ge=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Pattern = Annotated[Literal["38.901", "omni"], BeforeValidator(_pattern)]
 RotationDeg = Annotated[list[float], Listed, Field(min_length=1, max_length=3)]
 
 
@@ -111,6 +122,24 @@ class _Table(BaseModel):
             raise ValueError(f"unknown key '{key}'. {nearest(key, cls.model_fields)}")
         return table
 
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _one_value_or_a_sweep(cls, value: Any, check: Any, info: ValidationInfo) -> Any:
+        key = str(info.field_name)
+        if not (isinstance(value, list | range) and value) or key == "format_version":
+            return check(value)
+        lists_turns = key.endswith("_turn_deg") and any(isinstance(x, list) for x in value)
+        if not (lists_turns or _holds_numbers(cls.model_fields[key].annotation)):
+            return check(value)
+        values = Sweep(map(check, value))
+        if len(set(map(repr, values))) < len(values):
+            raise ValueError("a value appears twice. Remove one.")
+        return values
+
+    @field_serializer("*", mode="wrap")
+    def _sweep_as_a_list(self, value: Any, serialize: Any):  # type: ignore[no-untyped-def]
+        return list(value) if isinstance(value, Sweep) else serialize(value)
+
     def _only(self, allowed: tuple[str, ...], owner: str) -> None:
         for key in sorted(self.model_fields_set - set(allowed)):
             raise ValueError(f"'{key}' does not apply to {owner}. Remove it.")
@@ -127,6 +156,7 @@ class Array(_Table):
     horizontal_spacing_wavelengths: Spacing | None = None
     numbering: Annotated[Literal["column_by_column", "row_by_row"], Word] = "column_by_column"
     known_geometry: bool = True
+    element_pattern: Pattern | None = None
 
     @property
     def spacings(self) -> tuple[float, float]:
@@ -158,10 +188,8 @@ class Array(_Table):
 
     @model_validator(mode="after")
     def _within_limit(self) -> Self:
-        if self.num_ant > MAX_ANTENNAS:
-            raise ValueError(
-                f"the array has {self.num_ant} antennas, and the limit is {MAX_ANTENNAS}."
-            )
+        if (most := max(array.num_ant for array in variants(self))) > MAX_ANTENNAS:
+            raise ValueError(f"the array has {most} antennas, and the limit is {MAX_ANTENNAS}.")
         return self
 
 
@@ -172,12 +200,13 @@ class Channel(_Table):
     label: Label | None = None
     delay_spread_ns: Positive = 20.0
     direction: Annotated[Literal["downlink", "uplink"], Word] = "downlink"
-    element_pattern: Annotated[Literal["38.901", "omni"], BeforeValidator(_pattern)] = "38.901"
+    element_pattern: Pattern = "38.901"
     rx_turn_deg: RotationDeg = [0.0]
     tx_turn_deg: RotationDeg = [0.0]
-    speed_m_per_s: Annotated[Speed | list[Speed], WrapValidator(_speeds)] = 0.0
+    speed_m_per_s: NonNegative = 0.0
     num_clusters: Annotated[Count, Field(le=100)] = 3
     num_rays: Annotated[Count, Field(le=100)] = 2
+    angular_spread_deg: Annotated[float, Field(ge=0, le=180)] = 10.0
     path: str | None = None
     variable: str | None = None
     axes: str | None = None
@@ -186,10 +215,6 @@ class Channel(_Table):
     @property
     def title(self) -> str:
         return self.label or self.model
-
-    @property
-    def speeds(self) -> list[float]:
-        return _listed(self.speed_m_per_s)
 
     @property
     def file(self) -> Path:
@@ -276,13 +301,23 @@ class Training(_Table):
     block_period_ms: Positive | None = None
 
 
+class Power(_Table):
+    """The table ``[power]``: what a transmitter draws. The defaults are those of a small cell."""
+
+    bandwidth_mhz: Positive = 100.0
+    radiated_w: Positive = 1.0
+    amplifier_efficiency: Annotated[float, Field(gt=0, le=1)] = 0.3
+    chain_w: NonNegative = 0.25
+    fixed_w: NonNegative = 10.0
+
+
 class Prediction(_Table):
     """The table ``[prediction]``: the users and their soundings."""
 
     num_users: Annotated[Count, Field(le=64)] = 4
     num_soundings: Annotated[Count, Field(le=MAX_SOUNDINGS)] = 8
     period_ms: Positive = 5.0
-    horizon_ms: Annotated[float, Field(ge=0)] = 5.0
+    horizon_ms: NonNegative = 5.0
     num_subcarriers: Annotated[Count, Field(le=4096)] = 48
     subcarrier_spacing_khz: Positive = 360.0
     downlink_snr_db: Annotated[float, Field(ge=-60, le=100)] = 20.0
@@ -294,12 +329,13 @@ class Prediction(_Table):
 
     @model_validator(mode="after")
     def _on_a_grid(self) -> Self:
-        ahead = self.horizon_ms / self.period_ms
-        if ahead > 32 or abs(ahead - self.periods_ahead) > 1e-6:
-            raise ValueError(
-                f"'horizon_ms' is {ahead:.4g} periods. It must be at most 32, in whole halves, "
-                "thirds and so on to tenths of a period, since the channel is drawn on such a grid."
-            )
+        for variant in variants(self):
+            ahead = variant.horizon_ms / variant.period_ms
+            if ahead > 32 or abs(ahead - variant.periods_ahead) > 1e-6:
+                raise ValueError(
+                    f"'horizon_ms' is {ahead:.4g} periods. It must be at most 32, in whole halves, "
+                    "thirds and so on to tenths of a period: the channel is drawn on such a grid."
+                )
         return self
 
 
@@ -330,13 +366,25 @@ Plot = Literal[
     "pilots_se",
     "speed_nmse",
     "speed_se",
+    "se_cdf",
+    "efficiency",
 ]
-_BY_SPEED = "speed_nmse", "speed_se"
+_BY_SPEED, _BY_PILOTS = ("speed_nmse", "speed_se"), ("pilots_nmse", "pilots_se")
+_FOR_ALL = "calibration", "se_cdf"
 # The plots that each kind of study offers. The first few are drawn by default.
 _PLOTS = {
-    "link": ("nmse", "se", "beamforming", "calibration", "energy", *_BY_SPEED),
-    "ofdm": ("nmse", "se", "bler", "calibration", "pilots_nmse", "pilots_se", *_BY_SPEED),
-    "prediction": (*_BY_SPEED, "nmse", "se", "calibration"),
+    "link": (
+        "nmse",
+        "se",
+        "beamforming",
+        "energy",
+        "efficiency",
+        *_BY_PILOTS,
+        *_BY_SPEED,
+        *_FOR_ALL,
+    ),
+    "ofdm": ("nmse", "se", "bler", *_BY_PILOTS, *_BY_SPEED, *_FOR_ALL),
+    "prediction": (*_BY_SPEED, "nmse", "se", *_FOR_ALL),
     "landscape": ("landscape",),
 }
 _NUM_DEFAULT_PLOTS = {"link": 2, "ofdm": 3, "prediction": 2, "landscape": 1}
@@ -347,7 +395,7 @@ class Scenario(_Table):
 
     Every estimator runs on every channel, at each of its pilot budgets and each SNR. The
     parameters are the top-level keys of a scenario file, and attributes too. The manual's page on
-    scenarios lists the keys of each table.
+    scenarios lists the keys of each table. A list in place of any one number sweeps that key.
 
     Parameters
     ----------
@@ -368,6 +416,12 @@ class Scenario(_Table):
         The SNRs in dB.
     carrier_frequency_ghz : float
         The carrier frequency in GHz.
+    num_streams : int or "best", optional
+        Each transmitter's precoded streams, as in `MIMOLink`.
+    num_users : int, optional
+        The users who share `rx_array` as their base station, as in `MultiUserLink`.
+    reference : str, optional
+        The label of the estimator that gains are measured over.
     num_beams : int
         The number of streams of the column ``beamforming_se``.
     plots : list of str, optional
@@ -376,6 +430,8 @@ class Scenario(_Table):
         Each array's table, or a number of antennas whose geometry estimators are not told.
     training : dict
         The blocks and pilots of a narrowband study.
+    power : dict, optional
+        The power model behind ``bits_per_joule``.
     ofdm : dict
         The resource grid, modulation and code of an OFDM study.
     prediction : dict
@@ -403,11 +459,15 @@ class Scenario(_Table):
         list[Annotated[float, Field(ge=-60, le=100)]], Listed, Field(min_length=1)
     ] = [0.0]
     carrier_frequency_ghz: Annotated[float, Field(ge=0.1, le=1000)] = 28.0
+    num_streams: Annotated[Count | Literal["best"] | None, WrapValidator(_streams)] = None
+    num_users: Annotated[Count, Field(le=256)] | None = None
+    reference: Label | None = None
     num_beams: Count = 1
     plots: Annotated[list[Annotated[Plot, Word]], Listed] | None = None
     rx_array: Annotated[Array, BeforeValidator(_unknown_array)] = Array()
     tx_array: Annotated[Array, BeforeValidator(_unknown_array)] = Array()
     training: Training = Training()
+    power: Power | None = None
     ofdm: Grid = Grid()
     prediction: Prediction = Prediction()
     channels: Annotated[list[Channel], Listed] = []
@@ -424,6 +484,11 @@ class Scenario(_Table):
         """Whether its results have a column for the speed."""
         moves = self.kind == "prediction" or self.training.block_period_ms is not None
         return moves or any(isinstance(c.speed_m_per_s, list) for c in self.channels)
+
+    @property
+    def blocks_per_sample(self) -> int:
+        """How many blocks in a row depend on each other: a whole batch, if it is a moving link."""
+        return self.training.pool_blocks if self.training.block_period_ms else 1
 
     @property
     def possible_figures(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Collection, Iterator
 
@@ -9,13 +10,14 @@ from ..._errors import nearest
 from ..._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from .catalog import USERS_OWN, Method, offered
 from .schema import CHANNELS, NEWER_CHANNELS, Channel, Estimator, Scenario
+from .sweeps import MAX_POINTS, num_variants, swept, too_many, variants
 
-MAX_POINTS = 10_000
+_FOR_LINKS = "num_beams", "num_streams", "num_users", "power"
 _NOT_FOR_KIND = {
     "link": ("ofdm", "prediction"),
-    "ofdm": ("training", "num_beams", "prediction"),
-    "landscape": ("ofdm", "num_blocks", "num_beams", "prediction"),
-    "prediction": ("ofdm", "training", "num_beams"),
+    "ofdm": ("training", "prediction", *_FOR_LINKS),
+    "landscape": ("ofdm", "num_blocks", "prediction", "reference", *_FOR_LINKS),
+    "prediction": ("ofdm", "training", *_FOR_LINKS),
 }
 
 
@@ -23,6 +25,29 @@ def problems(
     scenario: Scenario, user_channels: Collection[str] = (), user_estimators: Collection[str] = ()
 ) -> Iterator[str]:
     """Everything that is wrong, each as "where: what and how to mend it"."""
+    curves = sum(
+        num_variants(e) * len(e.budgets(1)) * len(e.pilot_shares) for e in scenario.estimators
+    )
+    channels = sum(map(num_variants, scenario.channels))
+    points = num_variants(scenario) * max(channels, 1) * max(curves, 1) * len(scenario.snr_db)
+    if points > MAX_POINTS:
+        yield too_many(points)
+        return
+    if scenario.kind == "landscape" and points > 1:
+        yield "a landscape shows one block: give one channel, estimator, budget and SNR."
+    if scenario.mathtext:
+        yield from _mathtext_problems(scenario)
+    of_channels = {key for channel in scenario.channels for key in swept(channel)}
+    for key in of_channels & {key for e in scenario.estimators for key in swept(e)}:
+        yield f"{key}: one column cannot show a channel's sweep and an estimator's. Keep one list."
+    found = (_problems(study, user_channels, user_estimators) for study in variants(scenario))
+    yield from dict.fromkeys(itertools.chain.from_iterable(found))
+
+
+def _problems(
+    scenario: Scenario, user_channels: Collection[str], user_estimators: Collection[str]
+) -> Iterator[str]:
+    """The same, where only channels and estimators still have sweeps."""
     kind, figures = scenario.kind, scenario.possible_figures
     for key in scenario.model_fields_set.intersection(_NOT_FOR_KIND[kind]):
         yield f"{key}: does not apply to a study of kind '{kind}'. Remove it, or change 'kind'."
@@ -30,11 +55,12 @@ def problems(
         yield f"plots: '{plot}' is not for kind '{kind}'. {nearest(plot, figures)}"
     if any(plot.startswith("speed") for plot in scenario.figures) and not scenario.varies_speed:
         yield "plots: no speed varies. Give a channel a list as its 'speed_m_per_s'."
-    if scenario.num_beams > min(scenario.rx_array.num_ant, scenario.tx_array.num_ant):
-        yield "num_beams: is more than the smaller array has antennas."
-
-    if scenario.mathtext:
-        yield from _mathtext_problems(scenario)
+    if "efficiency" in scenario.figures and not scenario.power:
+        yield "plots: 'efficiency' needs a power model. Add a table [power]."
+    if scenario.reference not in (None, *(labels := [e.title for e in scenario.estimators])):
+        advice = nearest(scenario.reference, labels)
+        yield f"reference: no estimator has the label '{scenario.reference}'. {advice}"
+    yield from _stream_problems(scenario)
 
     models = [
         *user_channels,
@@ -56,8 +82,9 @@ def problems(
             advice = nearest(estimator.name, names)
             yield f"estimators #{k}: unknown name '{estimator.name}'. {advice}"
         else:
-            found = _estimator_problems(scenario, estimator, names[estimator.name])
-            yield from (f"estimators #{k} ({estimator.name}): {problem}" for problem in found)
+            for variant in variants(estimator):
+                found = _estimator_problems(scenario, variant, names[estimator.name])
+                yield from (f"estimators #{k} ({estimator.name}): {problem}" for problem in found)
 
     size = scenario.tx_array.num_ant
     curves = [
@@ -77,27 +104,37 @@ def problems(
         for item in (item for item, count in Counter(items).items() if count > 1):
             hint = "Remove one" if key == "snr_db" else "Remove one, or give it a 'label'"
             yield f"{key}: {item!r} appears twice. {hint}."
-    points = len(curves) * sum(len(c.speeds) for c in scenario.channels) * len(scenario.snr_db)
-    if points > MAX_POINTS:
-        yield f"the study has {points} points, and the limit is {MAX_POINTS}. Split it."
-    if kind == "landscape" and points > 1:
-        yield "a landscape shows one block: give one channel, estimator, budget and SNR."
     if kind == "ofdm":
         yield from (f"ofdm: {problem}" for problem in _grid_problems(scenario))
 
 
+def _stream_problems(scenario: Scenario) -> Iterator[str]:
+    num_rx, num_tx = scenario.rx_array.num_ant, scenario.tx_array.num_ant
+    streams, users = scenario.num_streams, scenario.num_users
+    for key, count in (("num_beams", scenario.num_beams), ("num_streams", streams)):
+        if isinstance(count, int) and count > (most := min(num_rx, num_tx)):
+            yield f"{key}: {count} is more than the smaller array has antennas. Lower it to {most}."
+    if users and streams == "best":
+        yield "num_streams: 'best' is for a single user. With 'num_users', give a number."
+    elif users and (total := users * int(streams or 1)) > num_rx:
+        yield (
+            f"num_users: {users} users send {total} streams, but rx_array, their base station, has "
+            f"{num_rx} antennas. Use fewer users or streams."
+        )
+
+
 def _motion_problem(scenario: Scenario, channel: Channel) -> str | None:
     period = scenario.training.block_period_ms
-    if len(set(channel.speeds)) < len(channel.speeds):
-        return "a speed appears twice. Remove one."
-    if scenario.kind in ("link", "landscape") and any(channel.speeds) and not period:
+    moves = any(variant.speed_m_per_s for variant in variants(channel))
+    if scenario.kind in ("link", "landscape") and moves and not period:
         return (
             "'speed_m_per_s' has no effect on independent narrowband blocks. Set "
             "training.block_period_ms, so that they follow each other in time."
         )
     if period and channel.model == "file":
         return "a file's blocks come as they are stored. Remove training.block_period_ms."
-    if scenario.kind == "prediction" and "direction" in channel.model_fields_set:
+    given = channel.direction if "direction" in channel.model_fields_set else None
+    if (scenario.kind == "prediction" and given) or (scenario.num_users and given == "downlink"):
         return "users sound the uplink, and are served on the downlink. Remove 'direction'."
     return None
 
@@ -142,11 +179,12 @@ def _estimator_problems(scenario: Scenario, estimator: Estimator, method: Method
             yield "it needs two soundings or more. Raise prediction.num_soundings."
 
     most, training = max(estimator.budgets(num_tx)), scenario.training
-    length = training.pilot_length_symbols or most
+    sounding = most * (scenario.num_users or 1)
+    length = training.pilot_length_symbols or sounding
     if most > num_tx:
         yield f"'num_active' is {most}, but tx_array has only {num_tx} antennas."
-    elif length < most:
-        yield f"{most} antennas need as many pilot symbols, but pilot_length_symbols is {length}."
+    elif length < sounding:
+        yield f"{sounding} antennas need as many pilot symbols; pilot_length_symbols is {length}."
     elif scenario.kind in ("link", "landscape") and length >= training.coherence_length_symbols:
         yield f"its pilots, {length} long, fill the block. Raise training.coherence_length_symbols."
     pools_blocks = method.learns_from in ("pool", "past")

@@ -1,7 +1,11 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 from sionna_gpr import Clusters
 from sionna_gpr.study import StudyError, plot_antennas, plot_channel, plot_curves, plot_spectrum
@@ -59,3 +63,44 @@ def test_error_bars_are_95_percent_intervals_of_the_real_part():
     h = np.ones((2, 3), complex)
     bars = plot_channel(h, 2 * h, np.full((2, 3), 2.0), ax=new_axes()).collections[0]
     np.testing.assert_allclose(bars.get_segments()[1], [[1, 0.04], [1, 3.96]])
+
+
+def look(line):
+    return line.get_color(), line.get_marker(), line.get_fillstyle(), line._unscaled_dash_pattern
+
+
+def test_no_two_keys_look_alike_and_the_legend_covers_no_data():
+    many = pd.concat(RESULTS.assign(**{"tx_array.cols": cols}) for cols in range(1, 6))
+    many = pd.concat([many, *(RESULTS[:2].assign(estimator=x, label=x) for x in "abcdef")])
+    ax = plot_curves(many, ax=new_axes())
+    assert len({repr(look(line)) for line in ax.lines}) == len(ax.lines) == 26
+    assert len({line.get_label() for line in ax.lines}) == 26
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_perfect_csi_and_ls_are_levels_against_the_pilots():
+    ls = RESULTS.query("estimator == 'ls' and num_active == 8")
+    perfect = ls.assign(estimator="perfect", label="perfect", num_active=0, nmse_db=-30)
+    results = pd.concat([RESULTS.query("estimator == 'gpr'"), ls, perfect]).query("snr_db == 0")
+    lines = plot_curves(results, x="num_active", ax=new_axes()).lines
+    assert {line.get_label(): line.get_xydata().tolist() for line in lines} == {
+        "GPR": [[4, -4], [8, -8]],
+        "LS, 8 pilots": [[0, -8], [1, -8]],  # across the whole axes
+        "Perfect CSI": [[0, -30], [1, -30]],
+    }
+
+
+def test_pilots_from_all_antennas_are_one_curve_against_the_arrays_size():
+    results = RESULTS.query("estimator == 'ls' and snr_db == 0")
+    results = results.assign(**{"tx_array.cols": results["num_active"]})
+    (line,) = plot_curves(results, x="tx_array.cols", ax=new_axes()).lines
+    assert (line.get_label(), line.get_xdata().tolist()) == ("LS, all pilots", [4, 8])
+
+
+def test_the_command_draws_any_swept_key_at_any_width(cli, tmp_path):
+    shutil.copytree(Path(__file__).parents[2] / "formats" / "results_2", folder := tmp_path / "s")
+    cli("plot", "s", "--x", "TX_array.cols", "--y", "se_gain", "--width", "5")
+    assert imread(folder / "se_gain_vs_tx_array.cols.png").shape[1] == 5 * 300
+    cli("plot", "s")
+    for name in ("pilots_se", "se_cdf", "efficiency"):
+        assert imread(folder / f"{name}.png").shape[1] == 3.5 * 300
