@@ -27,10 +27,11 @@ def cdl(
     bs: tr38901.PanelArray,
     speed: float,
     direction: str = "uplink",
+    carrier: float = CARRIER,
 ) -> tr38901.CDL:
     speeds = {"min_speed": speed, "max_speed": speed}  # Sionna 2 would draw them from 0 to `speed`
     return tr38901.CDL(
-        model, delay_spread, CARRIER, terminal, bs, direction, **speeds, **phy.SPECIFICATION
+        model, delay_spread, carrier, terminal, bs, direction, **speeds, **phy.SPECIFICATION
     )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._errors import StudyError
-from .points import Point, points_of
+from .point import Point, points_of
 from .recorded import file_blocks
 from .scenario.catalog import offered
 from .scenario.loading import Source, check_scenario, load_scenario

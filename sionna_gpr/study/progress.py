@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from statistics import fmean
 from typing import Any
 
-from .points import Point
+from .point import Point
 
 _LINE_SECONDS = 10.0  # between two lines about one point, where a bar cannot be redrawn
 

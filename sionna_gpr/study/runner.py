@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import StudyError
 from ..numerics.framework import start_quietly
 from .plan import Factories, Plan
-from .points import Point
+from .point import Point
 from .progress import Progress
 from .results import load_results, write_table
 from .scenario.loading import Source

@@ -32,7 +32,7 @@ from .. import __version__
 from .._errors import StudyError
 from ..files.atomic import replacing, writing
 from ..numerics.framework import libraries, sionna_version
-from .points import AFTERWARDS, Point, points_of
+from .point import AFTERWARDS, Point, points_of
 from .scenario.schema import Scenario
 
 FORMAT_VERSION = 2

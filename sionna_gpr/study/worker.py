@@ -14,7 +14,7 @@ from .kinds.landscape import Landscape
 from .kinds.link_curve import NarrowbandCurve
 from .kinds.prediction_curve import PredictionCurve
 from .plan import Plan, Report
-from .points import Point
+from .point import Point
 from .workbench import WARM_UP, Workbench
 
 _KINDS = {

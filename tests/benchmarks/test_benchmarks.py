@@ -22,6 +22,11 @@ EXPECTED = {
     "beams": ["`NMSE dB` < -11", "ours < NOMP and ours < OMP"],
     "near": ["`NMSE dB` < -1 and `err/var` > 0.2"],
     "weights": ["`fitted half` <= `fitted half`.iloc[0] < -5"],
+    "trained": [
+        "-10.5 < ours < -7.5 and 0.5 < `err/var` < 2",
+        "ours.astype('float') < 0.15 and holding.astype('float') > 0.5",
+    ],
+    "coverage": ["88 < sounded < 99 and 88 < silent < 99"],
     "ofdm": [
         "`NMSE dB: joint_lmmse` < `NMSE dB: ls` - 6 < -22",
         "0.7 < `err/var: joint_lmmse` < 1.5",

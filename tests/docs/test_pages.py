@@ -51,6 +51,7 @@ def test_every_scenario_key_and_name_is_documented():
         scenario.Training,
         scenario.Grid,
         scenario.Prediction,
+        scenario.Power,
     )
     words = [key for table in tables for key in table.model_fields]
     words += METHODS

@@ -143,7 +143,7 @@ def test_gains_are_paired_block_by_block(tmp_path):
     assert table.iloc[2][["se_gain", "se_gain_ci", "nmse_gain_db"]].tolist() == [0, 0, 0]
     assert re.search(r"SE +\+- +SE gain +\+-", summary_table(table))
 
-    same_budget = run(tmp_path, estimators=RIVALS, reference="isotropic_lmmse", snr_db=[0, 10])
+    same_budget = run(tmp_path, estimators=RIVALS, reference="Isotropic LMMSE", snr_db=[0, 10])
     assert not same_budget["se_gain"][:4].any()
     assert same_budget["se_gain"][4] == pytest.approx(same_budget["se"][4] - same_budget["se"][0])
 

@@ -15,7 +15,7 @@ import pandas as pd
 from sionna.phy import config
 
 from ...arrays import Geometry
-from ...baselines import NOMPEstimator
+from ...baselines import KnownCovarianceEstimator, NOMPEstimator
 from ...estimators.pooled import PooledGPRChannelEstimator
 from ...estimators.single import GPRChannelEstimator
 from ...estimators.tracker import GPRChannelTracker
@@ -65,6 +65,9 @@ def _estimator(name: str) -> Any:
         return GPRChannelEstimator.published(array, array, active)
     if name == "NOMP":
         return NOMPEstimator(array, array, select_antennas(array, _PILOTS))
+    if name == "LMMSE":  # for its time alone, which does not depend on the covariance
+        active = select_antennas(array, _PILOTS)
+        return KnownCovarianceEstimator(array, array, active, covariance=np.eye(256))
     paths = name != "GB-SMCF alone"
     return GPRChannelEstimator(array, array, select_antennas(array, _PILOTS), paths=paths)
 
@@ -97,7 +100,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     batches = 1 if settings.quick else _BATCH // 64
     channels = (CDLChannel("A", planar(4, x), planar(4, x)) for x in ("38.901", "omni"))
     h, rich = (xp.to_numpy(xp.concat([x(64) for _ in range(batches)], 0)) for x in channels)
-    names = "GB-SMCF alone", "default", _RICH, "published", "pooled", "tracker", "NOMP"
+    names = "GB-SMCF alone", "default", _RICH, "published", "pooled", "tracker", "NOMP", "LMMSE"
     jobs: dict[tuple[str, str], tuple] = {
         (name, mode): (_layer, rich if name == _RICH else h, name, mode)
         for name, mode in product(names, xp.MODES)

@@ -15,7 +15,7 @@ from ...link.seeding import seeded
 from ...numerics import Tensor, xp
 from ...pilots.subset_pattern import SubsetPilotPattern
 from ..plan import Report
-from ..points import Point
+from ..point import Point
 from ..statistics import CONFIDENCE, Tally
 from ..workbench import CHANNEL, WARM_UP, Stopwatch, Workbench
 

@@ -11,7 +11,7 @@ from ...gp.solvers.reference import DenseReference, one_blas_thread
 from ...link.seeding import seeded
 from ...numerics import Tensor, xp
 from ..plan import Report
-from ..points import Point
+from ..point import Point
 from ..statistics import Tally
 from ..workbench import NOISE, Workbench
 from .link_curve import make_link, summary

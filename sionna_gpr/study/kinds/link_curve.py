@@ -18,7 +18,7 @@ from ...link.uncertainty import with_rx_covariance
 from ...numerics import Tensor, xp
 from ..codebooks import front_end
 from ..plan import Report
-from ..points import Point
+from ..point import Point
 from ..statistics import Tally
 from ..workbench import CHANNEL, NOISE, WARM_UP, Stopwatch, Workbench
 

@@ -24,7 +24,7 @@ from ...link.urban import RandomDrops
 from ...numerics import phy, rearrange, xp
 from ...pilots.placement import hopping_schedule
 from ..plan import Report
-from ..points import Point
+from ..point import Point
 from ..statistics import Tally
 from ..workbench import CHANNEL, NOISE, Workbench
 

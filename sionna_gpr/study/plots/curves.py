@@ -108,13 +108,16 @@ def curves(
     shown, found, taken = results.dropna(subset=[y]), [], set()
     keys = ["estimator", "label", "placement", *settings]
     varying = [key for key in settings if key == "num_active" or shown[key].nunique() > 1]
+    latest: dict[tuple, int] = {}  # where the search for a free style goes on
     placements = shown.groupby("label")["placement"].nunique()
     for _, rows in shown.groupby(keys, sort=False, dropna=False):
         first = rows.iloc[0]
-        variant = dash_order.index(first[dashed_by]) if first[dashed_by] in dash_order else 0
+        wanted = dash_order.index(first[dashed_by]) if first[dashed_by] in dash_order else 0
+        variant = latest.get((first["estimator"], wanted), wanted)
         while (look := repr(style := line_style(first["estimator"], variant))) in taken:
             variant += 1
         taken.add(look)
+        latest[first["estimator"], wanted] = variant
         if x in _SWEEPS_BUDGET and len(placements) == 1 and varying == ["snr_db"]:
             style |= {"color": colormaps["viridis"](0.85 * variant / len(dash_order)), "ls": "-"}
 
@@ -140,6 +143,12 @@ def _setting(key: str, value: Any, mathtext: bool) -> str:
     return "" if pd.isna(value) else with_unit(key, value)
 
 
+def _counts(column: pd.Series) -> bool:
+    """Whether it holds whole numbers, which pandas makes floats beside an empty cell."""
+    is_count = str(column.name).startswith("num_") and pd.api.types.is_numeric_dtype(column)
+    return bool(is_count or pd.api.types.is_integer_dtype(column))
+
+
 def draw(ax: Axes, found: list[Curve], x: str, y: str) -> None:
     """Draw curves with their confidence bands, and label the axes."""
     for rows, style, is_level in found:
@@ -148,14 +157,15 @@ def draw(ax: Axes, found: list[Curve], x: str, y: str) -> None:
         if is_level:
             ax.axhline(value.mean(), **style | {"marker": ""})
             continue
+        places = rows[x] if pd.api.types.is_numeric_dtype(rows[x]) else rows[x].astype(str)
         # A line through one point would not show.
         marker = style["marker"] or ("_" if len(rows) == 1 else "")
         every = 0.15 if len(rows) > _MOST_MARKERS else None  # of the axes' diagonal
-        ax.plot(rows[x], value, **style | {"marker": marker}, markevery=every)
+        ax.plot(places, value, **style | {"marker": marker}, markevery=every)
         if f"{y}_ci" in rows:
             width = rows[f"{y}_ci"].astype(float)
             low = np.maximum(value - width, value / 10) if y in _LOGARITHMIC else value - width
-            ax.fill_between(rows[x], low, value + width, color=style["color"], alpha=0.12, lw=0)
+            ax.fill_between(places, low, value + width, color=style["color"], alpha=0.12, lw=0)
 
     for column, name, axis in ((x, "x", ax.xaxis), (y, "y", ax.yaxis)):
         axis.set_label_text(axis_label(column))
@@ -163,6 +173,6 @@ def draw(ax: Axes, found: list[Curve], x: str, y: str) -> None:
             ax.set(**{f"{name}scale": "log"})
         elif column == "bits_per_joule":
             axis.set_major_formatter(lambda value, _: f"{value / 1e6:g}")
-        elif found and pd.api.types.is_integer_dtype(found[0].rows[column]):
+        elif any(_counts(curve.rows[column]) for curve in found):
             axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 4, 8, 10]))
     ax.grid(alpha=0.3, which="both")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,7 @@ _CURVES = {
 }
 _COLUMN_IN, _PAGE_IN = 3.5, 7.16  # the widths of an IEEE journal's column and page
 _PANEL_IN = 2.3  # the least width of a panel
+_MOST_KEYS = 100  # a longer legend would not fit on a page
 # Journals refuse Type 3 fonts.
 _PRINT: Any = {"pdf.fonttype": 42, "font.size": 8, "savefig.dpi": 300, "text.usetex": False}
 
@@ -118,7 +120,12 @@ def _panels(results: pd.DataFrame, x: str, y: str, mathtext: bool, width: float 
         entries |= {line.get_label(): line for line in ax.lines}
         if len(channels) > 1:
             ax.set_title(literal(channel, mathtext), fontsize="medium", wrap=True)
-    if entries:
+    if len(entries) > _MOST_KEYS:
+        warnings.warn(
+            f"A plot of {len(entries)} curves gets no legend. Draw fewer with `plot_curves`.",
+            stacklevel=1,
+        )
+    elif entries:
         _add_legend(figure, list(entries.values()))
     return figure
 

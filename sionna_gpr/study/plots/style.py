@@ -104,7 +104,7 @@ def line_style(estimator: str, variant: int) -> dict[str, Any]:
         "marker": marker,
         "fillstyle": "none" if variant % 2 else "full",
         "ls": _DASHES[dashes],
-        "markersize": 4 + rounds / 2,
+        "markersize": 4 + 2 * paler,
         "linewidth": 1.1,
     }
 

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from ..._errors import nearest
 from ..._limits import MAX_DENSE_COEFFICIENTS, MAX_DENSE_OBSERVATIONS
 from .catalog import USERS_OWN, Method, offered
-from .schema import CHANNELS, NEWER_CHANNELS, Channel, Estimator, Scenario
+from .schema import CHANNELS, NEWER_CHANNELS, Channel, Estimator, Scenario, canonical
 from .sweeps import MAX_POINTS, num_variants, swept, too_many, variants
 
 _FOR_LINKS = "num_beams", "num_streams", "num_users", "power"
@@ -57,9 +57,10 @@ def _problems(
         yield "plots: no speed varies. Give a channel a list as its 'speed_m_per_s'."
     if "efficiency" in scenario.figures and not scenario.power:
         yield "plots: 'efficiency' needs a power model. Add a table [power]."
-    if scenario.reference not in (None, *(labels := [e.title for e in scenario.estimators])):
-        advice = nearest(scenario.reference, labels)
-        yield f"reference: no estimator has the label '{scenario.reference}'. {advice}"
+    labels, reference = {e.title for e in scenario.estimators}, scenario.reference
+    if reference and [*map(canonical, labels)].count(canonical(reference)) != 1:
+        advice = nearest(reference, sorted(labels))
+        yield f"reference: '{reference}' must match one estimator's label, in any case. {advice}"
     yield from _stream_problems(scenario)
 
     models = [

@@ -104,3 +104,9 @@ def test_the_command_draws_any_swept_key_at_any_width(cli, tmp_path):
     cli("plot", "s")
     for name in ("pilots_se", "se_cdf", "efficiency"):
         assert imread(folder / f"{name}.png").shape[1] == 3.5 * 300
+
+
+def test_numbers_and_words_share_an_axis():
+    results = RESULTS[:2].assign(snr_db=0, num_streams=["best", 2])
+    ax = plot_curves(results, x="num_streams", ax=new_axes())
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["2", "best"]
