@@ -37,7 +37,7 @@ class Plan:
         estimators = _checked_factories(estimators or {}, reserved, "estimator")
         num_tx_ant = min(array.num_ant for array in variants(scenario.tx_array))
         budgets = {n for e in scenario.estimators for n in e.budgets(num_tx_ant) if n}
-        num_active = sorted(budgets) or [num_tx_ant]
+        num_active = sorted(budgets) if budgets - {num_tx_ant} else None  # all, of any array
         models, names = [c.model for c in scenario.channels], [e.name for e in scenario.estimators]
         more_channels = [Channel(model=model) for model in channels if model not in models]
         more_estimators = [

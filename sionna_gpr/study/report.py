@@ -33,7 +33,12 @@ _WITH_INTERVAL = "nmse_db", "nmse_gain_db", "se", "se_gain", "downlink_se"
 def summary_table(results: pd.DataFrame) -> str:
     """The swept and the main columns of `results`, as aligned text."""
     shown = [
-        (key, "m/s" if key == "speed_m_per_s" else key, "{}") for key in swept_columns(results)
+        (
+            key,
+            "m/s" if key == "speed_m_per_s" else key,
+            "{:g}" if results[key].dtype == float else "{}",
+        )
+        for key in swept_columns(results)
     ]
     for name, (heading, form) in _COLUMNS.items():
         if name in results and (name != "channel" or results[name].nunique() > 1):

@@ -21,7 +21,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
-from itertools import count
+from itertools import count, zip_longest
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -194,12 +194,18 @@ class Store:
     def _compare_with(self, earlier: Path) -> None:
         """Keep the `earlier` copy only if it holds numbers that this run did not give again."""
 
-        def numbers(point: dict[str, Any]) -> list[dict[str, Any]]:
-            ignored = "ms_per_block", "ms_per_block_ci", *self.points[min(self.points)].row()
-            return [{k: x for k, x in row.items() if k not in ignored} for row in point["rows"]]
+        def differs(old: dict[str, Any], new: dict[str, Any]) -> bool:
+            """Beyond the rounding of single precision. An old release had fewer columns."""
+            rows = zip_longest(old["rows"], new["rows"], fillvalue={"missing": True})
+            pairs = [(a[k], b.get(k)) for a, b in rows for k in a if k not in ignored]
+            return not all(
+                np.isclose(a, b, atol=1e-5) if type(a) is type(b) is float else a == b
+                for a, b in pairs
+            )
 
+        ignored = "ms_per_block", "ms_per_block_ci", *self.points[min(self.points)].row()
         now = read_points(self.folder)
-        if changed := [k for k, x in read_points(earlier).items() if numbers(x) != numbers(now[k])]:
+        if changed := [k for k, x in read_points(earlier).items() if differs(x, now[k])]:
             warnings.warn(
                 f"Points with your own code were computed again, and {len(changed)} of the "
                 f"study's {len(now)} changed. The results from before are in {earlier}.",

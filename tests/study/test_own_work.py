@@ -64,6 +64,21 @@ def test_own_code_is_never_answered_from_memory_and_old_numbers_are_kept(tmp_pat
     assert load_results(tmp_path / "earlier/2").attrs["complete"]
 
 
+def test_rounding_and_new_columns_are_no_change(tmp_path):
+    run(tmp_path, estimators={"mine": LSEstimator})
+    point = json.loads((path := tmp_path / "points/1.json").read_text())
+    point["rows"][0]["se"] *= 1 + 1e-6
+    del point["rows"][0]["relative_se"]
+    path.write_text(json.dumps(point))
+    run(tmp_path, estimators={"mine": LSEstimator})
+    assert not (tmp_path / "earlier").exists()
+
+
+def test_an_own_estimator_sounds_every_antenna_of_each_swept_array(tmp_path):
+    table = run(tmp_path, {"tx_array": {"rows": 1, "cols": [2, 3]}}, estimators={"a": LSEstimator})
+    assert table.query("estimator == 'a'")["num_active"].tolist() == [2, 3]
+
+
 def test_a_folder_of_the_first_release_with_own_code_opens(tmp_path):
     old = Path(__file__).parents[1] / "formats" / "results_1_own"
     folder, saved = shutil.copytree(old, tmp_path / "old"), load_results(old)

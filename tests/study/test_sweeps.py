@@ -216,6 +216,10 @@ def test_a_study_says_when_streams_outnumber_the_receive_antennas(tmp_path):
         ({"seed": range(5000), "num_blocks": range(1, 5001)}, "25000000 points"),
         ({"tx_array": {"rows": range(1, 999), "cols": range(1, 999)}}, "the limit is 10000"),
         ({"reference": "lls"}, "Did you mean 'ls'"),
+        (
+            {"reference": "gpr", "estimators": [{"name": "gpr", "num_starts": [1, 2]}]},
+            "has several settings",
+        ),
         ({"plots": "efficiency"}, r"Add a table \[power\]"),
         ({"kind": "ofdm"}, "num_streams: does not apply"),
     ],

@@ -93,7 +93,8 @@ def curves(
     if not pd.api.types.is_numeric_dtype(results[y]):
         raise StudyError(f"The column '{y}' holds text. Choose one of numbers, such as 'se'.")
 
-    along = _SWEEPS_BUDGET if x in _SWEEPS_BUDGET else {x, "snr_db" if x == "ebno_db" else x}
+    is_measured = x not in (*swept, "channel") and y != "cdf"  # so it moves with the SNR
+    along = _SWEEPS_BUDGET if x in _SWEEPS_BUDGET else {"snr_db" if is_measured else x}
     settings = ["num_active", "pilot_share", "snr_db", *swept, *["channel"] * by_channel]
     settings = [key for key in settings if key in results and key not in along]
     if x.startswith("tx_array."):
@@ -125,8 +126,7 @@ def curves(
         parts += [_setting(key, first[key], mathtext) for key in varying]
         parts += [first["placement"]] if placements[first["label"]] > 1 else []
         is_reference = first["estimator"] in ("ls", "perfect") and x in _SWEEPS_BUDGET
-        is_level = rows[x].isna().all() or (is_reference and rows[x].nunique() == 1)
-        if is_level and x in _SWEEPS_BUDGET:
+        if is_level := is_reference and rows[x].nunique() <= 1:
             parts.insert(1, _setting("num_active", first["num_active"], mathtext))
         found.append(Curve(rows, style | {"label": ", ".join(filter(None, parts))}, is_level))
     return found
@@ -154,8 +154,9 @@ def draw(ax: Axes, found: list[Curve], x: str, y: str) -> None:
     for rows, style, is_level in found:
         rows = rows.sort_values(x, key=partial(pd.to_numeric, errors="coerce"), kind="stable")
         value = rows[y].where(rows[y] > 0) if y in _LOGARITHMIC else rows[y]
-        if is_level:
-            ax.axhline(value.mean(), **style | {"marker": ""})
+        if is_level or rows[x].isna().all():
+            for level in value.unique():
+                ax.axhline(level, **style | {"marker": ""})
             continue
         places = rows[x] if pd.api.types.is_numeric_dtype(rows[x]) else rows[x].astype(str)
         # A line through one point would not show.

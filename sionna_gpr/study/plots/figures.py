@@ -80,7 +80,10 @@ def _columns(name: str, scenario: Scenario, results: pd.DataFrame) -> tuple[str,
     if x == "pilot_saving" and scenario.kind == "link":
         return "num_active", y
     if x in ("snr_db", "speed_m_per_s") and results[x].nunique() == 1:
-        others = [key for key in swept_columns(results) if results[key].nunique() > 1]
+        swept = results[swept_columns(results)].dropna(axis=1)  # those that all rows have
+        # The seed has no order, and the power model moves no curve but that of efficiency.
+        keys = [key for key in swept if not key.startswith(("seed", "power."))]
+        others = [key for key in keys if swept[key].nunique() > 1]
         others += ["num_active"] if results["num_active"].nunique() > 2 else []
         return next(iter(others), x), y
     return x, y

@@ -89,7 +89,7 @@ def _streams(value: Any, check: Any) -> Any:
     """Give one message, where pydantic would give one for each allowed type."""
     with suppress(ValidationError):
         return check(canonical(value))
-    raise ValueError(f'must be a whole number from 1, or "best", but is {value!r:.60}.')
+    raise ValueError(f'must be an unquoted whole number from 1, or "best", not {value!r:.60}.')
 
 
 Word = BeforeValidator(canonical)

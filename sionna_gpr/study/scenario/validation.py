@@ -61,6 +61,10 @@ def _problems(
     if reference and [*map(canonical, labels)].count(canonical(reference)) != 1:
         advice = nearest(reference, sorted(labels))
         yield f"reference: '{reference}' must match one estimator's label, in any case. {advice}"
+    meant = [e for e in scenario.estimators if canonical(e.title) == canonical(reference)]
+    settings = {e.model_dump_json(exclude={"num_active", "pilot_share"}) for e in meant}
+    if len(settings) > 1 or any(map(swept, meant)):
+        yield f"reference: '{reference}' has several settings. Give one its own table and label."
     yield from _stream_problems(scenario)
 
     models = [

@@ -97,6 +97,29 @@ def test_pilots_from_all_antennas_are_one_curve_against_the_arrays_size():
     assert (line.get_label(), line.get_xdata().tolist()) == ("LS, all pilots", [4, 8])
 
 
+def test_a_measured_figure_on_x_is_joined_along_the_snr():
+    results = RESULTS.query("estimator == 'gpr'").assign(se=lambda x: x["snr_db"] + 1.0)
+    lines = plot_curves(results, x="se", ax=new_axes()).lines
+    assert [line.get_xydata().tolist() for line in lines] == [
+        [[1, -4], [11, -14]],
+        [[1, -8], [11, -18]],
+    ]
+
+
+def test_an_estimator_without_the_swept_key_is_a_level():
+    results = RESULTS.query("snr_db == 0")[1:].assign(**{"pool_blocks": [None, 8, 16]})
+    results = results.assign(num_active=8)
+    results = results.rename(columns={"pool_blocks": "training.pool_blocks"})
+    ls, gpr = plot_curves(results, x="training.pool_blocks", ax=new_axes()).lines
+    assert ls.get_xydata().tolist() == [[0, -8], [1, -8]]
+    assert gpr.get_xydata().tolist() == [[8, -4], [16, -8]]
+
+
+def test_a_dotted_column_of_the_users_is_no_swept_key():
+    results = RESULTS.assign(**{"my.score": range(len(RESULTS))})
+    assert len(plot_curves(results, ax=new_axes()).lines) == 4
+
+
 def test_the_command_draws_any_swept_key_at_any_width(cli, tmp_path):
     shutil.copytree(Path(__file__).parents[2] / "formats" / "results_2", folder := tmp_path / "s")
     cli("plot", "s", "--x", "TX_array.cols", "--y", "se_gain", "--width", "5")
