@@ -170,3 +170,28 @@ def test_estimate_still_reads_observations_beside_a_grid(cli, rng):
     )
     cli("estimate", "in.mat", "--out", "out.mat", "--no", "1e-4", "--rx", "2x2", "--tx", "1x5")
     assert error_db(loadmat("out.mat")["h_hat"], 1j) < -30
+
+
+def test_pilots_may_be_in_a_second_file(cli, rng):
+    pilots = dmrs(rng)
+    y, _ = received(rng, pilots)
+    savemat("in.mat", {"capture": {"rxGrid": y}})
+    savemat("listed.mat", listed(pilots))
+    np.save("grid.npy", pilots)
+    np.savez("two.npz", dmrs=pilots, other=0 * pilots)
+    expected = as_in_matlab(by_the_layer(y, pilots, 3).mean)
+    for source in ("listed.mat", "grid.npy", "two.npz:dmrs"):
+        cli(*COMMAND, "--out", "out.mat", "--force", "--pilots", source)
+        assert relative(loadmat("out.mat")["h_hat"], expected) < 1e-4
+    with pytest.raises(RuntimeError, match="--pilots FILE"):
+        cli(*COMMAND, "--out", "new.mat")
+    with pytest.raises(RuntimeError, match="would replace"):
+        cli(*COMMAND, "--out", "listed.mat", "--force", "--pilots", "listed.mat")
+
+
+def test_a_real_grid_of_two_antennas_must_say_where_its_parts_are(cli, rng):
+    pilots = dmrs(rng)
+    y, _ = received(rng, pilots, 2)
+    savemat("in.mat", {"rxGrid": np.stack([y.real, y.imag], axis=2), "refGrid": pilots})
+    with pytest.raises(RuntimeError, match="State which"):
+        cli(*COMMAND, "--out", "out.mat")

@@ -25,6 +25,14 @@ def _name(text: str) -> typer.models.OptionInfo:
     return typer.Option(metavar="NAME", help=text)
 
 
+def _file_and_name(pilots: str | None) -> tuple[Path | None, str | None]:
+    """Split --pilots. A word without a suffix is a variable, even if a file has that name."""
+    for file, name in ((pilots or "", ""), (pilots or "").rpartition(":")[::2]):
+        if Path(file).suffix and Path(file).is_file():
+            return Path(file), name or None
+    return None, pilots
+
+
 def estimate_grid(
     source: Annotated[
         Path, typer.Argument(help="A MATLAB, NumPy or HDF5 file with the grid and its pilots.")
@@ -81,7 +89,10 @@ def estimate_grid(
     axes: Annotated[
         str | None, typer.Option(help="Its axes. Default: subcarrier,symbol,rx,slot.")
     ] = None,
-    pilots: Annotated[str | None, _name("The pilots as a grid. Default: refGrid.")] = None,
+    pilots: Annotated[
+        str | None,
+        _name("The pilots as a grid, or another FILE or FILE:NAME with them. Default: refGrid."),
+    ] = None,
     pilot_axes: Annotated[
         str | None, typer.Option(help="Its axes. Default: the received grid's, with port for rx.")
     ] = None,
@@ -104,6 +115,7 @@ def estimate_grid(
             "--rx-spacing and --row-by-row describe an array. Give --rx ROWSxCOLS too."
         )
     spacing, duration = _numerology(subcarrier_spacing_khz, symbol_duration_us)
+    pilot_file, pilots = _file_and_name(pilots)
     request = GridRequest(
         subcarrier_spacing=spacing,
         symbol_duration=duration,
@@ -112,13 +124,15 @@ def estimate_grid(
         learn_noise=learn_noise,
         names=Names(grid=variable, pilots=pilots, indices=indices, symbols=symbols),
         axes=axes,
+        pilot_file=pilot_file,
         pilot_axes=pilot_axes,
         symbols_per_slot=symbols_per_slot,
         delay_range=_range("--delay-range-ns", delay_range_ns, 1e-9, 1 / spacing),
         doppler_range=_range("--doppler-range-hz", doppler_range_hz, 1, 0.5 / duration),
         cdm_lengths=cdm_lengths,
     )
-    vacant(out, force, source)
+    for given in (source, pilot_file):
+        vacant(out, force, given)
     if plot:
         _check_picture(vacant(plot, force, source))
     with _progress() as progress:

@@ -162,11 +162,14 @@ def _tree(path: Path, head: bytes, stack: ExitStack) -> Node:
 
     from .readers.hdf5 import read_hdf5
     from .readers.mat_5 import read_mat_5
+    from .readers.octave import MARK, read_octave
 
     if h5py.is_hdf5(path):
         file = stack.enter_context(h5py.File(path, "r"))
-        marked = any("MATLAB_class" in x.attrs for x in file.values() if x is not None)
-        return read_hdf5(file, matlab=head.startswith(b"MATLAB") or marked)
+        marks = {name for x in file.values() if x is not None for name in x.attrs}
+        if MARK in marks:
+            return read_octave(file)
+        return read_hdf5(file, matlab=head.startswith(b"MATLAB") or "MATLAB_class" in marks)
     if head[126:128] in (b"IM", b"MI"):
         return read_mat_5(path)
     raise StudyError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import secrets
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -43,8 +44,11 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch name that becomes `path` once it is whole, so a kill never leaves half a file."""
-    scratch = path.with_name(f".partial-{path.name}")
+    """A scratch name that becomes `path` once it is whole, so a kill never leaves half a file.
+
+    Each writer has its own, so two that share a `path` cannot mix their bytes.
+    """
+    scratch = path.with_name(f".partial-{secrets.token_hex(4)}{path.suffix}")
     try:
         with writing(path):
             yield scratch

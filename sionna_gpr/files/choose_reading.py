@@ -24,7 +24,9 @@ def inferred_reading(stored: Stored, size: Size, what: str) -> Reading:
     in_order = [x for x in found if x.is_in_default_order]
     conventional = [x for x in in_order if x.is_conventional]
     is_one_matrix = any(x.complex_roles == (RX, TX) for x in conventional)
-    if not (len(in_order) == 1 or len(conventional) == 1 or is_one_matrix):
+    # Networks take real and imaginary parts as channels, so those often come before the antennas.
+    parts_elsewhere = any(x.has_rx_first and x.is_plausible and not x.has_parts_last for x in found)
+    if parts_elsewhere or not (len(in_order) == 1 or len(conventional) == 1 or is_one_matrix):
         raise _must_state_axes(stored, found, what)
 
     best = in_order[0]

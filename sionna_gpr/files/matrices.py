@@ -214,5 +214,6 @@ def _no_matrices(file: ArrayFile, arrays: dict[str, Stored], size: Size) -> Stud
         f"{file.path} does not hold matrices of {size[0]} rx by {size[1]} tx. It has "
         f"{shapes(ranked)}.{file.skipped()} Check the sizes of the arrays. If the antennas lie on "
         "several axes, name every axis in `axes`, as in 'block,rx,tx,tx'; the lengths of each "
-        "side's must multiply to its antennas."
+        "side's must multiply to its antennas. If one axis holds both antennas and subcarriers, "
+        "reshape it into two and save it again: no file tells which of them runs faster."
     )

@@ -73,10 +73,13 @@ class Reading:
         return PARTS not in self.squeezed_roles[:-1]
 
     @property
+    def has_rx_first(self) -> bool:
+        return [role for role in self.squeezed_roles if role in (RX, TX)] != [TX, RX]
+
+    @property
     def is_in_default_order(self) -> bool:
         """Whether rx comes before tx, and any parts come last. Other orders must be stated."""
-        sides = [role for role in self.squeezed_roles if role in (RX, TX)]
-        return sides != [TX, RX] and self.has_parts_last
+        return self.has_rx_first and self.has_parts_last
 
     @property
     def is_plausible(self) -> bool:

@@ -50,6 +50,13 @@ class Cells:
     members: Sequence[Node]
     selection: Selection | None = None  # if these are only some members of the stored cell
 
+    @classmethod
+    def of_structs(cls, fields: dict[str, Cells]) -> Cells:
+        """A struct array, from a cell for each of its `fields`."""
+        rows = zip(*(field.members for field in fields.values()), strict=True)
+        structs: list[Node] = [dict(zip(fields, row, strict=True)) for row in rows]
+        return cls(next(iter(fields.values())).shape, structs)
+
     def only(self, chosen: Sequence[int]) -> Cells:
         selection = Selection(tuple(chosen), len(self.members))
         return Cells((len(chosen),), [self.members[k] for k in chosen], selection)

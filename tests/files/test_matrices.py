@@ -115,3 +115,18 @@ def test_an_oversized_array_is_refused_unread(path):
         np.lib.format.write_array_header_1_0(file, header)
     with pytest.raises(StudyError, match="12,000,000,000 entries"):
         load_matrices(path, 3, 4)
+
+
+@pytest.mark.parametrize("size", [(2, 2), (2, 1)])
+def test_parts_that_could_lie_on_another_axis_must_be_named(size, tmp_path, rng):
+    h = noise(rng, 5, *size)
+    np.save(path := tmp_path / "h.npy", np.stack([h.real, h.imag], axis=1))
+    with pytest.raises(StudyError, match=r"Set `axes` to .*'block,complex,rx,tx'"):
+        load_matrices(path, *size)
+    np.testing.assert_array_equal(load_matrices(path, *size, axes="block,complex,rx,tx"), h)
+
+
+def test_antennas_and_subcarriers_on_one_axis_get_the_remedy(tmp_path, rng):
+    np.save(tmp_path / "h.npy", noise(rng, 5, 3 * 56, 4))
+    with pytest.raises(StudyError, match="antennas and subcarriers, reshape it"):
+        load_matrices(tmp_path / "h.npy", 3, 4)

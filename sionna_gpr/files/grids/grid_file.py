@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..notation import TypedArray
 from ..roles import RX
 from ..stated_noise import checked_variance, learns_noise
 from ..tree import without_ones
-from .lookup import NamedArray, Names, find_beside, find_grid
+from .lookup import RX_GRID, NamedArray, Names, find_beside, find_grid
 from .received import GridAxes, read_received
 from .saved_pilots import read_reference
 from .slots import Slots
@@ -30,6 +31,7 @@ class GridRequest:
     learn_noise: bool = False
     names: Names = field(default_factory=Names)
     axes: str | None = None
+    pilot_file: Path | None = None  # if the pilots are not beside the grid
     pilot_axes: str | None = None
     symbols_per_slot: int | None = None
     delay_range: tuple[float, float] | None = None
@@ -48,11 +50,17 @@ class GridFile:
 
     @classmethod
     def read(cls, path: Path, request: GridRequest) -> GridFile:
-        with ArrayFile.open(path) as file:
+        with ArrayFile.open(path) as file, ExitStack() as stack:
             grid, length = find_grid(file, request.names), request.symbols_per_slot
             axes, y = read_received(grid, request.axes)
+            beside, names = grid, request.names
+            if request.pilot_file:
+                other = stack.enter_context(ArrayFile.open(request.pilot_file))
+                beside = grid._replace(file=other, name=RX_GRID)
+                if len(other.arrays()) == 1:
+                    names = replace(names, pilots=names.pilots or next(iter(other.arrays())))
             reference = read_reference(
-                grid, axes, names=request.names, pilot_axes=request.pilot_axes, slot_length=length
+                beside, axes, names=names, pilot_axes=request.pilot_axes, slot_length=length
             )
             slots = Slots(axes, reference, length)
             no = _stated_noise(grid, request, slots)

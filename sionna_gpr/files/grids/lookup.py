@@ -171,7 +171,8 @@ def no_pilots(file: ArrayFile) -> StudyError:
     return StudyError(
         f"{file.path} has no pilots{_contents(file)} Save them as '{REF_GRID}', or as "
         f"'{REF_IND}' and '{REF_SYM}'; or name them with --pilots, or with --indices and "
-        "--symbols. For narrowband observations z, the command is `sionna-gpr estimate`."
+        "--symbols. If they are in another file, give it as --pilots FILE. For narrowband "
+        "observations z, the command is `sionna-gpr estimate`."
     )
 
 

@@ -97,6 +97,11 @@ def _roles(grid: NamedArray, axes: str | None) -> Roles:
             f"{grid} must be complex, but is real. Name its two parts as --variable A+B, or "
             "stack them on a last axis of 2."
         )
+    if not (stored.is_complex or stated) and 2 in stored.shape[stored.cell_axes : -1]:
+        raise StudyError(
+            f"{grid} is real, with shape {list(stored.shape)}, so its two parts may lie on more "
+            "than one axis. State which, as in --axes subcarrier,symbol,rx,complex."
+        )
     ndim = len(stored.shape) - (not stored.is_complex)
     roles = stated or matlab_roles(ndim, stored.cell_axes, RX)
     if not stated:

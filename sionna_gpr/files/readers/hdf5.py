@@ -65,8 +65,4 @@ class _Walk:
             for name, x in fields.items()
             if is_struct and isinstance(x, Cells) and "MATLAB_class" not in group[name].attrs
         }
-        if not columns:
-            return fields
-        rows = zip(*(column.members for column in columns.values()), strict=True)
-        structs: list[Node] = [dict(zip(columns, row, strict=True)) for row in rows]
-        return Cells(next(iter(columns.values())).shape, structs)
+        return Cells.of_structs(columns) if columns else fields
