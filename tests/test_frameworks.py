@@ -84,11 +84,11 @@ def test_the_second_distribution_differs_only_in_the_framework():
 @pytest.mark.parametrize(
     ("version", "installed", "frameworks", "remedy"),
     [
-        (None, {}, "torch", 'not installed. Run: pip install "sionna-no-rt>=2.2,<3"'),
+        (None, {}, "torch", 'not installed. Run: pip install "sionna-no-rt>=2.1,<3"'),
         (None, {}, "", 'not installed. Run: pip install "sionna>=1.2,<2"'),
         ("1.1.0", {"sionna": "1.1.0"}, "tensorflow", 'sionna && pip install "sionna>=1.2,<2"'),
-        ("2.0.1", {"sionna": "2.0.1"}, "torch", 'sionna && pip install "sionna-no-rt>=2.2,<3"'),
-        ("3.0.0", {"sionna": "3.0.0"}, "torch", 'sionna && pip install "sionna-no-rt>=2.2,<3"'),
+        ("2.0.1", {"sionna": "2.0.1"}, "torch", 'sionna && pip install "sionna-no-rt>=2.1,<3"'),
+        ("3.0.0", {"sionna": "3.0.0"}, "torch", 'sionna && pip install "sionna-no-rt>=2.1,<3"'),
         ("1.2.2", {}, "torch", "Run: pip install tensorflow keras"),
         ("2.2.0", {}, "tensorflow keras", "Run: pip install torch"),
         ("2.2.0", {"sionna": "1.2.2", "sionna-no-rt": "2.2.0"}, "torch", "-y sionna sionna-no-rt"),

@@ -11,6 +11,7 @@ from ..arrays import Geometry
 from ..gp.kernels.points import SAME_PLACE
 from ..models.block.interface import Sounding
 from ..numerics import Tensor, xp
+from ..numerics.records import rebuildable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +31,7 @@ class _Fields(NamedTuple):
     tx_elevation_spread_deg: Tensor
 
 
+@rebuildable
 class Clusters(_Fields):
     """Learned clusters of rays, the strongest first. Each field is ``[..., num_clusters]``.
 

@@ -9,11 +9,13 @@ from scipy.signal import get_window
 
 from ..models.slot.reading.grid import RESOURCE_BLOCK, PilotGrid
 from ..numerics import Tensor, abs2, in_chunks, in_precision, rearrange, xp
+from ..numerics.records import rebuildable
 from .inputs import Blocks
 
 _OVERSAMPLING = 4  # of a delay profile
 
 
+@rebuildable
 class DelayProfile(NamedTuple):
     """The power delay profile of each transmitter's estimated channel."""
 

@@ -11,6 +11,7 @@ from ..gp.data import Pilots
 from ..models.block.interface import Sounding
 from ..models.tracker.recipe import Memory, TrackerModel
 from ..numerics import Tensor, phy, xp
+from ..numerics.records import rebuildable
 from ..numerics.shapes import check_observations, fits, per_block
 from ..pilots.placement import subset_cycle
 from .base import ArrayLayer
@@ -19,6 +20,7 @@ from .outputs import equalizable
 from .pooled import check_size, shared_and_single
 
 
+@rebuildable
 class TrackerState(NamedTuple):
     """What a tracker carries from block to block. It is a tuple of tensors, so loops accept it.
 
@@ -173,9 +175,12 @@ class GPRChannelTracker(ArrayLayer):
 
     def _unpacked(self, memory: tuple[Tensor, ...]) -> Memory:
         template = self._model.start(self.cdtype)
-        if [x.shape[1:] for x in memory] != [x.shape[1:] for x in xp.flatten_nest(template)]:
+        leaves = xp.flatten_nest(template)
+        if [x.shape[1:] for x in memory] != [x.shape[1:] for x in leaves]:
             raise ValueError("`state` is from a tracker with other settings. Use this one's.")
-        return xp.pack_nest(template, list(memory))
+        # A Sionna block that passes the state on casts all of it to its own precision.
+        restored = [xp.astype(x, like.dtype) for x, like in zip(memory, leaves, strict=True)]
+        return xp.pack_nest(template, restored)
 
     @xp.entry_point
     def __call__(self, z: Any, no: Any, state: TrackerState, **kwargs: Any) -> Any:  # type: ignore[override]

@@ -167,8 +167,8 @@ class CDLChannel(NarrowbandChannel):
         The rotation of each array in degrees: a bearing, or (bearing, down-tilt, slant). It counts
         from Sionna's default orientation, in which the two ends face each other.
     speed : float
-        The terminal's speed in m/s, in a new random direction in each call. It takes effect only
-        with a `block_period`, here or in a link.
+        The terminal's speed in m/s, in a new random direction in each call, also upwards. It takes
+        effect only with a `block_period`, here or in a link.
     block_period : float, optional
         Seconds from block to block. With it, the blocks of one call follow each other in time.
         Without it, they are independent.
@@ -240,7 +240,10 @@ class CDLChannel(NarrowbandChannel):
 
         mean_power = mean_element_power(cdl, arrays, carrier_frequency)
         super().__init__(
-            cdl(arrays), mean_power=mean_power, block_period=block_period, precision=precision
+            phy.with_terminals_doppler(cdl(arrays)),
+            mean_power=mean_power,
+            block_period=block_period,
+            precision=precision,
         )
         self._arrays, self._orientations = arrays, orientations
 

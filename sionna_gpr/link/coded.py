@@ -20,6 +20,7 @@ from sionna.phy.utils import ebnodb2no
 from .._checks import one_of, positive_number, whole_number
 from ..baselines.known_statistics import Covariances, JointLMMSE, least_squares, sequential_lmmse
 from ..numerics import Tensor, abs2, phy, xp
+from ..numerics.records import rebuildable
 from ..numerics.shapes import fits, per_block
 from .channels import checked_batch
 from .codewords import Codewords
@@ -30,6 +31,7 @@ from .sources import path_source
 _COVARIANCE_SLOTS = 10, 16  # batches, and their size, behind the covariances of "lmmse"
 
 
+@rebuildable
 class CodedTransmission(NamedTuple):
     """The data that `OFDMLink.transmit` sent in each slot, and how good the estimate was.
 

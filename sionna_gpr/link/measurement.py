@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 from ..gp.beams import Beams
 from ..numerics import Tensor, abs2, xp
+from ..numerics.records import rebuildable
 from . import metrics
 from .estimation import Sounded
 from .streams import NumStreams, precoded
 
 
+@rebuildable
 class Measurement(NamedTuple):
     """What `MIMOLink.measure` finds: one number for each block, run by run.
 

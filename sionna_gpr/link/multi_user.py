@@ -9,12 +9,14 @@ import numpy as np
 
 from .._checks import whole_number
 from ..numerics import Tensor, rearrange, xp
+from ..numerics.records import rebuildable
 from . import metrics
 from .estimation import Sounded, pilot_schedule_shape
 from .model import MIMOLink
 from .streams import precoded
 
 
+@rebuildable
 class MultiUserMeasurement(NamedTuple):
     """What `MultiUserLink.measure` finds. Spectral efficiencies are in bit/s/Hz.
 

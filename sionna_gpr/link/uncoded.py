@@ -8,11 +8,13 @@ from sionna.phy.mimo import LinearDetector, lmmse_equalizer
 
 from ..estimators.outputs import equalizable
 from ..numerics import Tensor, as_complex, xp
+from ..numerics.records import rebuildable
 from . import metrics
 from .estimation import Estimate
 from .uncertainty import loaded
 
 
+@rebuildable
 class Transmission(NamedTuple):
     """The data that `MIMOLink.transmit` sent over each block, and what was detected.
 

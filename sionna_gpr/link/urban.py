@@ -48,6 +48,7 @@ class RandomDrops(ChannelModel):
             precision=self.precision,
             **phy.SPECIFICATION,
         )
+        phy.with_terminals_doppler(self._model)
 
     def __call__(
         self, batch_size: int | Tensor, num_time_steps: int, sampling_frequency: float

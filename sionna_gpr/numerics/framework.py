@@ -24,7 +24,7 @@ class _Stack(NamedTuple):
 
 _STACKS = {
     1: _Stack(2, ("tensorflow", "keras"), '"sionna>=1.2,<2"'),
-    2: _Stack(2, ("torch",), '"sionna-no-rt>=2.2,<3"'),
+    2: _Stack(1, ("torch",), '"sionna-no-rt>=2.1,<3"'),
 }
 _TESTED = "1.2.2 or 2.2"
 _DISTRIBUTIONS = ("sionna", "sionna-no-rt")  # both write the same files
@@ -66,7 +66,7 @@ def _fault(version: str | None, installed: dict[str, str]) -> str | None:
     stack = _STACKS.get(major, _STACKS[2 if torch_alone or major > 2 else 1])
     install = f"pip install {stack.requirement}"
     replace = f"pip uninstall -y {' '.join(installed)} && {install}" if installed else install
-    needs = "sionna_gpr needs Sionna 1.2 on TensorFlow, or Sionna 2.2 or a later 2.x on PyTorch"
+    needs = "sionna_gpr needs Sionna 1.2 on TensorFlow, or Sionna 2.1 or a later 2.x on PyTorch"
     if version is None:
         return f"{needs}, but it is not installed. Run: {install}"
     if len({_release(x)[0] for x in installed.values()}) > 1:

@@ -90,3 +90,17 @@ def test_a_prediction_study_ranks_the_predictors(tmp_path):
     assert 0.5 < results.error_ratio["gpr_predictor"] < 2
     with pytest.raises(StudyError, match="whole periods"):
         run_study(scenario | {"prediction": {"horizon_ms": 2.5}}, tmp_path / "other")
+
+
+@pytest.mark.parametrize(("kind", "model"), [(CDLChannel, "C"), (UrbanChannel, "uma")])
+def test_an_uplink_fades_as_its_downlink_does(kind, model):
+    """Rays are spread far more widely at the terminal, which moves, than at the base station."""
+    one = AntennaArray(1, 1, "single", "V", "omni", 28e9)
+
+    def doppler_spread(direction):
+        channel = kind(model, one, one, direction=direction, speed=10.0, block_period=1e-4)
+        h = np.array(channel.runs(64, 100))[..., 0, 0]
+        correlation = np.mean(h[:, 1:] * h[:, :-1].conj(), axis=1) / np.mean(abs(h[:, 1:]) ** 2, 1)
+        return np.median(np.sqrt(np.maximum(1 - abs(correlation), 0)))
+
+    assert doppler_spread("uplink") == pytest.approx(doppler_spread("downlink"), rel=0.2)

@@ -184,3 +184,20 @@ def test_constants_made_for_inference_still_pass_gradients():
         layer(z, no)
     layer(z.requires_grad_(), no)[0].abs().sum().backward()
     assert z.grad.abs().min() > 0
+
+
+def test_a_users_subclass_keeps_what_it_added():
+    from own_layers import Calibrated
+
+    layer, (z, no) = Calibrated(0.5), pilots()
+    with torch.no_grad():
+        layer.gain *= 3
+        layer.after.weight.fill_(2)
+        layer.offset += 1
+    layer._note = "trained"
+    old = torch.load(Path(__file__).parents[1] / "formats" / "subclass_8.pt", weights_only=False)
+    for twin in (reloaded(layer.eval()), old):
+        assert (type(twin), twin._note, twin.training) == (Calibrated, "trained", False)
+        torch.testing.assert_close(twin.state_dict(), layer.state_dict())
+        torch.testing.assert_close(twin(z, no), layer(z, no))
+        assert twin.gain.requires_grad

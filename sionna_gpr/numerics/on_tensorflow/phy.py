@@ -10,7 +10,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 from sionna.phy import Block, config, nr, ofdm
+from sionna.phy.channel.tr38901 import ChannelCoefficientsGenerator
 
+from ..framework import private
 from .layer import Layer, saved
 from .tensors import DType, Shape, Tensor
 
@@ -61,6 +63,28 @@ def seeded_tensors(words: np.ndarray) -> Iterator[None]:
 def set_topology(model: Any, topology: Sequence[Tensor]) -> None:
     """Give UMi or UMa a `topology` of any batch size."""
     model.set_topology(*topology)
+
+
+class _TerminalsDoppler(ChannelCoefficientsGenerator):
+    """Takes a ray's Doppler shift from its angle at the end that moves (TR 38.901, 7.5-25).
+
+    Sionna 1.2 always takes the arrival, which on an uplink is at the base station. It asks for a
+    ray's array offsets, with all four angles, just before its Doppler shift.
+    """
+
+    def _step_11_array_offsets(self, topology: Any, *angles: Tensor) -> Tensor:
+        aoa, aod, zoa, zod = angles
+        topology.at_terminal = (aod, zod) if topology.moving_end == "tx" else (aoa, zoa)
+        return super()._step_11_array_offsets(topology, *angles)
+
+    def _step_11_doppler_matrix(self, topology: Any, _: Tensor, __: Tensor, t: Tensor) -> Tensor:
+        return super()._step_11_doppler_matrix(topology, *topology.at_terminal, t)
+
+
+def with_terminals_doppler(model: Any) -> Any:
+    """A CDL, UMi or UMa `model` of ours, whose uplink fades as its downlink does."""
+    private(model, "_cir_sampler").__class__ = _TerminalsDoppler
+    return model
 
 
 def has_line_of_sight(cdl: Any) -> bool:

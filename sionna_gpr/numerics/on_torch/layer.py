@@ -16,6 +16,9 @@ from .devices import move_constants
 from .tensors import DType, Tensor, asarray
 
 _Class = TypeVar("_Class")
+_SAVED: set[Any] = set()  # our public layers
+_REGISTRIES = "_parameters", "_buffers", "_modules"  # where a module keeps such attributes
+_SUBCLASS_FORMAT = 8  # of a pickle that holds more than one of our layers' arguments
 
 private(phy.Block, "_convert")  # or `Block` would override nothing, and lose digits unnoticed
 
@@ -81,8 +84,29 @@ class Layer(Block):
         return twin
 
     def __reduce__(self) -> tuple:
-        """``torch.save`` stores the versioned arguments, and nothing that is private."""
-        return type(self).from_config, (self.get_config() | self._shared_arguments(),)
+        """``torch.save`` stores the versioned arguments, and nothing private of ours.
+
+        What a user's subclass has added to our class, such as parameters, is stored beside them.
+        """
+        base: Any = next((x for x in type(self).__mro__ if x in _SAVED), type(self))
+        config = base.get_config(self) | self._shared_arguments()
+        if base is type(self) and not self.state_dict():
+            return base.from_config, (config,)
+        ours = vars(base.from_config(config))
+        added = {name: x for name, x in vars(self).items() if name not in ours}
+        for kind in _REGISTRIES:
+            added |= {
+                kind: {name: x for name, x in vars(self)[kind].items() if name not in ours[kind]}
+            }
+        state = {"format_version": _SUBCLASS_FORMAT, "base": base, "config": config, "added": added}
+        return object.__new__, (type(self),), state | {"training": self.training}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format_version"] != _SUBCLASS_FORMAT:
+            raise ValueError("This layer was saved by a later release. Upgrade sionna-gpr.")
+        ours, added = vars(state["base"].from_config(state["config"])), state["added"]
+        registries = {kind: ours[kind] | added[kind] for kind in _REGISTRIES}
+        self.__dict__.update(ours | added | registries, training=state["training"])
 
     def _shared_arguments(self) -> dict[str, Any]:
         """The arguments that other objects may hold and change, which a pickle must keep whole."""
@@ -93,4 +117,5 @@ def saved(layer: _Class) -> _Class:
     """Give a layer class its public module. Pickle stores that name, and private ones may move."""
     parts = layer.__module__.split(".")
     layer.__module__ = ".".join(parts[: 2 if parts[1] == "baselines" else 1])
+    _SAVED.add(layer)
     return layer

@@ -57,6 +57,10 @@ def set_topology(model: Any, topology: Sequence[Tensor]) -> None:
     model.set_topology(*topology)
 
 
+def with_terminals_doppler(model: Any) -> Any:
+    return model
+
+
 def has_line_of_sight(cdl: Any) -> bool:
     return bool(private(cdl, "_has_los"))
 

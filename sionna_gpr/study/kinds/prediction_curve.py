@@ -52,7 +52,7 @@ def _user_model(bench: Workbench, rng: np.random.Generator) -> Any:
     # CDL has the same angles in every draw, so each user gets a bearing within a radian.
     ut_orientation = orientation(channel.tx_turn_deg, bearing=np.pi)
     bs_orientation = orientation(channel.rx_turn_deg, bearing=rng.uniform(-1, 1))
-    return CDL(
+    model = CDL(
         model=channel.model[-1].upper(),
         delay_spread=1e-9 * channel.delay_spread_ns,
         carrier_frequency=carrier,
@@ -65,6 +65,7 @@ def _user_model(bench: Workbench, rng: np.random.Generator) -> Any:
         max_speed=speed,
         **phy.SPECIFICATION,
     )
+    return phy.with_terminals_doppler(model)
 
 
 def _drop(bench: Workbench, index: int) -> Users:
