@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from . import Tensor, xp
+from .axes import rearrange
 
 _Inputs = TypeVar("_Inputs")
 _Results = TypeVar("_Results")
@@ -40,6 +41,29 @@ def in_chunks(
 
     size = min(max(_CHUNK_ENTRIES // entries, 1), _LARGEST_CHUNK) if entries else 1
     return xp.map_chunks(of_chunk, [leaves[k] for k in sliced], size)
+
+
+def in_parts(function: Callable[[_Inputs], _Results], inputs: _Inputs, entries: int) -> _Results:
+    """As `in_chunks`, but along the second axis, for when one batch element is too large.
+
+    Each index of that axis works on so many `entries`. The last part is padded with zeros.
+    """
+    length = xp.flatten_nest(inputs)[0].shape[1]
+    if (count := -(-length * entries // _CHUNK_ENTRIES)) == 1:
+        return function(inputs)
+
+    def cut(x: Tensor) -> Tensor:
+        padded = xp.pad(x, [[0, 0], [0, -length % count], *[[0, 0]] * (x.ndim - 2)])
+        return rearrange(padded, "b (part k) ... -> part b k ...", part=count)
+
+    def of_part(part: _Inputs) -> _Results:
+        return xp.map_nest(lambda x: x[None], function(xp.map_nest(lambda x: x[0], part)))
+
+    def joined(x: Tensor) -> Tensor:
+        whole = rearrange(x, "part b k ... -> b (part k) ...")[:, :length]
+        return xp.ensure_shape(whole, [None, length, *x.shape[3:]])
+
+    return xp.map_nest(joined, in_chunks(of_part, xp.map_nest(cut, inputs), entries=None))
 
 
 def where_needed(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import time
 import warnings
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from sionna.phy.channel import ChannelModel, CIRDataset
 from sionna.phy.channel.tr38901 import AntennaArray
 
 from .._errors import StudyError
-from .._limits import MAX_DENSE_COEFFICIENTS
+from .._limits import MAX_DENSE_COEFFICIENTS, require_memory
 from ..link import CDLChannel, NarrowbandChannel, SalehValenzuela, UrbanChannel
 from ..link.datasets import Replay, responses
 from ..link.pieces import in_pieces
@@ -123,14 +122,8 @@ class Workbench:
 
     def require_memory(self, matrices: int, remedy: str) -> None:
         """Refuse a batch of so many channel `matrices`, if this machine cannot work on it."""
-        if not hasattr(os, "sysconf"):
-            return
         least = _COPIES * _ENTRY_BYTES * matrices * self._coefficients
-        if least > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
-            raise StudyError(
-                f"One batch of this study needs at least {least / 1e9:.0f} GB, more than this "
-                f"machine has. {remedy}"
-            )
+        require_memory(least, "One batch of this study", remedy)
 
     def num_computed(self, batch: int, stream: int = CHANNEL) -> int:
         """How many of a batch's first blocks are drawn and estimated in full.

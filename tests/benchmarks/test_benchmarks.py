@@ -46,6 +46,7 @@ EXPECTED = {
     "pusch": ["3 < `Eb/N0 dB` < 7.5 or detector != 'LMMSE'"],
     "packets": ["ours < textbook - 0.5 < -26 and 0.4 < `err/var` < 2.5", "ours < textbook"],
     "files": ["s > 0 and `arrays GB` < 0.01"],
+    "sizes": ["s > 0 and 0 < `peak GB` < 3"],
     "bench": ["estimator != 'ours' or `NMSE at 0 dB` < -20"],
 }
 

@@ -21,6 +21,7 @@ from ...gp.banks.doppler import WHITE, DopplerBank
 from ...gp.banks.uneven import Series, log_likelihood
 from ...gp.kernels.points import Pairs, Points
 from ...numerics import TINY, Tensor, abs2, as_complex, rearrange, scaled, xp
+from ...numerics.batching import in_parts
 from .lines import Lines
 
 # In cycles per period: the rms spreads of the Jakes shapes, and the largest shifts `v`. Six spreads
@@ -35,6 +36,7 @@ _SPEED_PENALTY = 1.5
 _CLUSTERS = 20.0  # the most bins that count as independent evidence about `v`
 _OSCILLATOR = 0.02  # the chance of a shift that no motion explains; nominal
 _EM_STEPS, _PRIOR_BINS = 2, 16.0  # results are flat from 1 to 8 steps, and from 4 to 16 bins
+_MOST_BINS = 2**14  # that the prior is learned from; this bounds the memory, and is nominal
 
 
 class BinSpectra(NamedTuple):
@@ -104,11 +106,19 @@ class SpectrumAveraging:
 
         Each group has its `series` ``[batch, bins, draws, n]`` and its noise ``[batch, n]``.
         """
-        bins, groups = snr.shape[1], enumerate(zip(series, noises, strict=True))
-        log_evidence = sum(self._log_likelihood(k, x, noise, snr) for k, (x, noise) in groups)
-        by_bin = rearrange(log_evidence, "(b bin) shape shift -> b bin (shape shift)", bin=bins)
-        likelihood = xp.softmax(by_bin)
-        weight = (snr / (1 + snr))[:, None]  # strong bins say the most
+
+        def likelihoods(part: tuple[Sequence[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+            """Each bin's likelihoods over their sum, and the logarithm of that sum."""
+            groups, snr = enumerate(zip(part[0], noises, strict=True)), part[1]
+            logs = sum(self._log_likelihood(k, x, noise, snr) for k, (x, noise) in groups)
+            logs = rearrange(logs, "(b bin) shape shift -> b bin (shape shift)", bin=snr.shape[1])
+            return xp.softmax(logs), xp.logsumexp(logs, axis=2)
+
+        entries = len(self._bank.spread) * max(map(len, self._times)) ** 2
+        stride = -(-snr.shape[1] // _MOST_BINS)
+        sample = xp.map_nest(lambda x: x[:, ::stride], (series, snr))
+        likelihood, log_sum = in_parts(likelihoods, sample, entries)
+        weight = stride * (snr / (1 + snr))[:, None, ::stride]  # strong bins say the most
 
         speed = self._speed_posterior(likelihood, weight)
         prior = first_prior = speed @ xp.asarray(self._prior)
@@ -117,9 +127,19 @@ class SpectrumAveraging:
             # the weight of `_PRIOR_BINS` bins. Its scale cancels, so it is not normalised.
             evidence = xp.matmul(prior, likelihood, transpose_b=True)
             prior = prior * ((weight / evidence) @ likelihood) + _PRIOR_BINS * first_prior
-        spectra = (likelihood * prior) @ xp.asarray(self._spectra)
-        spectra = spectra / xp.sum(spectra, axis=2, keepdims=True)
-        evidence = xp.logsumexp(by_bin + xp.log(first_prior), axis=2)
+
+        def averaged(likelihood: Tensor, log_sum: Tensor) -> tuple[Tensor, Tensor]:
+            """Each bin's mean spectrum, and its log evidence."""
+            spectra = (likelihood * prior) @ xp.asarray(self._spectra)
+            evidence = log_sum + xp.log(xp.sum(likelihood * first_prior, axis=2))
+            return spectra / xp.sum(spectra, axis=2, keepdims=True), evidence
+
+        if stride == 1:
+            spectra, evidence = averaged(likelihood, log_sum)
+        else:
+            spectra, evidence = in_parts(
+                lambda x: averaged(*likelihoods(x)), (series, snr), entries
+            )
         return BinSpectra(spectra, self._alias_factors(speed), xp.sum(evidence, axis=1))
 
     def _speed_posterior(self, likelihood: Tensor, weight: Tensor) -> Tensor:

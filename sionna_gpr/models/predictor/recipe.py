@@ -31,6 +31,7 @@ from ...numerics import (
     scaled,
     xp,
 )
+from ...numerics.batching import in_parts
 from ..shared.fading.spells import SpellFinder
 from .alignment import aligned
 from .bin_spectra import SpectrumAveraging
@@ -107,7 +108,8 @@ class Forecast:
         snr = self._bin_snr(xp.stop_gradient(x), xp.stop_gradient(noise))
         order = xp.argsort(snr, descending=True)
         sizes = [self._num_strong, -1]
-        strong, weak = xp.split(xp.take_each(x, order), sizes, axis=1)
+        x = xp.take_each(x, order)
+        strong, weak = xp.split(x, sizes, axis=1)
         strong_snr, weak_snr = xp.split(xp.take_each(snr, order), sizes, axis=1)
         strong, weak = soundings.by_group(strong), soundings.by_group(weak)
         noises = [xp.take(noise, times, axis=1) for times in soundings.times]
@@ -162,7 +164,11 @@ class Forecast:
         spectra, alias_factors, evidence = self._averaging(series, noises, snr)
         weight = (snr / (1 + snr))[:, None]
         mean_spectrum = weight @ spectra / xp.sum(weight, axis=2, keepdims=True)
-        power = snr[..., None] * spectra
+        start, entries = (series, snr[..., None] * spectra), len(self._schedule) ** 2
+        power = in_parts(lambda part: self._refined(*part, noises), start, entries)
+        return held_fixed(Spectra(power, mean_spectrum, alias_factors, evidence))
+
+    def _refined(self, series: list[Tensor], power: Tensor, noises: list[Tensor]) -> Tensor:
         for _ in range(_STEPS):
             groups = zip(self._filters, series, noises, strict=True)
             terms = [wiener.observed_and_expected(x, noise, power) for wiener, x, noise in groups]
@@ -173,14 +179,23 @@ class Forecast:
             gamma = (power * expected) @ xp.asarray(self._line_overlap)
             weighted_ratio = gamma * xp.divide_no_nan(observed, expected)
             power = power * (weighted_ratio + _PRIOR_SAMPLES) / (gamma + _PRIOR_SAMPLES)
-        return held_fixed(Spectra(power, mean_spectrum, alias_factors, evidence))
+        return power
 
 
 def _of_group(
     wiener: Wiener, strong: Tensor, weak: Tensor, noise: Tensor, spectra: Spectra, weak_snr: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The mean ``[batch, bins, draws, horizons]``, and the mean variance ``[batch, horizons]``."""
-    of_strong = wiener.predict_each(strong, noise, spectra.of_strong, spectra.alias_factors)
-    of_weak = wiener.predict_shared(weak, noise, spectra.mean, weak_snr, spectra.alias_factors)
+    aliases, (draws, n) = spectra.alias_factors, strong.shape[2:]
+    entries = max(n, aliases.shape[1])  # of a series, or of its predictions
+
+    def each(part: tuple[Tensor, Tensor]) -> list[Tensor]:
+        return wiener.predict_each(part[0], noise, part[1], aliases)
+
+    def shared(part: tuple[Tensor, Tensor]) -> list[Tensor]:
+        return wiener.predict_shared(part[0], noise, spectra.mean, part[1], aliases)
+
+    of_strong = in_parts(each, (strong, spectra.of_strong), n * entries)
+    of_weak = in_parts(shared, (weak, weak_snr), draws * entries)
     mean, variance = (xp.concat(x, axis=1) for x in zip(of_strong, of_weak, strict=True))
     return mean, xp.mean(xp.relu(variance), axis=1)

@@ -32,7 +32,8 @@ class Wiener:
         lags, index = np.unique(times[:, None] - times, return_inverse=True)
         self._n, self._index = len(times), index.reshape(len(times), -1)
         self._at_lags = lines.kernels(lags).T
-        self._at_times = lines.kernels(times[:, None] - times).reshape(-1, len(lines.frequencies))
+        at_times = lines.kernels(times[:, None] - times).reshape(-1, len(lines.frequencies))
+        self._at_times = np.vstack([at_times.real, at_times.imag])
         self._at_horizons = lines.kernels(horizons[:, None] - times)  # [horizons, n, lines]
 
     def _gram(self, power: Tensor) -> Tensor:
@@ -59,7 +60,7 @@ class Wiener:
         root = self._root(power, noise)
         inverse = xp.matmul(root, root, adjoint_a=True)
         weighted = xp.matmul(inverse, x, transpose_b=True)
-        table = xp.asarray(np.vstack([self._at_times.real, self._at_times.imag]))
+        table = xp.asarray(self._at_times)
 
         def trace_with_lines(matrices: Tensor) -> Tensor:
             flat = rearrange(matrices, "b bin s t -> b bin (s t)")

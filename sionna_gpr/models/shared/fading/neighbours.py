@@ -10,7 +10,8 @@ be cubic in their number. So it takes two steps, as in nested kriging:
 Call both *rows*. Each is a weighted sum over time of one antenna's pilots,
 ``y_m = sum_s w_ms z_ms``. So their covariance is ``K`` at the two antennas times ``w_m k w_n^H``,
 plus the noise. Whatever step 1 loses, the posterior of step 2 allows for. With a codebook, beams
-take the antennas' place: the most sounded ones, and no more of them than there are antennas.
+take the antennas' place: the most sounded ones, and no more of them than there are antennas. On
+a large link, only the most sounded antennas get a filtered pilot.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._limits import MAX_DENSE_OBSERVATIONS
 from ....gp.beams import Beams, SensingMatrix
 from ....gp.data import Pilots, Summary
 from ....numerics import Tensor, abs2, as_complex, in_precision, rearrange, scaled, xp
@@ -71,7 +73,8 @@ def rows_of(kernel: SpaceTime, window: Pilots, now: Tensor, beams: Beams) -> Row
     """Step 1, for the block ``now [batch]`` of each `window`."""
     (_, length, chains, _), (space, white) = window.z.shape, kernel.parts()
     num_tx_ant = space.shape[1] // (chains if beams.combiner is None else beams.combiner.shape[1])
-    others = most_sounded(window, beams.num_ports(num_tx_ant), num_tx_ant)
+    most = min(num_tx_ant, MAX_DENSE_OBSERVATIONS // chains)  # step 2 is cubic in the rows
+    others = most_sounded(window, beams.num_ports(num_tx_ant), most)
     own, count = xp.take_each(window.active, now), others.shape[1]
     ports, prior = xp.concat([others, own], axis=1), space + white
     sensing = beams.sensing(ports, num_tx_ant)

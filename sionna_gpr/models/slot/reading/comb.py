@@ -89,6 +89,11 @@ class Comb:
         """The median gap. Pilots fix a delay only up to its inverse, the comb's *period*."""
         return float(np.median(self.gaps()))
 
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """Its lowest and its highest subcarrier."""
+        return np.array([self.subcarrier.min(), self.subcarrier.max()])
+
     def shows_doppler(self) -> bool:
         """Whether any stream sounds nearby subcarriers at different times. A hop does not."""
         order = np.lexsort((self.subcarrier, self.stream))
@@ -102,7 +107,8 @@ class Comb:
         For a silent stream, the pilots of all streams count.
         """
         pilots = self[self.stream == stream] if stream in self.stream else self
-        return pilots.symbol[np.abs(subcarriers[:, None] - pilots.subcarrier).argmin(axis=1)]
+        places, first = np.unique(pilots.subcarrier, return_index=True)
+        return pilots.symbol[first[nearest_index(places, subcarriers)]]
 
     def is_shuffled(self) -> bool:
         """Whether the streams take their places in the comb out of order.
@@ -117,3 +123,8 @@ class Comb:
         order = np.lexsort((self.subcarrier, self.symbol, self.stream))
         changes = (np.diff(self.stream[order]) != 0) | (np.diff(self.symbol[order]) != 0)
         return np.split(order, np.flatnonzero(changes) + 1)
+
+
+def nearest_index(places: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Which of the increasing `places` is nearest to each of `at`; in a tie, the lower one."""
+    return np.searchsorted((places[1:] + places[:-1]) / 2, at)

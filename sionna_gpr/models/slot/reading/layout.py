@@ -14,6 +14,9 @@ from .windows import Band
 # The observations in a window to learn from: 12 a stream, within these limits. Time grows with the
 # cube of it, and 96 would gain 0.03 dB. A window that predicts has twice as many.
 _WINDOW = (63, 128)
+# A kernel sees the tracking pilots of at most so many symbols. On packets of 40 symbols, 24 lose up
+# to 0.3 dB. On those of 100, all of them would crowd the preamble out of a window, and lose 7 dB.
+_TRACKING_SYMBOLS = 32
 # One resource block, and 5G's precoding groups of two and four (TS 38.214, 5.1.2.3). Every
 # boundary of a sub-band of whole resource blocks is a boundary of one of these.
 SUB_BANDS = (12, 24, 48)
@@ -32,9 +35,22 @@ def sub_band_coords(
     spacing = max(round(comb.spacing), 1)
     if spacing >= SUB_BANDS[0] or SUB_BANDS[-1] % spacing:
         return {}
-    pilots, at = (np.searchsorted(subcarriers, x) for x in (comb.subcarrier, at))
-    shown = [size for size in SUB_BANDS if np.ptp(pilots // size)]
+    ends, at = (np.searchsorted(subcarriers, x) for x in (comb.ends, at))
+    shown = [size for size in SUB_BANDS if np.ptp(ends // size)]
     return {f"band_{size}": at // min(size, largest) * 1.0 for size in shown}
+
+
+def _thinned(rows: np.ndarray, comb: Comb) -> np.ndarray:
+    """`rows` without some of a long packet's tracking pilots, whose cost would grow as their cube.
+
+    All of them show the common phase. What is left once that is removed changes slowly.
+    """
+    if not np.ptp(comb.symbol[rows[0, 0]]):  # the symbols are alike, and have an axis of their own
+        return rows
+    symbols, counts = np.unique(comb.symbol, return_counts=True)
+    tracking = symbols[counts <= counts.max() / 2]
+    kept = np.linspace(0, len(tracking) - 1, min(len(tracking), _TRACKING_SYMBOLS)).round()
+    return rows[..., ~np.isin(comb.symbol[rows[0, 0]], np.delete(tracking, kept.astype(int)))]
 
 
 class Layout:
@@ -59,7 +75,7 @@ class Layout:
     ) -> None:
         self.streams, self.comb, self.offsets = streams, comb, offsets
         self.num_symbols, self.subcarriers = num_symbols, subcarriers
-        self._rows = comb.by_symbol_and_stream()
+        self._rows = _thinned(comb.by_symbol_and_stream(), comb)
         self.sub_bands = tuple(sub_band_coords(comb, subcarriers, subcarriers))
         in_band = self._rows[0, 0]  # the observations along the last axis
         self.times = comb.symbol[self._rows[:, 0, 0]]  # along the axis of symbols

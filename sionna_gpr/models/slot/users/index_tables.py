@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....numerics import Tensor, in_precision, rearrange, xp
-from ..reading.comb import Comb
+from ..reading.comb import Comb, nearest_index
 from ..reading.despreading import Observations
 from ..reading.grid import RESOURCE_BLOCK, PilotGrid
 
@@ -98,7 +98,7 @@ def _interpolation(subcarriers: np.ndarray, at: np.ndarray) -> tuple[np.ndarray,
 
     The nodes stay within one resource block, since a precoder may change between blocks.
     """
-    nearest = np.abs(subcarriers - at).argmin(axis=1)[:, None]
+    nearest = nearest_index(subcarriers, at)
     if np.array_equal(subcarriers[nearest], at):
         return nearest, np.ones(at.shape)
     count, block = min(_NODES, len(subcarriers)), nearest - nearest % RESOURCE_BLOCK
