@@ -147,3 +147,27 @@ def test_every_function_that_a_page_points_to_exists():
     for path, name in pointers:
         module = importlib.import_module(f"sionna_gpr.{path.replace('/', '.')}")
         assert operator.attrgetter(name)(module)
+
+
+def lte_uplink(adapted):
+    """The guide to samples on a recording of LTE's uplink, with or without what it advises."""
+    page = ROOT / "docs" / "guide" / "samples.md"
+    recording, *steps = (text for _, text in examples(page))
+    sign, shift = re.findall(r"`(-?np\.[^`]*)`", page.read_text("utf-8").split("## LTE")[1])
+    ts_36_211 = """
+def modulated(grid):
+    times = [np.arange(-n, size)[:, None] for n in prefixes]
+    tones = [np.exp(2j * np.pi * (bins + 0.5) * t / size) / size**0.5 for t in times]
+    return np.concatenate([x @ symbol for x, symbol in zip(tones, grid)])
+"""
+    code = recording.replace("\nsamples = ", f"{ts_36_211}\nsamples = ").replace("3.5e9", "0")
+    code += "".join(steps).replace("assert evm_db < -26", "")
+    if adapted:
+        code = code.replace("np.vdot", sign).replace("fft(windows,", f"fft(windows * {shift},")
+    exec(code, names := {})
+    return names["evm_db"]
+
+
+def test_the_guide_to_samples_recovers_an_lte_uplink():
+    assert lte_uplink(adapted=True) < -26
+    assert lte_uplink(adapted=False) > 0

@@ -15,7 +15,7 @@ from .pilot_entries import Reference
 from .received import GridAxes
 
 _SLOT_LENGTH = 14  # symbols, in 5G and in LTE's subframe
-MAX_SLOT_LENGTH = 280  # with tracking pilots, time grows with the cube of it
+MAX_SLOT_LENGTH = 280  # a frame at 30 kHz; a longer grid is taken for several slots
 
 
 class Slots:
