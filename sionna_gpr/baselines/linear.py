@@ -235,8 +235,6 @@ class KnownCovarianceEstimator(_FixedPrior):
         **kwargs: Any,
     ) -> None:
         super().__init__(rx_array, tx_array, active, **kwargs)
-        if isinstance(covariance, dict):  # from a saved layer
-            covariance = np.array(covariance["real"]) + 1j * np.array(covariance["imag"])
         covariance, size = xp.to_numpy(covariance), self._rx.num_ant * self._tx.num_ant
         if covariance.shape != (size, size):
             raise ValueError(
@@ -250,9 +248,4 @@ class KnownCovarianceEstimator(_FixedPrior):
         ):
             raise ValueError("`covariance` must be finite, Hermitian and not zero: E[h h^H].")
         self._set_prior((covariance, *self._measurement()))
-        self._covariance = covariance
-        self._remember()
-
-    def get_config(self) -> dict[str, Any]:
-        parts = {"real": self._covariance.real.tolist(), "imag": self._covariance.imag.tolist()}
-        return {**super().get_config(), "covariance": parts}
+        self._remember(covariance=covariance.astype(complex))

@@ -7,6 +7,7 @@ import math
 import warnings
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -45,16 +46,16 @@ class EstimatorLayer(phy.Layer):
         if "dtype" in kwargs:
             raise ValueError("Choose the type with `precision`, 'single' or 'double', not `dtype`.")
         super().__init__(precision, **kwargs)
-        self._memory = _Memory()
+        self._memory = SimpleNamespace(arguments={})  # out of sight of Keras's tracking
 
     def _remember(self, **arguments: Any) -> None:
         """Set the arguments that rebuild this layer."""
-        self._memory.arguments = {name: _plain(value) for name, value in arguments.items()}
+        self._memory.arguments = arguments
 
     def get_config(self) -> dict[str, Any]:
         # Some arguments need a later format. Without them, earlier releases can read the layer.
-        arguments, version = self._memory.arguments, self._format_version
-        implied = self._as_in_format_1
+        arguments = {name: _plain(value) for name, value in self._memory.arguments.items()}
+        version, implied = self._format_version, self._as_in_format_1
         if arguments.keys() & _KERNELS:
             version = KERNEL_FORMAT
         elif arguments.keys() & {"codebook", "combiner"}:
@@ -68,7 +69,7 @@ class EstimatorLayer(phy.Layer):
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        arguments = dict(config)
+        arguments = {name: _from_plain(value) for name, value in config.items()}
         version = arguments.pop("format_version", None)
         known = [*range(1, cls._format_version + 1), *cls._further_formats]
         if version not in known:
@@ -81,18 +82,19 @@ class EstimatorLayer(phy.Layer):
         return cls(**(implied | arguments))
 
 
-class _Memory:
-    """Plain state, out of sight of the framework's attribute tracking."""
-
-    def __init__(self) -> None:
-        self.arguments: dict[str, Any] = {}
-
-
 def _plain(value: Any) -> Any:
     if isinstance(value, Geometry):
         return value.saved()
+    if isinstance(value, np.ndarray) and np.iscomplexobj(value):
+        return {"real": value.real.tolist(), "imag": value.imag.tolist()}
     if isinstance(value, np.ndarray | np.generic | tuple):
         return np.asarray(value).tolist()
+    return value
+
+
+def _from_plain(value: Any) -> Any:
+    if isinstance(value, dict) and value.keys() == {"real", "imag"}:
+        return np.array(value["real"]) + 1j * np.array(value["imag"])
     return value
 
 
@@ -147,7 +149,9 @@ class ArrayLayer(EstimatorLayer):
         return beam_indices(active, self._front.codebook, self._tx.num_ant, name, rank)
 
     def _remember(self, **arguments: Any) -> None:
-        super()._remember(rx_array=self._rx, tx_array=self._tx, **arguments, **self._front.saved())
+        given = {"codebook": self._front.codebook, "combiner": self._front.combiner}
+        front_end = {name: x for name, x in given.items() if x is not None}
+        super()._remember(rx_array=self._rx, tx_array=self._tx, **arguments, **front_end)
 
     def _standard(self, z: Tensor, no: Tensor | None, num_active: int) -> Blocks:
         """The blocks in `FrontEnd`'s standard form, with white noise and unit mean beam power."""

@@ -23,8 +23,6 @@ def checked_matrix(given: Any, name: str, row: str, num_ant: int) -> np.ndarray 
     """
     if given is None:
         return None
-    if isinstance(given, dict):  # from a saved layer
-        given = np.array(given["real"]) + 1j * np.array(given["imag"])
     matrix = xp.to_numpy(given)
     if matrix.dtype.kind not in "iufc" or matrix.ndim == 0 or matrix.shape[-1] != num_ant:
         raise ValueError(
@@ -47,10 +45,9 @@ def beam_indices(
     if codebook is None:
         return antenna_indices(active, num_ant, name, rank)
     try:
-        indices = antenna_indices(active, len(codebook), name, rank)
+        return antenna_indices(active, len(codebook), name, rank)
     except ValueError as error:
         raise ValueError(_about_beams(str(error))) from None
-    return indices
 
 
 def _about_beams(message: str) -> str:
@@ -107,12 +104,3 @@ class FrontEnd:
         """The term to add to a log density of the standard observations, to get that of `z`."""
         whitening = 0 if self.whitening is None else 2 * np.linalg.slogdet(self.whitening)[1]
         return float(num_active * (whitening - num_chains * np.log(self.beam_power)))
-
-    def saved(self) -> dict[str, dict]:
-        """The keywords `codebook` and `combiner` as plain data, for a saved layer."""
-        parts = {"codebook": self.codebook, "combiner": self.combiner}
-        return {
-            name: {"real": x.real.tolist(), "imag": x.imag.tolist()}
-            for name, x in parts.items()
-            if x is not None
-        }

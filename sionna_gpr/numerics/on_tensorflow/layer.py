@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import keras
@@ -13,13 +14,6 @@ from .control import entry_point
 from .tensors import asarray
 
 
-class _Graphs:
-    """A layer's traced graphs, out of sight of Keras's and TensorFlow's attribute tracking."""
-
-    def __init__(self) -> None:
-        self.by_signature: dict[tuple, Any] = {}
-
-
 class Layer(keras.layers.Layer):
     """A layer without weights, with Sionna's `precision`, and called as ``(z, no)``."""
 
@@ -27,7 +21,7 @@ class Layer(keras.layers.Layer):
         types = dtypes[precision]["tf"]
         super().__init__(dtype=types["rdtype"].name, autocast=False, **kwargs)
         self.precision, self.rdtype, self.cdtype = precision, types["rdtype"], types["cdtype"]
-        self._graphs = _Graphs()
+        self._graphs = SimpleNamespace(by_signature={})  # out of sight of Keras's tracking
         self.built = True
 
     @entry_point
