@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import positive_number, whole_number
+from .._limits import SLOT_BYTES, require_memory
 from ..arrays import ArrayLike, Geometry
 from ..models.slot.kernel.slot_kernel import SlotSettings
 from ..models.slot.reading.grid import CHANGED, GridLike, PilotGrid
@@ -135,6 +136,8 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
                 f"`tx_array` has {self._tx.num_ant} antennas, but each transmitter has "
                 f"{num_streams} streams. If streams are layers or beams, leave `tx_array` out."
             )
+        remedy = "Estimate parts of the band one by one, or use fewer antennas or streams."
+        require_memory(SLOT_BYTES * self._rx.num_ant * grid.pilots.size, "One slot", remedy)
         whole_number("delay_order", delay_order)
         spacing = grid.subcarrier_spacing or 1 / grid.symbol_duration
         if delay_range is not None:

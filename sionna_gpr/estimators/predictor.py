@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import positive_number, whole_number
-from .._limits import MAX_HORIZONS, MAX_SOUNDINGS, require_memory
+from .._limits import MAX_HORIZONS, MAX_SOUNDINGS, PREDICTION_BYTES, require_memory
 from ..arrays import ArrayLike, Geometry, antenna_indices
 from ..models.predictor.recipe import Forecast
 from ..numerics import Tensor, abs2, phy, rearrange, xp
@@ -20,7 +20,6 @@ from .inputs import Blocks
 from .outputs import equalizable
 from .screening import is_wild
 
-_SAMPLE_BYTES = 350  # of working memory for each entry of `z`, as in `benchmark sizes`
 _FARTHEST = 1000  # periods; a horizon beyond that was given in another unit
 
 
@@ -112,7 +111,7 @@ class GPRChannelPredictor(EstimatorLayer):
         self._output = len(seconds), rx.num_ant, tx.num_ant, num_subcarriers
         samples = rx.num_ant * num_subcarriers * max(schedule.size, len(seconds) * tx.num_ant)
         remedy = "Predict parts of the band one by one, or use fewer soundings or horizons."
-        require_memory(_SAMPLE_BYTES * samples, "One prediction", remedy)
+        require_memory(PREDICTION_BYTES * samples, "One prediction", remedy)
         self._forecast = Forecast(rx, tx, schedule, num_subcarriers, seconds / period)
         self._remember(
             rx_array=rx,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, Self
 
+from .._limits import PILOT_PAIR_BYTES, require_memory
 from ..arrays import ArrayLike
 from ..gp.data import Pilots
 from ..gp.kernels.custom import Kernel
@@ -163,6 +164,7 @@ class GPRChannelEstimator(BlockEstimator):
     ) -> None:
         front_end = {"codebook": codebook, "combiner": combiner}
         super().__init__(rx_array, tx_array, active, precision=precision, **front_end, **kwargs)
+        require_memory(PILOT_PAIR_BYTES * len(self._active) ** 2, "One block", "Send fewer beams.")
         given = BlockSettings(
             learning=learning,
             paths=paths,

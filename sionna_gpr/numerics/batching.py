@@ -49,7 +49,7 @@ def in_parts(function: Callable[[_Inputs], _Results], inputs: _Inputs, entries: 
     Each index of that axis works on so many `entries`. The last part is padded with zeros.
     """
     length = xp.flatten_nest(inputs)[0].shape[1]
-    if (count := -(-length * entries // _CHUNK_ENTRIES)) == 1:
+    if (count := min(-(-length * entries // _CHUNK_ENTRIES), length)) <= 1:
         return function(inputs)
 
     def cut(x: Tensor) -> Tensor:

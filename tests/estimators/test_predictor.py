@@ -143,3 +143,17 @@ def test_mistakes_are_explained(layer):
     h_hat, err_var = map(np.array, partial(np.ones((8, 8, 1, WIDTH), complex), 0.01))
     assert abs(h_hat[:, :, 1]).max() < 0.01
     np.testing.assert_allclose(err_var[:, :, 1], 1, rtol=0.2)
+
+
+@given(seeds)
+def test_the_gradient_by_each_line_is_the_dense_one(seed):
+    rng, lines, times = np.random.default_rng(seed), Lines(6), np.array([-5.0, -3, -2, 0])
+    x, level, power = noise(rng, 3, 4), rng.uniform(1, 3, 4), rng.random(lines.count + 1)
+    grams = lines.kernels(times[:, None] - times)
+    inverse = np.linalg.inv(grams @ power + np.diag(level))
+    inputs = map(xp.asarray, (x[None, None], level[None], power[None, None]))
+    observed, expected = Wiener(times, np.zeros(1), lines).observed_and_expected(*inputs)
+    weighted = x @ inverse.T
+    dense = np.einsum("ds,stl,dt->l", weighted.conj(), grams, weighted).real
+    np.testing.assert_allclose(np.ravel(observed), dense, atol=1e-12)
+    np.testing.assert_allclose(np.ravel(expected), 3 * np.einsum("ts,stl", inverse, grams).real)

@@ -32,8 +32,6 @@ class Wiener:
         lags, index = np.unique(times[:, None] - times, return_inverse=True)
         self._n, self._index = len(times), index.reshape(len(times), -1)
         self._at_lags = lines.kernels(lags).T
-        at_times = lines.kernels(times[:, None] - times).reshape(-1, len(lines.frequencies))
-        self._at_times = np.vstack([at_times.real, at_times.imag])
         self._at_horizons = lines.kernels(horizons[:, None] - times)  # [horizons, n, lines]
 
     def _gram(self, power: Tensor) -> Tensor:
@@ -60,11 +58,13 @@ class Wiener:
         root = self._root(power, noise)
         inverse = xp.matmul(root, root, adjoint_a=True)
         weighted = xp.matmul(inverse, x, transpose_b=True)
-        table = xp.asarray(self._at_times)
+        table = xp.asarray(np.hstack([self._at_lags.real, self._at_lags.imag]).T)
 
         def trace_with_lines(matrices: Tensor) -> Tensor:
-            flat = rearrange(matrices, "b bin s t -> b bin (s t)")
-            return xp.relu(xp.concat([xp.real(flat), xp.imag(flat)], axis=2) @ table)
+            entries = rearrange(matrices, "b bin s t -> (s t) b bin")
+            by_lag = xp.segment_sum(entries, self._index.ravel(), self._at_lags.shape[1])
+            parts = xp.concat([xp.real(by_lag), xp.imag(by_lag)], axis=0)
+            return xp.relu(rearrange(parts, "lag b bin -> b bin lag") @ table)
 
         observed = trace_with_lines(xp.matmul(weighted, weighted, adjoint_b=True))
         return [observed, x.shape[2] * trace_with_lines(inverse)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,8 @@ import tensorflow as tf
 Tensor: TypeAlias = tf.Tensor
 DType: TypeAlias = tf.DType
 Shape: TypeAlias = Sequence[Any]  # of numbers, or of scalar tensors from `shape`
+
+_LARGE = 2**16  # entries of a constant; nominal
 
 native = tf  # for users' own code; ours needs nothing but `xp`
 
@@ -38,9 +41,11 @@ def asarray(x: Any, dtype: DType | None = None) -> Tensor:
     if tf.is_tensor(x) or hasattr(x, "__tf_tensor__"):
         x = tf.convert_to_tensor(x)
         return x if dtype is None else tf.cast(x, dtype)
-    if dtype is None:
-        return tf.constant(x if type(x) is int else np.asarray(x))
-    return tf.constant(np.asarray(x, dtype.as_numpy_dtype))
+    if dtype is not None or type(x) is not int:
+        x = np.asarray(x, None if dtype is None else dtype.as_numpy_dtype)
+    # A graph would copy its own constants dozens of times, so it only refers to the large ones.
+    with tf.init_scope() if np.size(x) > _LARGE else nullcontext():
+        return tf.constant(x)
 
 
 def astype(x: Tensor, dtype: DType) -> Tensor:

@@ -137,7 +137,14 @@ def map_chunks(function: Callable[..., Any], inputs: Sequence[Tensor], max_size:
     if not batch:  # a block of zeros gives the results their other sizes
         inputs = [x.new_zeros((1, *x.shape[1:])) for x in inputs]
     count = max(-(-batch // int(_LARGER_CHUNKS * max_size)), 1)
-    results = side_by_side(
-        function, list(zip(*(x.tensor_split(count) for x in inputs), strict=True))
-    )
-    return map_nest(lambda *x: (torch.cat(x) if count > 1 else x[0])[:batch], *results)
+    if count == 1:
+        return map_nest(lambda x: x[:batch], function(*inputs))
+    # Small results that outlived their chunks would fragment the heap, so each is copied at once.
+    chunks, whole, first = list(zip(*(x.tensor_split(count) for x in inputs), strict=True)), None, 0
+    for result in side_by_side(function, chunks):
+        if whole is None:
+            whole = map_nest(lambda x: x.new_empty((batch, *x.shape[1:])), result)
+        for part, into in zip(flatten_nest(result), flatten_nest(whole), strict=True):
+            into[first : first + len(part)] = part
+        first += len(part)
+    return whole

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from typing import Any
@@ -16,11 +16,12 @@ _MOST_THREADS = 4  # working memory is this many chunks'; nominal
 _IN_WORKER: ContextVar[bool] = ContextVar("in_worker", default=False)
 
 
-def side_by_side(function: Callable[..., Any], chunks: Sequence[Sequence[Tensor]]) -> list[Any]:
+def side_by_side(function: Callable[..., Any], chunks: Sequence[Sequence[Tensor]]) -> Iterator:
     """``function(*chunk)`` for each, on no more threads than ``torch.set_num_threads`` allows."""
     threads = min(len(chunks), torch.get_num_threads(), _MOST_THREADS)
     if threads == 1 or chunks[0][0].device.type != "cpu" or _IN_WORKER.get():
-        return [function(*chunk) for chunk in chunks]
+        yield from (function(*chunk) for chunk in chunks)
+        return
     inference, gradients = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
     def work(chunk: Sequence[Tensor]) -> Any:
@@ -30,5 +31,5 @@ def side_by_side(function: Callable[..., Any], chunks: Sequence[Sequence[Tensor]
             return function(*chunk)
 
     with ThreadPoolExecutor(threads) as pool:
-        running = [pool.submit(copy_context().run, work, chunk) for chunk in chunks]
-        return [future.result() for future in running]
+        contexts = [copy_context() for _ in chunks]
+        yield from pool.map(lambda context, chunk: context.run(work, chunk), contexts, chunks)

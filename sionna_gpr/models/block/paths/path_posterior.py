@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ....gp.kernels.rays import direction_prior
 from ....numerics import TINY, Tensor, abs2, as_complex, rearrange, scaled, xp
+from ....numerics.batching import in_parts
 from ....numerics.linalg import complex_normal, deviation, next_seed
 from ..view import View
 from ..white import WhitePosterior, white_posterior
@@ -92,11 +93,15 @@ def _over_departures(
     isolated = isolated + scaled(weights, norm) * tx_in_view
     matched = view.sensing.back_tx(scaled(isolated, precision)) * xp.conj(tx)
     matched = xp.matmul(matched, ramps, adjoint_b=True)
+
+    def when_shifted(waves: Tensor) -> Tensor:
+        return xp.sum(abs2(view.sensing.of_tx(waves[:, :, None] * ramps)) * precision, axis=3)
+
     if view.sensing.tx is None:  # a shift leaves the magnitudes on the antennas as they are
-        shifted = tx_in_view[..., None, :]
+        snr = norm * xp.sum(abs2(tx_in_view) * precision, axis=3, keepdims=True)
     else:
-        shifted = view.sensing.of_tx(tx[..., None, :] * ramps)
-    snr = norm * xp.sum(abs2(shifted) * precision[..., None, :], axis=4)
+        snr = in_parts(when_shifted, rearrange(tx, "b g k t -> b (g k) t"), math.prod(ramps.shape))
+        snr = norm * rearrange(snr, "b (g k) offset -> b g k offset", g=tx.shape[1])
 
     # With its weight integrated out, an atom has this log likelihood ratio against absence.
     log_odds = xp.sum(abs2(matched) / (1 + snr) - xp.log1p(snr), axis=1) / _TEMPERATURE
