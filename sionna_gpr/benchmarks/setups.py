@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 from sionna.phy import nr, ofdm
 from sionna.phy.channel import tr38901
 
-from ..numerics import phy
+from ..link.channels import sionnas_cdl
 
 CARRIER = 3.5e9
 PANELS = {1: (1, 1), 2: (1, 1), 4: (1, 2), 8: (1, 4), 16: (2, 4), 32: (4, 4)}  # rows and columns
+KRONECKER: Any = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
+
+cdl = partial(sionnas_cdl, carrier=CARRIER)
 
 
 def planar(side: int = 4, pattern: str = "38.901") -> tr38901.AntennaArray:
@@ -20,34 +26,9 @@ def panel(num_ant: int, pattern: str) -> tr38901.AntennaArray:
     return tr38901.AntennaArray(*PANELS[num_ant], *kind, pattern, CARRIER)
 
 
-def cdl(
-    model: str,
-    delay_spread: float,
-    terminal: tr38901.PanelArray,
-    bs: tr38901.PanelArray,
-    speed: float,
-    direction: str = "uplink",
-    carrier: float = CARRIER,
-) -> tr38901.CDL:
-    speeds = {"min_speed": speed, "max_speed": speed}  # Sionna 2 would draw them from 0 to `speed`
-    return tr38901.CDL(
-        model, delay_spread, carrier, terminal, bs, direction, **speeds, **phy.SPECIFICATION
-    )
-
-
 def kronecker(users: int, streams: int) -> ofdm.ResourceGrid:
-    return ofdm.ResourceGrid(
-        num_ofdm_symbols=14,
-        fft_size=76,
-        subcarrier_spacing=30e3,
-        num_tx=users,
-        num_streams_per_tx=streams,
-        cyclic_prefix_length=6,
-        num_guard_carriers=(5, 6),
-        dc_null=True,
-        pilot_pattern="kronecker",
-        pilot_ofdm_symbol_indices=[2, 11],
-    )
+    band: Any = {"cyclic_prefix_length": 6, "num_guard_carriers": (5, 6), "dc_null": True}
+    return ofdm.ResourceGrid(14, 76, 30e3, users, streams, **band, **KRONECKER)
 
 
 def pusch(users: int, layers: int, blocks: int, doubled: bool = False) -> nr.PUSCHTransmitter:
@@ -66,5 +47,4 @@ def pusch(users: int, layers: int, blocks: int, doubled: bool = False) -> nr.PUS
 
 def unguarded(users: int, blocks: int) -> ofdm.ResourceGrid:
     """A grid like PUSCH's, but with Kronecker pilots on its DMRS symbols, and one stream a user."""
-    pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
-    return ofdm.ResourceGrid(14, 12 * blocks, 30e3, users, **pilots)
+    return ofdm.ResourceGrid(14, 12 * blocks, 30e3, users, **KRONECKER)

@@ -48,6 +48,11 @@ def _with_memory(function: Callable[..., dict], arguments: tuple) -> dict:
     return function(*arguments) | {"peak GB": peak_gb()}
 
 
+def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Complex noise of unit variance."""
+    return rng.normal(scale=0.5**0.5, size=(*shape, 2)) @ [1, 1j]
+
+
 def nmse_db(h: Tensor, h_hat: Tensor) -> float:
     return float(10 * np.log10(xp.to_numpy(nmse(h, h_hat)).mean()))
 

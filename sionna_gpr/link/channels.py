@@ -146,6 +146,24 @@ def checked_batch(h: Tensor, batch_size: int | Tensor, model: ChannelModel) -> T
         return h + 0
 
 
+def sionnas_cdl(
+    model: str,
+    delay_spread: float,
+    terminal: PanelArray,
+    station: PanelArray,
+    speed: float,
+    direction: str = "uplink",
+    *,
+    carrier: float,
+    turns: Sequence[np.ndarray] = (),
+    precision: str | None = None,
+) -> CDL:
+    """Sionna's CDL at one `speed`, with the `orientation` of the terminal and of the station."""
+    turned = [xp.asarray(x, xp.real_dtype(terminal.cdtype)) for x in turns]
+    options = {"min_speed": speed, "max_speed": speed, "precision": precision, **phy.SPECIFICATION}
+    return CDL(model, delay_spread, carrier, terminal, station, direction, *turned, **options)
+
+
 class CDLChannel(NarrowbandChannel):
     """Sionna's CDL-A to E (TR 38.901, 7.7.1) between two Sionna arrays, at unit mean power.
 
@@ -221,22 +239,10 @@ class CDLChannel(NarrowbandChannel):
         precision = precision or rx_array.precision
 
         def cdl(arrays: Sequence[PanelArray]) -> CDL:
-            terminal, station = (0, 1) if downlink else (1, 0)
-            real = xp.real_dtype(arrays[0].cdtype)
-            return CDL(
-                model=model,
-                delay_spread=delay_spread,
-                carrier_frequency=carrier_frequency,
-                ut_array=arrays[terminal],
-                bs_array=arrays[station],
-                direction=direction,
-                ut_orientation=xp.asarray(orientations[terminal], real),
-                bs_orientation=xp.asarray(orientations[station], real),
-                min_speed=speed,
-                max_speed=speed,
-                precision=precision,
-                **phy.SPECIFICATION,
-            )
+            step = 1 if downlink else -1  # so that the terminal comes first
+            (terminal, station), turns = arrays[::step], orientations[::step]
+            link = model, delay_spread, terminal, station, speed, direction
+            return sionnas_cdl(*link, carrier=carrier_frequency, turns=turns, precision=precision)
 
         mean_power = mean_element_power(cdl, arrays, carrier_frequency)
         super().__init__(

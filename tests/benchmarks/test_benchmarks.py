@@ -30,11 +30,10 @@ EXPECTED = {
     "ofdm": [
         "`NMSE dB: joint_lmmse` < `NMSE dB: ls` - 6 < -22",
         "0.7 < `err/var: joint_lmmse` < 1.5",
-        "`ms/slot: ls` > 0",
     ],
     "orders": ["-2.5 < `our lead` < 1.5 and ours < -`SNR dB` - 5"],
     "small": ["LMMSE - 0.5 < ours < LMMSE + 2.3 and 0.7 < `err/var` < 1.5", "ours < 0.45 < LS"],
-    "slots": ["-29 < `NMSE dB` < -26 and `ms/slot` > 0", "`ms/slot` > 0"],
+    "slots": ["-29 < `NMSE dB` < -26 and `ms/slot` > 0"],
     "step": ["BLER == 0 and `ms/slot` > 0"],
     "links": [
         "`least lead` > 10",

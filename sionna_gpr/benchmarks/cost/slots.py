@@ -1,8 +1,7 @@
 """Slots: the time of OFDM estimators in each mode, at 20 dB SNR, 16 slots at once, 16 antennas.
 
 "4 streams" is the CDL-B link of `benchmark ofdm`. "PUSCH" has two layers on 16 resource blocks of
-the same channel. The second table is ours alone, as that PUSCH grows, and on Kronecker pilots for
-several users. Each row has its own process."""
+the same channel. Each row has its own process."""
 
 from __future__ import annotations
 
@@ -17,13 +16,11 @@ from ...estimators.ofdm import OFDMGPRChannelEstimator
 from ...link import OFDMLink
 from ...numerics import Tensor, phy, xp
 from .. import Settings
-from ..setups import cdl, kronecker, panel, pusch, unguarded
+from ..setups import cdl, kronecker, panel, pusch
 from ..tools import DEFAULT_MODE, error_db, in_new_process, timed
 
 _BATCH, _NO = 16, 0.01
 _NAMES = {"gpr": "ours", "ls": "LS", "joint_lmmse": "joint LMMSE", "lmmse": phy.LMMSE_NAME}
-# Users, layers, resource blocks and slots.
-_SIZES = [(1, 2, 16, 16), (1, 2, 16, 256), (1, 2, 273, 1), (2, 1, 16, 1), (16, 1, 16, 1)]
 
 
 def _slots(grid: ofdm.ResourceGrid, count: int) -> tuple[Tensor, Tensor]:
@@ -57,24 +54,6 @@ def _row(link: str, name: str, mode: str, count: int, seed: int) -> dict:
     }
 
 
-def _size_row(users: int, layers: int, blocks: int, count: int, seed: int) -> dict:
-    # DMRS has no more than 12 ports.
-    grid = pusch(1, layers, blocks).resource_grid if users == 1 else unguarded(users, blocks)
-    config.seed = seed
-    y, _ = _slots(grid, min(count, _BATCH))
-    y = xp.tile(y, [count // len(y), 1, 1, 1, 1])
-    estimator, building, _ = timed(partial(OFDMGPRChannelEstimator, grid, panel(16, "38.901")), 0)
-    _, first, seconds = timed(partial(estimator, y, _NO), 3)
-    return {
-        "users": users,
-        "layers": layers,
-        "resource blocks": blocks,
-        "batch": count,
-        "ms/slot": 1e3 * seconds / count,
-        "first result s": building + first,
-    }
-
-
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     cases = list(product(("4 streams", "PUSCH"), _NAMES, xp.MODES))
     # Sionna's own LMMSE takes seconds a slot on the wider grid, and minutes to compile.
@@ -85,5 +64,3 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
         for link, name, mode in ([("4 streams", "ls", DEFAULT_MODE)] if settings.quick else cases)
     ]
     yield pd.DataFrame(rows)
-    sizes = [(1, 1, 1, 1)] if settings.quick else _SIZES
-    yield pd.DataFrame([in_new_process(_size_row, *size, settings.seed) for size in sizes])

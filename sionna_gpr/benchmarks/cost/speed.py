@@ -14,12 +14,10 @@ import numpy as np
 import pandas as pd
 from sionna.phy import config
 
-from ...arrays import Geometry
 from ...baselines import KnownCovarianceEstimator, NOMPEstimator
 from ...estimators.pooled import PooledGPRChannelEstimator
 from ...estimators.single import GPRChannelEstimator
 from ...estimators.tracker import GPRChannelTracker
-from ...gp.solvers.reference import DenseReference
 from ...link import CDLChannel
 from ...numerics import xp
 from ...pilots.placement import hopping_schedule, select_antennas
@@ -28,30 +26,13 @@ from .. import Settings
 from ..setups import planar
 from ..tools import DEFAULT_MODE, in_new_process, nmse_db, timed
 
-_BATCH, _PILOTS, _DENSE_BLOCKS = 256, 8, 4
+_BATCH, _PILOTS = 256, 8
 _LINKS = 8  # of the tracker, which is timed on its first block
 _RICH = "default, omni at 20 dB"
 
 
 def _row(seconds: float, blocks: int, **more: Any) -> dict:
     return {"ms/block": 1e3 * seconds / blocks, **more}
-
-
-def _dense(h: np.ndarray) -> dict:
-    """The row of the paper's method in dense NumPy, block by block."""
-    active = select_antennas(planar(), _PILOTS, method="equispaced")
-    positions = Geometry.of(planar()).positions
-    config.seed = 2
-    z, no = (xp.to_numpy(x) for x in SubsetSounding(planar(), _PILOTS)(h, active, 1.0))
-    model = DenseReference(positions, positions, active)
-    power = np.mean(np.abs(z) ** 2, axis=(1, 2))
-
-    def estimate(k: int) -> np.ndarray:
-        block = z[k] / np.sqrt(power[k]), no / power[k]
-        return model.posterior(model.learn(*block, seed=k), *block)[0] * np.sqrt(power[k])
-
-    _, seconds, _ = timed(lambda: [estimate(k) for k in range(len(h))], 0)
-    return _row(seconds, len(h))
 
 
 def _estimator(name: str) -> Any:
@@ -106,7 +87,6 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
         for name, mode in product(names, xp.MODES)
     }
     jobs["Sionna's CDL-A draw", DEFAULT_MODE] = (_draw,)
-    jobs["our dense reference", "NumPy"] = _dense, h[:_DENSE_BLOCKS]
     rows = [
         {"estimator": name, "mode": mode, **in_new_process(*jobs[name, mode])}
         for name, mode in list(jobs)[: 1 if settings.quick else None]

@@ -21,7 +21,7 @@ from ...link import CDLChannel
 from ...numerics import xp
 from ...pilots.placement import select_antennas
 from .. import Settings
-from ..tools import error_db, error_ratio
+from ..tools import error_db, error_ratio, gaussian
 
 # Rows, columns and polarisations, of the receiver and the transmitter.
 _LINKS = [
@@ -35,10 +35,6 @@ _LINKS = [
 ]
 _NOISES = (1.0, 0.1, 0.01)
 _ENTRIES = 16384  # of all blocks of one channel
-
-
-def _normal(*shape: int) -> np.ndarray:
-    return config.np_rng.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
 
 
 def _channels(rx: AntennaArray, tx: AntennaArray, blocks: int) -> dict[str, np.ndarray]:
@@ -56,12 +52,12 @@ def _channels(rx: AntennaArray, tx: AntennaArray, blocks: int) -> dict[str, np.n
     def outer(draw: Callable[[Geometry], np.ndarray]) -> np.ndarray:
         return draw(sides[0])[:, :, None] * draw(sides[1])[:, None]
 
-    h = {"Rayleigh": _normal(blocks, sides[0].num_ant, sides[1].num_ant)}
+    h = {"Rayleigh": gaussian(rng, blocks, sides[0].num_ant, sides[1].num_ant)}
     h |= {f"CDL-{x}": xp.to_numpy(CDLChannel(x, rx, tx)(blocks)) for x in "BCD"}
     return h | {
         "miscalibrated": h["CDL-C"] * outer(miscalibration),
         "ray and Rayleigh": (outer(steep) + h["Rayleigh"]) / np.sqrt(2),
-        "two rays": sum(outer(steep) * _normal(blocks, 1, 1) for _ in range(2)) / np.sqrt(2),
+        "two rays": sum(outer(steep) * gaussian(rng, blocks, 1, 1) for _ in range(2)) / np.sqrt(2),
     }
 
 
@@ -78,7 +74,7 @@ def _rows(rx: AntennaArray, tx: AntennaArray, entries: int) -> Iterator[dict]:
         estimator, points = GPRChannelEstimator(rx, tx, active), []
         columns = active if count == num_tx else np.setdiff1d(range(num_tx), active)
         for (name, h), no in product(channels.items(), _NOISES):
-            z = h[..., active] + np.sqrt(no) * _normal(len(h), num_rx, count)
+            z = h[..., active] + np.sqrt(no) * gaussian(config.np_rng, len(h), num_rx, count)
             h_hat, err_var = (xp.to_numpy(x)[..., columns] for x in estimator(z, no))
             h = h[..., columns]
             lead = (error_db(z, h) if count == num_tx else 0) - error_db(h_hat, h)

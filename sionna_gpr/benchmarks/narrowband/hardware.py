@@ -18,7 +18,7 @@ from ...numerics import xp
 from ...pilots.placement import select_antennas
 from .. import Settings
 from ..setups import planar
-from ..tools import error_db, error_ratio
+from ..tools import error_db, error_ratio, gaussian
 
 _NO = 1 / 80
 # The side, and its errors of phase in degrees and of gain in dB.
@@ -34,7 +34,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     rng, active, rows = np.random.default_rng(settings.seed), select_antennas(planar(), 8), []
     with seeded(settings.seed):
         ideal = xp.to_numpy(CDLChannel("C", planar(), planar())(2 if settings.quick else 128))
-    noise = rng.normal(size=(len(ideal), 16, 8, 2)) @ [1, 1j] * np.sqrt(_NO / 2)
+    noise = np.sqrt(_NO) * gaussian(rng, len(ideal), 16, 8)
     phase, gain = rng.normal(size=(2, len(ideal), 16))
     estimator = GPRChannelEstimator(planar(), planar(), active)
     silent = np.delete(range(16), active)

@@ -15,14 +15,10 @@ from ...arrays import Geometry
 from ...estimators.single import GPRChannelEstimator
 from ...pilots.placement import select_antennas
 from .. import Settings
-from ..tools import error_db, error_ratio
+from ..tools import error_db, error_ratio, gaussian
 
 _WAVELENGTH, _NO, _PATHS = 3e8 / 28e9, 0.1, 4
 _RANGES = {(1, 128): (3.0, 15.0), (1, 64): (0.64, 3.0), (16, 16): (0.3, 1.5)}  # in metres
-
-
-def _noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    return rng.normal(scale=0.5**0.5, size=(*shape, 2)) @ [1, 1j]
 
 
 def spherical_waves(shape: tuple, azimuth: np.ndarray, distance: np.ndarray) -> np.ndarray:
@@ -39,8 +35,9 @@ def _rows(shape: tuple[int, int], blocks: int, seed: int) -> Iterator[dict]:
     estimator = GPRChannelEstimator((1, 4), shape, active)
     arrival, departure = np.radians(rng.uniform(-60, 60, (2, blocks, _PATHS)))
     near = rng.uniform(*_RANGES[shape], arrival.shape) / _WAVELENGTH
-    rx = spherical_waves((1, 4), arrival, 1e6 * near) * _noise(rng, blocks, _PATHS, 1) / _PATHS**0.5
-    noise = _NO**0.5 * _noise(rng, blocks, 4, len(active))
+    gains = gaussian(rng, blocks, _PATHS, 1) / _PATHS**0.5
+    rx = spherical_waves((1, 4), arrival, 1e6 * near) * gains
+    noise = _NO**0.5 * gaussian(rng, blocks, 4, len(active))
     place = np.arange(size) - rng.integers(size // 2, size=(blocks, _PATHS, 1))
     reached = (place >= 0) & (place < size // 2) | (np.arange(_PATHS)[:, None] == 0)
     waves = {"far": spherical_waves(shape, departure, 1e6 * near)}

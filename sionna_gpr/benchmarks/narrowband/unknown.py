@@ -30,7 +30,7 @@ from ...numerics import xp
 from ...pilots.placement import PlacementWarning, hopping_schedule
 from .. import Settings
 from ..setups import cdl, panel, planar
-from ..tools import error_db, error_ratio
+from ..tools import error_db, error_ratio, gaussian
 
 _NO = 1.0
 
@@ -77,7 +77,7 @@ def _small_pools(rng: np.random.Generator, blocks: int) -> Iterator[dict]:
         h = whole[:, rng.permutation(16)[:rx]][..., rng.permutation(16)[:tx]]
         h, no = h.reshape(-1, size, rx, tx), 10 ** (-snr_db / 10)
         schedule = hopping_schedule(tx, tx // 2, size)
-        noisy = h + rng.normal(size=(*h.shape, 2)) @ [1, 1j] * np.sqrt(no / 2)
+        noisy = h + np.sqrt(no) * gaussian(rng, *h.shape)
         z = np.take_along_axis(noisy, schedule[None, :, None], axis=-1)
         estimate = [*map(xp.to_numpy, PooledGPRChannelEstimator(rx, tx, schedule)(z, no)), h]
         sounded = np.broadcast_to(np.eye(tx, dtype=bool)[schedule].any(axis=1)[:, None], h.shape)
@@ -94,7 +94,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
         warnings.simplefilter("ignore", PlacementWarning)
         for model in "A" if settings.quick else "ACD":
             h = xp.to_numpy(CDLChannel(model, planar(), planar())(blocks))[:, order][..., order]
-            noise = rng.normal(size=(*h.shape, 2)) @ [1, 1j] * np.sqrt(_NO / 2)
+            noise = np.sqrt(_NO) * gaussian(rng, *h.shape)
             found = _narrowband(h, noise, order)
             of_model = [next(found)] if settings.quick else [*found, _ofdm(model, order, 16)]
             rows += [{"channel": f"CDL-{model}"} | row for row in of_model]

@@ -22,6 +22,7 @@ from ...link.codewords import Codewords
 from ...link.seeding import seeded
 from ...numerics import Tensor, phy, xp
 from .. import Settings
+from ..setups import KRONECKER
 
 _CARRIER, _USERS, _SPEED, _BITS, _RATE = 2.6e9, 4, 3 / 3.6, 4, 0.6
 _BATCH, _NMSE_AT, _BLER_AT = 4, (-10, 0, 5, 15), 2.5
@@ -38,17 +39,8 @@ _PUBLISHED = [
 
 class Uplink:
     def __init__(self) -> None:
-        self.grid = grid = ofdm.ResourceGrid(
-            num_ofdm_symbols=14,
-            fft_size=624,
-            subcarrier_spacing=15e3,
-            num_tx=_USERS,
-            num_streams_per_tx=1,
-            cyclic_prefix_length=44,
-            pilot_pattern="kronecker",
-            pilot_ofdm_symbol_indices=[2, 11],
-        )
-        self.array = AntennaArray(4, 4, "single", "V", "38.901", _CARRIER)
+        grid = ofdm.ResourceGrid(14, 624, 15e3, _USERS, cyclic_prefix_length=44, **KRONECKER)
+        self.grid, self.array = grid, AntennaArray(4, 4, "single", "V", "38.901", _CARRIER)
         handset = AntennaArray(1, 1, "single", "V", "omni", _CARRIER)
         self._model = UMi(_CARRIER, "low", handset, self.array, "uplink", False, False)
         self._code = Codewords(int(grid.num_data_symbols) * _BITS, _RATE, grid.precision)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from sionna.phy import channel, mapping, mimo, nr, ofdm
+from sionna.phy import channel, mapping, mimo, ofdm
 
 from ...baselines.known_statistics import least_squares
 from ...estimators.ofdm import OFDMGPRChannelEstimator
@@ -18,7 +18,7 @@ from ...estimators.rejection import InterferenceRejection
 from ...link.seeding import seeded
 from ...numerics import Tensor, xp
 from .. import Settings
-from ..setups import cdl, panel
+from ..setups import cdl, panel, pusch
 from ..tools import error_db, error_ratio
 
 _NO = 0.01
@@ -31,10 +31,7 @@ def rows(
     resource_blocks: int = 8,
     aligned: bool = False,
 ) -> Iterator[dict]:
-    config, bs = nr.PUSCHConfig(), panel(8, "38.901")
-    config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, resource_blocks
-    config.dmrs.additional_position = 1
-    grid = nr.PUSCHTransmitter(config).resource_grid
+    grid, bs = pusch(1, 1, resource_blocks).resource_grid, panel(8, "38.901")
 
     def through(model: str) -> Tensor:
         paths = cdl(model, 300e-9, panel(1, "omni"), bs, 3.0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,10 +11,9 @@ from ...estimators.ofdm import OFDMGPRChannelEstimator
 from ...link import OFDMLink
 from ...link.seeding import seeded
 from ...link.urban import RandomDrops
-from ...numerics import abs2, xp
+from ...numerics import xp
 from .. import Settings
 from ..setups import CARRIER, cdl, kronecker, panel
-from ..tools import timed
 
 _BATCH = 16
 _CHANNELS = ("CDL-B", "CDL-D", "CDL-B, 30 m/s", "UMi, 4 users")
@@ -44,23 +42,13 @@ def rivals(
         with seeded(1 + seed):
             slots = [links[names[0]]._send(_BATCH, no)[1:] for _ in range(num_slots // _BATCH)]
         for name, graph in graphs.items():
-            if snr_db == snrs_db[0]:
-                graph(slots[0][0], no)
             if name == "lmmse" and snr_db > 20:
                 continue  # it is the slowest by far, and the joint one is more accurate
-            runs = [timed(partial(graph, y, no), 0) for y, _ in slots]
-            pairs = zip(runs, slots, strict=True)
-            error = np.mean([xp.to_numpy(abs2(run[0][0] - h)) for run, (_, h) in pairs])
-            rows.append(
-                {
-                    "channel": channel,
-                    "SNR dB": snr_db,
-                    "estimator": name,
-                    "NMSE dB": 10 * np.log10(error),
-                    "err/var": error / np.mean([xp.to_numpy(run[0][1]) for run in runs]),
-                    "ms/slot": 1e3 * np.mean([run[1] for run in runs]) / _BATCH,
-                }
-            )
+            results = [[*map(xp.to_numpy, (*graph(y, no), h))] for y, h in slots]
+            h_hat, err_var, h = map(np.concatenate, zip(*results, strict=True))
+            error = np.mean(np.abs(h_hat - h) ** 2)
+            found = {"NMSE dB": 10 * np.log10(error), "err/var": error / err_var.mean()}
+            rows.append({"channel": channel, "SNR dB": snr_db, "estimator": name} | found)
     return rows
 
 
@@ -70,7 +58,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     else:
         names = ["gpr", "joint_lmmse", "lmmse", "ls"]
         rows = [r for c in _CHANNELS for r in rivals(c, [0, 20, 40], names, 32, settings.seed)]
-    for column in ("NMSE dB", "err/var", "ms/slot"):
+    for column in ("NMSE dB", "err/var"):
         table = pd.DataFrame(rows).pivot_table(
             column, ["channel", "SNR dB"], "estimator", sort=False
         )

@@ -7,18 +7,16 @@ covariances of 160 true slots; it also knows the channel's power, which we learn
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 from sionna.phy.channel.tr38901 import TDL
-from sionna.phy.ofdm import ResourceGrid
 
 from ...estimators.ofdm import OFDMGPRChannelEstimator
 from ...link import OFDMLink
 from ...link.seeding import seeded
 from ...numerics import xp
 from .. import Settings
-from ..setups import CARRIER
+from ..setups import CARRIER, unguarded
 from ..tools import error_db, error_ratio
 
 # Subcarriers, antennas, TDL model, its delay spread in ns, and the speed in m/s.
@@ -29,9 +27,8 @@ _BASELINES = {"LMMSE": "joint_lmmse", "LS": "ls", "perfect": "perfect"}
 
 
 def _link(name: str, width: int, antennas: int, model: str, ns: int, speed: int) -> OFDMLink:
-    pilots: dict[str, Any] = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
     with seeded(0):  # on Sionna 2, the pilots are random
-        grid = ResourceGrid(14, width, 30e3, **pilots)
+        grid = unguarded(1, width // 12)
     tdl = TDL(model, 1e-9 * ns, CARRIER, min_speed=speed, max_speed=speed, num_rx_ant=antennas)
     estimator = _BASELINES.get(name) or OFDMGPRChannelEstimator(grid, antennas)
     return OFDMLink(grid, tdl, estimator, num_bits_per_symbol=2, coderate=1 / 3)

@@ -1,8 +1,8 @@
 """Algorithms 1 and 2 of the paper, literally: dense, real-augmented, with L-BFGS-B.
 
-This is the oracle of the tests and the baseline of the benchmark, so it shares no code with the
-fast path. Theta is ``log alpha`` and then, for the receive and the transmit side, ``Q - 1``
-logits, ``theta_mu [2, Q]`` and ``theta_v [2, Q]``.
+This is the oracle of the tests, so it shares no code with the fast path. Theta is ``log alpha``
+and then, for the receive and the transmit side, ``Q - 1`` logits, ``theta_mu [2, Q]`` and
+``theta_v [2, Q]``.
 """
 
 from __future__ import annotations

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
-from sionna.phy.channel.tr38901 import CDL
 
 from ...arrays import Geometry
 from ...baselines.predictors import BaselinePredictors
 from ...link import sum_se
-from ...link.channels import orientation
+from ...link.channels import orientation, sionnas_cdl
 from ...link.pieces import in_pieces
 from ...link.seeding import seeded
 from ...link.urban import RandomDrops
@@ -50,22 +49,12 @@ def _user_model(bench: Workbench, rng: np.random.Generator) -> Any:
         ends = terminal, station
         return RandomDrops(channel.model, ends, carrier, "uplink", speed=speed, outdoors=True)
     # CDL has the same angles in every draw, so each user gets a bearing within a radian.
-    ut_orientation = orientation(channel.tx_turn_deg, bearing=np.pi)
-    bs_orientation = orientation(channel.rx_turn_deg, bearing=rng.uniform(-1, 1))
-    model = CDL(
-        model=channel.model[-1].upper(),
-        delay_spread=1e-9 * channel.delay_spread_ns,
-        carrier_frequency=carrier,
-        ut_array=terminal,
-        bs_array=station,
-        direction="uplink",
-        ut_orientation=xp.asarray(ut_orientation, xp.float32),
-        bs_orientation=xp.asarray(bs_orientation, xp.float32),
-        min_speed=speed,
-        max_speed=speed,
-        **phy.SPECIFICATION,
-    )
-    return phy.with_terminals_doppler(model)
+    turns = [
+        orientation(channel.tx_turn_deg, bearing=np.pi),
+        orientation(channel.rx_turn_deg, bearing=rng.uniform(-1, 1)),
+    ]
+    link = channel.model[-1].upper(), 1e-9 * channel.delay_spread_ns, terminal, station, speed
+    return phy.with_terminals_doppler(sionnas_cdl(*link, carrier=carrier, turns=turns))
 
 
 def _drop(bench: Workbench, index: int) -> Users:
