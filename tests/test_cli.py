@@ -27,6 +27,14 @@ def test_help_and_mistakes_load_no_framework(arguments, status, tmp_path):
     assert "Traceback" not in result.stderr
 
 
+@pytest.mark.parametrize("command", ["run", "estimate", "estimate-grid"])
+def test_a_missing_option_is_named(cli, capsys, command):
+    """Before 0.18, typer let it pass as None beside a recent click."""
+    with pytest.raises(RuntimeError):
+        cli(command, "in.mat")
+    assert "Missing option '--out'" in capsys.readouterr().err
+
+
 def test_copy_gives_an_editable_scenario_and_spares_an_existing_one(cli):
     assert "paper_table" in cli("list")
     cli("copy", "CDL-A")
