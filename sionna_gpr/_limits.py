@@ -12,7 +12,7 @@ MAX_DENSE_COEFFICIENTS = 4096  # of a channel whose whole covariance is formed
 MAX_DENSE_OBSERVATIONS = 1024  # of one block under a shared kernel
 MAX_SOUNDINGS, MAX_HORIZONS = 64, 256  # of one prediction
 FORGETTING_BELOW = 0.9995  # a tracker's memory grows as 1 / (1 - forgetting)
-# Working memory in bytes, as in `benchmark sizes`: for each entry of a slot's estimate, each sample
+# Working memory in bytes, as in `benchmark scale`: for each entry of a slot's estimate, each sample
 # that a prediction takes or gives, and each pair of one block's pilots.
 SLOT_BYTES, PREDICTION_BYTES, PILOT_PAIR_BYTES = 100, 350, 300
 

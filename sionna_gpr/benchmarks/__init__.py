@@ -12,7 +12,7 @@ from ..numerics.framework import start_quietly
 # A part is the module of its name, in its subject's folder. Its docstring states its method, and
 # its function `tables(settings)` measures.
 _SUBJECTS = {
-    "cost": "speed scale time slots step files sizes",
+    "cost": "speed scale time slots step files",
     "narrowband": "arrays hardware unknown tracker beams near weights trained coverage",
     "ofdm": "ofdm orders small links interference combs pusch bench packets",
 }

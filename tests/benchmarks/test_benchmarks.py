@@ -13,7 +13,7 @@ from sionna_gpr.numerics import xp
 # What must hold of every row of a benchmark's tables, even at the size of `--quick`.
 EXPECTED = {
     "speed": ["-17 < `NMSE dB` < -13 and `ms/block` > 0"],
-    "scale": ["`NMSE dB` < -1 and `ms/block` > 0"],
+    "scale": ["s > 0 and 0 < `peak GB` < 3"],
     "arrays": ["`least lead` > -1 and `median lead` > 0 and `most ratio` < 4"],
     "hardware": ["sounded < LS - 2 and silent < -16 and 0.5 < `sounded ratio` < 2"],
     "unknown": ["positions < numbers - 2 and numbers < LS - 5", "0.7 < sounded < 1.6"],
@@ -45,7 +45,6 @@ EXPECTED = {
     "pusch": ["3 < `Eb/N0 dB` < 7.5 or detector != 'LMMSE'"],
     "packets": ["ours < textbook - 0.5 < -26 and 0.4 < `err/var` < 2.5", "ours < textbook"],
     "files": ["s > 0 and `arrays GB` < 0.01"],
-    "sizes": ["s > 0 and 0 < `peak GB` < 3"],
     "bench": ["estimator != 'ours' or `NMSE at 0 dB` < -20"],
 }
 

@@ -1,4 +1,4 @@
-"""Sizes: the time and peak memory of the largest jobs, each built and run in its own process.
+"""Scale: the time and peak memory of the largest jobs, each built and run in its own process.
 
 The channel is flat and still, at 10 dB SNR. Arrays have 8 columns. The tracker takes two blocks."""
 
@@ -27,9 +27,11 @@ def _received(*shape: int) -> np.ndarray:
     return 1 + 0.05**0.5 * parts.view(np.complex64)[..., 0]
 
 
-def block(rx: int, tx: int, pilots: int) -> None:
-    active = np.random.default_rng(0).permutation(tx)[:pilots]
-    GPRChannelEstimator((rx // 8, 8), (tx // 8, 8), active)(_received(rx, pilots), 0.1)
+def block(antennas: int, pilots: int, batch: int, calls: int) -> None:
+    array, active = (antennas // 8, 8), np.random.default_rng(0).permutation(antennas)[:pilots]
+    layer = GPRChannelEstimator(array, array, active)
+    for _ in range(calls):
+        layer(_received(batch, antennas, pilots), 0.1)
 
 
 def pool(antennas: int, pilots: int, blocks: int) -> None:
@@ -71,7 +73,7 @@ _JOBS: dict = {
     prediction: [(64, 8, 2, 240), (8, 64, 4, 3276)],
     tracker: [(64, 16)],
     pool: [(16, 8, 4096), (64, 16, 8)],
-    block: [(1024, 1024, 256)],
+    block: [(16, 8, 256, 1), (16, 8, 2560, 1), (16, 8, 4, 1000), (1024, 256, 1, 1)],
 }
 
 

@@ -31,10 +31,6 @@ _LINKS = 8  # of the tracker, which is timed on its first block
 _RICH = "default, omni at 20 dB"
 
 
-def _row(seconds: float, blocks: int, **more: Any) -> dict:
-    return {"ms/block": 1e3 * seconds / blocks, **more}
-
-
 def _estimator(name: str) -> Any:
     array = planar()
     if name == "pooled":
@@ -65,16 +61,16 @@ def _layer(h: np.ndarray, name: str, mode: str) -> dict:
     z, no = SubsetSounding(planar(), _PILOTS)(h, active, 0.01 if name == _RICH else 1.0)
     graph = xp.MODES[mode](estimator)
     (h_hat, *_), first, seconds = timed(partial(graph, z, no, *state))
-    columns: dict[str, Any] = {"NMSE dB": nmse_db(h, h_hat), "first result s": building + first}
+    columns = {"NMSE dB": nmse_db(h, h_hat), "first result s": building + first}
     if name == "default":
         columns["one block ms"] = 1e3 * timed(partial(graph, z[:1], no))[2]
-    return _row(seconds, blocks, **columns)
+    return {"ms/block": 1e3 * seconds / blocks, **columns}
 
 
 def _draw() -> dict:
     draw = partial(CDLChannel("A", planar(), planar()).call, _BATCH)
     _, first, seconds = timed(xp.traced(lambda: draw()))
-    return _row(seconds, _BATCH, **{"first result s": first})
+    return {"ms/block": 1e3 * seconds / _BATCH, "first result s": first}
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:

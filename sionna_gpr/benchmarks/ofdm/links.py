@@ -26,7 +26,8 @@ _NUM_LINKS, _NUM_RADIOS, _NUM_WORST = 200, 100, 8
 _MAX_WORKERS = 8  # each takes about 2 GB
 
 
-def measure(seed: int, index: int) -> dict:
+def _measure(seed: int, index: int) -> dict:
+    xp.run_eagerly(True)  # in this worker, each layer is called once, so tracing would not pay
     slots = (RandomLink if index < _NUM_LINKS else RadioLink)(seed, index).draw()
     layer = OFDMGPRChannelEstimator(slots.grid, slots.rx_array, **slots.options)
     results = *layer(slots.y, slots.no), slots.ls(slots.y, 1.0)[0], slots.h
@@ -34,11 +35,6 @@ def measure(seed: int, index: int) -> dict:
     h_hat, err_var, ls, h = (xp.to_numpy(x)[scored] for x in results)
     ours, ratio = error_db(h_hat, h), error_ratio(h_hat, err_var, h)
     return {**slots.description, "NMSE dB": ours, "lead": error_db(ls, h) - ours, "err/var": ratio}
-
-
-def _in_worker(seed: int, index: int) -> dict:
-    xp.run_eagerly(True)  # each layer is called once, so tracing would not pay
-    return measure(seed, index)
 
 
 def _summary(links: pd.DataFrame) -> dict:
@@ -56,7 +52,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     workers = min(os.cpu_count() or 1, _MAX_WORKERS, len(indices))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, start_quietly) as pool:
-        links = pd.DataFrame(pool.map(partial(_in_worker, settings.seed), indices))
+        links = pd.DataFrame(pool.map(partial(_measure, settings.seed), indices))
     groups = []
     for name, part in links.groupby(np.where(links["link"] < _NUM_LINKS, "links", "radios")):
         groups += [*part.groupby("fault"), (f"all {name}", part)]
