@@ -38,7 +38,7 @@ class _Link:
         active = select_antennas(array, num_active)
         layer: Any = GPRChannelEstimator(array, array, active)
         blocks = layer._blocks(*SubsetSounding(array, num_active)(h, active, no * num_active))
-        pilots = layer._pilots(blocks.z, blocks.weight, blocks.no)
+        pilots, _ = layer._pilots(blocks.z, blocks.weight, blocks.no)
         kernel = layer._model.kernel.fit(pilots)
         self._candidates = layer._model.candidates(pilots, kernel)
         self._size = math.prod(pilots.z.shape[1:])

@@ -26,7 +26,7 @@ _NUM_LINKS, _NUM_RADIOS, _NUM_WORST = 200, 100, 8
 _MAX_WORKERS = 8  # each takes about 2 GB
 
 
-def _measure(seed: int, index: int) -> dict:
+def measure(seed: int, index: int) -> dict:
     xp.run_eagerly(True)  # in this worker, each layer is called once, so tracing would not pay
     slots = (RandomLink if index < _NUM_LINKS else RadioLink)(seed, index).draw()
     layer = OFDMGPRChannelEstimator(slots.grid, slots.rx_array, **slots.options)
@@ -52,7 +52,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     workers = min(os.cpu_count() or 1, _MAX_WORKERS, len(indices))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, start_quietly) as pool:
-        links = pd.DataFrame(pool.map(partial(_measure, settings.seed), indices))
+        links = pd.DataFrame(pool.map(partial(measure, settings.seed), indices))
     groups = []
     for name, part in links.groupby(np.where(links["link"] < _NUM_LINKS, "links", "radios")):
         groups += [*part.groupby("fault"), (f"all {name}", part)]
