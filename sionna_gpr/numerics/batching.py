@@ -6,6 +6,7 @@ axis of length 1, and then serves the whole batch.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,8 @@ _Results = TypeVar("_Results")
 
 # These bound a chunk's working memory, and change no result. Both were chosen by timing.
 _CHUNK_ENTRIES, _LARGEST_CHUNK = 2**20, 256
+# A part is a quarter of a chunk. That saves a long prediction 0.3 GB, and an eighth saves no more.
+_PARTS_OF_CHUNK = 4
 _GROUP_SIZE = 8  # in `where_needed`: less wasted on padding against less overhead; nominal
 
 
@@ -49,8 +52,9 @@ def in_parts(function: Callable[[_Inputs], _Results], inputs: _Inputs, entries: 
     Each index of that axis works on so many `entries`. The last part is padded with zeros.
     """
     length = xp.flatten_nest(inputs)[0].shape[1]
-    if (count := min(-(-length * entries // _CHUNK_ENTRIES), length)) <= 1:
+    if length == 1 or length * entries <= _CHUNK_ENTRIES:
         return function(inputs)
+    count = min(math.ceil(_PARTS_OF_CHUNK * length * entries / _CHUNK_ENTRIES), length)
 
     def cut(x: Tensor) -> Tensor:
         padded = xp.pad(x, [[0, 0], [0, -length % count], *[[0, 0]] * (x.ndim - 2)])

@@ -27,7 +27,7 @@ def dmrs_grid(subcarriers):
 
 
 @each_mode
-@pytest.mark.parametrize(("entries", "width"), [(1, 7), (2**19, 2), (2**22, 1)])
+@pytest.mark.parametrize(("entries", "width"), [(1, 7), (3 * 2**16, 2), (2**22, 1)])
 def test_parts_of_the_second_axis_give_the_whole(entries, width, xla, rng):
     x, widths = xp.asarray(rng.normal(size=(3, 7, 2))), set()
 
