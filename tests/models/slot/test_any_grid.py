@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from helpers import error_db, error_ratio
-from hypothesis import example, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from ofdm_links import receive
 from sionna.phy import mimo, ofdm
@@ -11,7 +11,7 @@ from sionna_gpr import InterferenceRejection, OFDMGPRChannelEstimator
 
 @pytest.mark.filterwarnings("ignore::sionna_gpr.PlacementWarning")
 @pytest.mark.usefixtures("untraced")
-@settings(max_examples=5, suppress_health_check=["function_scoped_fixture"])
+@settings(max_examples=5, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.integers(2, 60), st.integers(1, 2), st.integers(1, 3), st.integers(1, 40), st.integers(0, 99)
 )
