@@ -7,7 +7,7 @@ from typing import Any
 from .._checks import one_of, whole_number
 from ..arrays import ArrayLike
 from ..estimators.single import BlockEstimator
-from ..gp.kernels import Matern, SquaredExponential
+from ..gp.kernels.distance import Matern, SquaredExponential
 from ..models.block.interface import Sounding
 from ..models.paper import PaperModel
 from ..numerics import phy

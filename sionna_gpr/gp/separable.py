@@ -14,7 +14,7 @@ from ..numerics import Tensor, abs2, as_complex, in_precision, xp
 from ..numerics.linalg import congruence
 from ..numerics.scaling import mean_per_problem
 from .data import Summary
-from .kernels import Moments
+from .kernels.kernel import Moments
 from .optimizer import Variable, Variables
 from .solvers.factor import Factor
 from .solvers.kronecker import KroneckerSolver, scatter

@@ -19,9 +19,10 @@ import math
 import numpy as np
 
 from ..gp.data import Pilots
-from ..gp.kernels import BaseKernel, SpectralMixture
+from ..gp.kernels.kernel import BaseKernel
 from ..gp.kernels.points import Points
 from ..gp.kernels.priors import CLUSTER_V, ClusterPrior, direction_axes, with_gains
+from ..gp.kernels.spectral_mixture import SpectralMixture
 from ..gp.mixture import Weights
 from ..gp.optimizer import Search, Variable, ascend
 from ..gp.separable import ROUNDING, SeparableProcess

@@ -14,8 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...numerics import TINIEST, Tensor, xp
-from ..kernels import BaseKernel, Moments
-from ..kernels.kernel import Pullback, product_rule
+from ..kernels.kernel import BaseKernel, Moments, Pullback, product_rule
 from ..kernels.points import Pairs, Points
 from ..optimizer import Variable
 

@@ -13,8 +13,7 @@ import numpy as np
 
 from ...numerics import Tensor, repeat, repeated_to, xp
 from ...numerics.linalg import congruence, psd_eigh, times
-from ..kernels import BaseKernel
-from ..kernels.kernel import Pullback
+from ..kernels.kernel import BaseKernel, Pullback
 from ..kernels.points import Pairs, Points
 
 

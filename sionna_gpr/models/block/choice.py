@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ...gp.kernels import BaseKernel
+from ...gp.kernels.kernel import BaseKernel
 from ...gp.kernels.points import Points
 from ...gp.kernels.priors import array_kernel, users_kernel
 from ...gp.kernels.rays import Aperture

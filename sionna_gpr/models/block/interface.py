@@ -10,8 +10,8 @@ import numpy as np
 from ...arrays import Geometry
 from ...gp.beams import ANTENNAS, Beams, SensingMatrix
 from ...gp.data import Pilots
-from ...gp.kernels import BaseKernel
 from ...gp.kernels.custom import Kernel
+from ...gp.kernels.kernel import BaseKernel
 from ...gp.mixture import Hypothesis
 from ...gp.separable import SeparableProcess
 from ...gp.solvers.factor import Factor

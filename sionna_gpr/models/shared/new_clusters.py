@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gp.kernels import PeakGrid, SpectralMixture
+from ...gp.kernels.peaks import PeakGrid
+from ...gp.kernels.spectral_mixture import SpectralMixture
 from ...gp.optimizer import Search
 from ...numerics import TINY, Tensor, rearrange, xp
 

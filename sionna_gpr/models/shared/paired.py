@@ -14,9 +14,14 @@ import numpy as np
 
 from ...gp.beams import ANTENNAS, Beams, SensingMatrix
 from ...gp.data import Summary
-from ...gp.kernels import BaseKernel, Gains, PeakGrid, Product, SpectralMixture, Sum, Unstructured
+from ...gp.kernels.combinations import Product, Sum
+from ...gp.kernels.gains import Gains
+from ...gp.kernels.kernel import BaseKernel
+from ...gp.kernels.peaks import PeakGrid
 from ...gp.kernels.points import Points
 from ...gp.kernels.priors import PHYSICAL, direction_axes
+from ...gp.kernels.spectral_mixture import SpectralMixture
+from ...gp.kernels.unstructured import Unstructured
 from ...gp.optimizer import Search, Variable, Variables, ascend
 from ...gp.separable import JITTER, LOG_ALPHA, ROUNDING
 from ...numerics import (

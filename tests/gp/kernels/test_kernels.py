@@ -1,5 +1,8 @@
 """The contract that every kernel keeps."""
 
+import inspect
+import pkgutil
+
 import numpy as np
 import pytest
 from frameworks import (
@@ -10,8 +13,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sionna_gpr.gp import kernels
+from sionna_gpr.gp.kernels.adapter import Adapter
+from sionna_gpr.gp.kernels.combinations import Product, Sum
+from sionna_gpr.gp.kernels.distance import Matern, SquaredExponential
+from sionna_gpr.gp.kernels.gains import Gains
+from sionna_gpr.gp.kernels.kernel import BaseKernel
 from sionna_gpr.gp.kernels.points import Pairs, Points
 from sionna_gpr.gp.kernels.priors import array_kernel
+from sionna_gpr.gp.kernels.spectral_mixture import SpectralMixture
+from sionna_gpr.gp.kernels.unstructured import Unstructured
 from sionna_gpr.gp.optimizer import Variables
 from sionna_gpr.gp.solvers.reference import augment
 from sionna_gpr.models.paper import paper_kernel
@@ -23,13 +33,13 @@ POINTS = Points(
 )
 UNGROUPED = Points(POINTS.coords, np.zeros(5, int))
 KERNELS = {
-    kernels.SpectralMixture: paper_kernel(UNGROUPED, "a", 3),
-    kernels.SquaredExponential: kernels.SquaredExponential(("a_y", "a_z")),
-    kernels.Matern: kernels.Matern(("a_y", "a_z")),
-    kernels.Gains: kernels.Gains("a", 2),
-    kernels.Unstructured: kernels.Unstructured("a", 2),
-    kernels.Sum: kernels.Sum(kernels.Gains("a", 2), kernels.Unstructured("b", 2, rank=1)),
-    kernels.Product: array_kernel(POINTS, "a", 2),
+    SpectralMixture: paper_kernel(UNGROUPED, "a", 3),
+    SquaredExponential: SquaredExponential(("a_y", "a_z")),
+    Matern: Matern(("a_y", "a_z")),
+    Gains: Gains("a", 2),
+    Unstructured: Unstructured("a", 2),
+    Sum: Sum(Gains("a", 2), Unstructured("b", 2, rank=1)),
+    Product: array_kernel(POINTS, "a", 2),
 }
 each_kernel = pytest.mark.parametrize("kernel", KERNELS.values(), ids=lambda k: type(k).__name__)
 each_layout = pytest.mark.parametrize("points", [POINTS, UNGROUPED], ids=["grouped", "plain"])
@@ -42,10 +52,13 @@ def random_theta(kernel, rng, batch=2):
 
 
 def test_every_kernel_is_in_this_suite():
-    exported = (getattr(kernels, name) for name in kernels.__all__)
-    assert {k for k in exported if issubclass(k, kernels.BaseKernel)} - {kernels.BaseKernel} == set(
-        KERNELS
-    )
+    """A user's kernel has the tests of `test_own_kernel.py`."""
+    names = (x.name for x in pkgutil.iter_modules(kernels.__path__, f"{kernels.__name__}."))
+    classes = {
+        k for x in names for _, k in inspect.getmembers(pkgutil.resolve_name(x), inspect.isclass)
+    }
+    built_in = {k for k in classes if issubclass(k, BaseKernel) and not inspect.isabstract(k)}
+    assert built_in - {Adapter} == set(KERNELS)
 
 
 @each_kernel
@@ -79,8 +92,8 @@ def test_a_kernel_that_claims_stationarity_is_one_at_lag_zero(kernel, rng):
 @pytest.mark.parametrize(
     ("kind", "formula"),
     [
-        (kernels.SquaredExponential, lambda r: np.exp(-(r**2) / 2)),
-        (kernels.Matern, lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)),
+        (SquaredExponential, lambda r: np.exp(-(r**2) / 2)),
+        (Matern, lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)),
     ],
 )
 def test_radial_kernels_follow_their_formulas(kind, formula):

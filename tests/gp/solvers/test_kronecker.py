@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sionna_gpr.arrays import Geometry
-from sionna_gpr.gp.kernels import Matern
+from sionna_gpr.gp.kernels.distance import Matern
 from sionna_gpr.gp.kernels.points import Points
 from sionna_gpr.gp.kernels.priors import array_kernel
 from sionna_gpr.gp.separable import JITTER, SeparableProcess
