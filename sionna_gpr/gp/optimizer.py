@@ -38,8 +38,8 @@ class Variable:
     std: float = np.inf
 
     @classmethod
-    def fixed(cls, value: float = 0.0) -> Variable:
-        return cls(value, value, step=0.0, mean=value)
+    def fixed(cls) -> Variable:
+        return cls(0.0, 0.0, step=0.0)
 
 
 class Variables:

@@ -14,9 +14,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...numerics import TINIEST, Tensor, xp
-from ..kernels.kernel import BaseKernel, Moments, Pullback, product_rule
+from ..kernels.kernel import BaseKernel, Pullback, product_rule
 from ..kernels.points import Pairs, Points
-from ..optimizer import Variable
 
 Powers = dict[str, Tensor]  # of each spectrum's atoms, by its name
 
@@ -82,11 +81,13 @@ class Spectrum:
 
 
 class ProductOfSpectra(BaseKernel):
-    """The product of some `spectra`. Theta holds the powers of one after another."""
+    """The product of some `spectra`. Theta holds the powers of one after another.
+
+    They are averaged and refined, and not searched for, so it lists no `variables`.
+    """
 
     def __init__(self, spectra: dict[str, Spectrum]) -> None:
         self.spectra, self._sizes = spectra, [len(x.prior) for x in spectra.values()]
-        self.variables = [Variable(0.0, 1.0, step=0.0)] * sum(self._sizes)
         self.stationary = not any(x.by_group for x in spectra.values())
 
     def theta(self, powers: Powers) -> Tensor:
@@ -94,10 +95,6 @@ class ProductOfSpectra(BaseKernel):
 
     def describe(self, theta: Tensor) -> Powers:
         return dict(zip(self.spectra, xp.split(theta, self._sizes), strict=True))
-
-    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
-        prior = np.concatenate([x.prior for x in self.spectra.values()])
-        return xp.asarray(prior[:, None]) + 0 * moments.counts[:1]
 
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         parts = [spectrum.on(pairs) for spectrum in self.spectra.values()]

@@ -37,9 +37,6 @@ class Sum(_Combination):
         values, pullbacks = zip(*(part(t, pairs) for part, t in self._split(theta)), strict=True)
         return sum(values[1:], values[0]), lambda w: xp.concat([f(w) for f in pullbacks], axis=0)
 
-    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
-        return xp.concat([part.start(moments, rng) for part in self.parts], axis=0)
-
 
 class Product(_Combination):
     """``k = k_1 k_2 ...``, each over its own axes. It is a kernel by Schur's theorem."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...numerics import Tensor, as_complex, xp
 from ..optimizer import Variable
-from .kernel import BaseKernel, Moments, Pullback
+from .kernel import BaseKernel, Pullback
 from .points import Pairs
 
 
@@ -29,10 +29,6 @@ class Gains(BaseKernel):
             return xp.matmul(membership, xp.real(w) * value, transpose_a=True)
 
         return as_complex(value), pullback
-
-    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
-        """All groups start at the same power."""
-        return xp.zeros([len(self.variables), 1], moments.counts.dtype) * moments.counts[:1]
 
     def describe(self, theta: Tensor) -> dict[str, Tensor]:
         return {f"{self.name}_gain": xp.matrix_transpose(xp.exp(2 * theta))}

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...numerics import Tensor, abs2, as_complex, xp
-from ..optimizer import Variable
+from ..optimizer import Variable, Variables
 from .points import Pairs
 
 Pullback = Callable[[Tensor], Tensor]
@@ -53,7 +53,7 @@ def product_rule(
 class BaseKernel(ABC):
     """A Hermitian positive-semidefinite covariance function."""
 
-    variables: Sequence[Variable]
+    variables: Sequence[Variable] = ()  # those of a search
     axes: tuple[str, ...] = ()
     stationary = True  # depends on the lag alone, and is 1 at lag zero
 
@@ -61,9 +61,10 @@ class BaseKernel(ABC):
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         """The complex values ``[L, batch]`` at each lag, and their pullback."""
 
-    @abstractmethod
     def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
-        """Where to begin the search, ``[num_variables, batch]``."""
+        """Where to begin the search, ``[num_variables, batch]``. By default, at the prior mean."""
+        mean = xp.asarray(Variables(self.variables).mean, moments.counts.dtype)
+        return mean + xp.zeros_like(moments.counts[:1])
 
     def blur(self, theta: Tensor, snr: Tensor) -> Tensor:
         """Theta widened by its own uncertainty, given the data's total `snr` ``[batch]``."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...numerics import Tensor, rearrange, xp
 from ..optimizer import Variable
-from .kernel import BaseKernel, Moments, Pullback
+from .kernel import BaseKernel, Pullback
 from .points import Pairs
 
 # Steps and priors of a row of L. Tuned on CDL-A and C with shuffled antennas, on Rayleigh fading
@@ -65,9 +65,6 @@ class Unstructured(BaseKernel):
             return self._as_theta(xp.matmul(w + xp.adjoint(w), root))
 
         return xp.take(flat, self._entries(pairs)), pullback
-
-    def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
-        return xp.zeros([len(self.variables), xp.shape(moments.counts)[1]], moments.counts.dtype)
 
     def describe(self, theta: Tensor) -> dict[str, Tensor]:
         return {f"{self.name}_root": self._root(theta)}
