@@ -7,7 +7,7 @@ one direction, one Doppler spectrum. A batch element is one kernel, as of a tran
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -27,12 +27,9 @@ class Atoms:
     """
 
     def __init__(self, spectrum: Spectrum, pairs: Pairs) -> None:
-        columns = pairs.lags(spectrum.axes), pairs.groups * spectrum.by_group
-        keys = np.round(np.hstack(columns), 6) + 0.0
-        _, first, self._index = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        lag = {axis: pairs.lag[axis][first] for axis in spectrum.axes}
-        values = spectrum.atoms(replace(pairs, lag=lag, groups=pairs.groups[first]))
-        self._parts, self._index = np.vstack([values.real, values.imag]), self._index.ravel()
+        distinct = pairs.along(spectrum.axes, spectrum.by_group)
+        values = spectrum.atoms(distinct)
+        self._parts, self._index = np.vstack([values.real, values.imag]), distinct.index
 
     def combined(self, power: Tensor) -> Tensor:
         """``sum_g p_g a_g(d)`` at each lag, ``[L, batch]``."""

@@ -99,15 +99,14 @@ class Pairs:
         """The lags along `axes`, ``[L, len(axes)]``."""
         return np.stack([self.lag[axis] for axis in axes], axis=-1)
 
-    def along(self, axes: tuple[str, ...]) -> Pairs:
-        """The lags that are still distinct on `axes` alone.
+    def along(self, axes: tuple[str, ...], by_group: bool = False) -> Pairs:
+        """The lags that are still distinct on `axes` alone, or also `by_group`.
 
         The result's ``index [L]`` maps each of the present lags to one of those.
         """
-        rounded = np.round(self.lags(axes), _DECIMALS) + 0.0
-        _, first, index = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+        first, index = _distinct_rows([*self.lags(axes).T, *(self.groups.T if by_group else ())])
         lag = {axis: self.lag[axis][first] for axis in axes}
-        return Pairs(lag, self.groups[first], index.ravel().astype(np.int32))
+        return Pairs(lag, self.groups[first], index.astype(np.int32))
 
     def coincide(self, ignoring: tuple[str, ...] = ()) -> np.ndarray:
         """Which lags are zero on every axis that is not ignored, ``[L]``."""
