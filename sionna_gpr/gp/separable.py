@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,17 +24,6 @@ LOG_ALPHA = Variable(np.log(1e-3), np.log(30.0), step=0.3)  # the paper's bounds
 _STATED_NOISE = Variable.fixed()
 # Alpha starts at the power above the noise, but at no less than this part of all power. Nominal.
 _LEAST_FIRST_ALPHA = 0.1
-
-
-class Conditioned(NamedTuple):
-    """A posterior whose factorisations are done, so that new data cost only matrix products."""
-
-    solver: KroneckerSolver
-    projections: Sequence[Tensor]  # each factor's covariance of its targets with its eigenbasis
-
-    def mean(self, z: Tensor) -> Tensor:
-        """The posterior mean of each of several draws ``z [batch, n_1, n_2, ..., draws]``."""
-        return self.solver.mean(self.projections, self.solver.rotate(z))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +96,11 @@ class SeparableProcess:
         parts = (factor.kernel.describe(part) for factor, part in self.split(theta))
         return {name: value for part in parts for name, value in part.items()}
 
-    def condition(self, theta: Tensor, noise: Tensor) -> Conditioned:
-        """The posterior at the targets, as a function of the data."""
+    def condition(self, theta: Tensor, noise: Tensor) -> tuple[KroneckerSolver, list[Tensor]]:
+        """The solver and its `projections`: all of the posterior that needs no data."""
         solver = self.solver(theta, noise)
         cross_grams = [factor.cross_gram(part) for factor, part in self.split(theta)]
-        return Conditioned(solver, solver.projections(cross_grams))
+        return solver, solver.projections(cross_grams)
 
     def predict(self, theta: Tensor, z: Tensor, noise: Tensor) -> Summary:
         """The posterior at the targets: the paper's (20) to (22). Gradients reach `z` and `noise`.

@@ -7,22 +7,12 @@ noise, so each unfolding of the blocks into matrices gives an upper bound, and t
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from ...numerics import TINY, Tensor, in_precision, rearrange, scaled, xp
 from ...numerics.linalg import psd_eigh
 
 # Nominal. A floor with fewer degrees of freedom is uncertain by more than 1 dB, and is not used.
 _LEAST_DOF = 16.0
 _EIGENGAP = 2.0  # an eigenvalue this many times the edge of all smaller ones is signal; nominal
-
-
-class _Floor(NamedTuple):
-    """The noise eigenvalues of one unfolding, summed over each pool's matrices."""
-
-    energy: Tensor  # [B]
-    dof: Tensor  # [B]
-    resolved: Tensor  # [B], whether most of those degrees of freedom are from resolved floors
 
 
 def noise_floor(z: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,10 +47,12 @@ def _unfoldings(z: Tensor, weight: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [(rearrange(z, f"pool g d rx tx -> {layout}"), n) for layout, n in columns.items()]
 
 
-def _floor(matrices: Tensor, columns: Tensor) -> _Floor:
+def _floor(matrices: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Select each matrix's rank, and take the eigenvalues beyond it as noise.
 
-    ``columns [B, matrices of a pool]`` counts the columns of each that are not ignored.
+    ``columns [B, matrices of a pool]`` counts the columns of each that are not ignored. For each
+    pool, it returns the noise's energy, its degrees of freedom, and whether most of those are from
+    resolved floors.
     """
     rows, wide = matrices.shape[1], matrices.shape[1] <= matrices.shape[2]
     gram = xp.matmul(matrices, matrices, adjoint_a=not wide, adjoint_b=wide)
@@ -83,7 +75,7 @@ def _floor(matrices: Tensor, columns: Tensor) -> _Floor:
     resolved_dof = xp.astype((rank > 0) & (on_floor > 1), dof.dtype) * dof
     by_pool = rearrange((energy, dof, resolved_dof), "(pool k) -> pool k", k=columns.shape[1])
     energy, dof, resolved_dof = (xp.sum(x, axis=1) for x in by_pool)
-    return _Floor(energy, dof, resolved=2 * resolved_dof > dof)
+    return energy, dof, 2 * resolved_dof > dof
 
 
 def _selected_rank(values: Tensor, edge: Tensor, dof: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ The constants were chosen on the random links, and on the thin combs of `benchma
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -40,15 +40,6 @@ _TAIL, _PRECURSOR = 3e-3, 0.04
 # `_UNSYNCHRONISED` periods rms, which gives the alias of a third of a period a probability of 1e-5.
 _SYNCHRONISED, _UNSYNCHRONISED = (0.7, 40e-9), 0.12
 _OVERFLOW = 0.05  # the relative power that starts one, and two, periods late where a comb can tell
-
-
-class _Shape(NamedTuple):
-    """One delay profile of the bank."""
-
-    spread: float  # rms, in seconds
-    direct: float  # the fraction of its power in a line of sight
-    band: int  # 0 without sub-bands, or else which of the layout's sizes, from 1
-    weight: float  # its prior, not normalised
 
 
 class DelayPrior:
@@ -107,9 +98,15 @@ class DelayPrior:
         others = np.log(1 - fraction) + log_gaussian(distance, wide, possible)
         return np.logaddexp(synchronised, others)
 
-    def _list_shapes(self, hertz: float) -> list[_Shape]:
-        def family(spreads: Any, weight: float, direct: float = 0.0, band: int = 0) -> list[_Shape]:
-            return [_Shape(spread=x, direct=direct, band=band, weight=weight) for x in spreads]
+    def _list_shapes(self, hertz: float) -> list[tuple]:
+        """Each profile's rms spread in seconds, line of sight, sub-bands and prior weight.
+
+        `direct` is the fraction of its power in a line of sight. `band` is 0 without sub-bands, or
+        else which of the layout's sizes, from 1.
+        """
+
+        def family(spreads: Any, weight: float, direct: float = 0.0, band: int = 0) -> list[tuple]:
+            return [(spread, direct, band, weight) for spread in spreads]
 
         shapes = family(*_SCATTERED) + family(*_WITH_LINE_OF_SIGHT, direct=_LINE_OF_SIGHT)
         shapes += family(_WIDE[0] * self._period / hertz, weight=_WIDE[1])
