@@ -215,8 +215,14 @@ def _check_size(name: str, num_ant: int) -> None:
         )
 
 
-def antenna_indices(active: Any, num_ant: int, name: str = "active", rank: int = 1) -> np.ndarray:
-    """Check that `active` has `rank` axes and distinct antennas in each row, and make it int32."""
+def antenna_indices(
+    active: Any, num_ant: int, name: str = "active", rank: int = 1, of_codebook: bool = False
+) -> np.ndarray:
+    """Check that `active` has `rank` axes and distinct antennas in each row, and make it int32.
+
+    If they are `of_codebook`, the errors speak of beams.
+    """
+    port, owner = ("beam", "codebook") if of_codebook else ("antenna", "array")
     layout = "a list" if rank == 1 else "a [num_blocks, num_active] table"
     try:
         indices = xp.to_numpy(active)
@@ -224,7 +230,7 @@ def antenna_indices(active: Any, num_ant: int, name: str = "active", rank: int =
         raise ValueError(f"`{name}` must be {layout}, but its rows differ in length.") from error
     if indices.ndim != rank or indices.size == 0:
         raise ValueError(
-            f"`{name}` must be {layout} of antenna indices, with at least one, but has shape "
+            f"`{name}` must be {layout} of {port} indices, with at least one, but has shape "
             f"{list(indices.shape)}. `select_antennas` and `hopping_schedule` make them."
         )
     if indices.dtype.kind not in "iu":
@@ -235,11 +241,11 @@ def antenna_indices(active: Any, num_ant: int, name: str = "active", rank: int =
     outside = indices[(indices < 0) | (indices >= num_ant)]
     if outside.size:
         raise ValueError(
-            f"`{name}` has antenna {outside[0]}, which is out of range: the array's {num_ant} "
-            f"antennas are numbered 0 to {num_ant - 1}."
+            f"`{name}` has {port} {outside[0]}, which is out of range: the {owner}'s {num_ant} "
+            f"{port}s are numbered 0 to {num_ant - 1}."
         )
     ordered = np.sort(indices, axis=-1)
     repeated = ordered[..., 1:][np.diff(ordered, axis=-1) == 0]
     if repeated.size:
-        raise ValueError(f"`{name}` has antenna {repeated[0]} repeated. List each antenna once.")
+        raise ValueError(f"`{name}` has {port} {repeated[0]} repeated. List each {port} once.")
     return indices.astype(np.int32)

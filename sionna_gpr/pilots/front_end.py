@@ -44,17 +44,7 @@ def beam_indices(
     """Check `active` as `antenna_indices` does. With a `codebook`, it numbers beams instead."""
     if codebook is None:
         return antenna_indices(active, num_ant, name, rank)
-    try:
-        return antenna_indices(active, len(codebook), name, rank)
-    except ValueError as error:
-        raise ValueError(_about_beams(str(error))) from None
-
-
-def _about_beams(message: str) -> str:
-    words = {"the array's": "the codebook's", " antennas ": " beams ", " antenna ": " beam "}
-    for old, new in words.items():
-        message = message.replace(old, new)
-    return message
+    return antenna_indices(active, len(codebook), name, rank, of_codebook=True)
 
 
 @dataclass(frozen=True, eq=False)
