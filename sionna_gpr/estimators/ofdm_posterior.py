@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import get_window
 
 from ..models.slot.reading.grid import RESOURCE_BLOCK, PilotGrid
 from ..numerics import Tensor, abs2, in_chunks, in_precision, rearrange, xp
@@ -97,7 +96,7 @@ class OFDMPosterior:
         A Hann window holds the sidelobes down, so the resolution is two over the bandwidth.
         """
         grid, size = self._grid, _OVERSAMPLING * self._grid.fft_size
-        window = get_window("hann", np.ptp(grid.subcarriers) + 3, fftbins=False)[1:-1]
+        window = np.hanning(np.ptp(grid.subcarriers) + 3)[1:-1]
         window = window[grid.subcarriers - grid.subcarriers[0]]
         # Each bin of the oversampled FFT takes its subcarrier, or else the zero padded on below.
         source = np.full(size, len(window))

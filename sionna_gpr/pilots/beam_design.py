@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Geometry
 from ..gp.kernels.rays import Aperture, direction_prior_numpy
-from .criterion import Criterion
+from .criterion import NOISE, reference_cluster
 
 _MODES = 8  # the strongest eigenvectors of a cluster's covariance that are kept; it bounds the time
 _SUBSETS = 8  # in a cycle, or as many as span the array twice. Nominal, as for antennas
@@ -28,7 +28,7 @@ class BeamDesign:
 
     def __init__(self, geometry: Geometry, codebook: np.ndarray) -> None:
         directions = Aperture.of(geometry.assumed.points("tx"), "tx").grid
-        values, vectors = np.linalg.eigh(Criterion.cluster(geometry))
+        values, vectors = np.linalg.eigh(reference_cluster(geometry))
         self._power = values[-_MODES:] / geometry.num_ant  # each mode's fraction of the cluster's
         modes = vectors[:, -_MODES:] * np.sqrt(np.maximum(values[-_MODES:], 0))
         codebook = codebook / np.sqrt(np.mean(np.sum(np.abs(codebook) ** 2, axis=1)))
@@ -48,7 +48,7 @@ class BeamDesign:
         covariance, chosen = np.tile(np.eye(size) + 0j, (len(weight), 1, 1)), list[int]()
         for _ in range(count):
             cross = self._gains @ covariance  # [directions, beams, modes]
-            variance = np.sum(cross * self._gains.conj(), axis=2).real + Criterion.NOISE
+            variance = np.sum(cross * self._gains.conj(), axis=2).real + NOISE
             reduction = np.abs(cross) ** 2 @ self._power / variance  # [directions, beams]
             # A reduction is at most 1, so a beam is taken again only once all have been used.
             merit = np.round(weight @ reduction / weight.sum(), 7) - 2 * uses

@@ -10,12 +10,20 @@ from ..arrays import Geometry
 from ..gp.kernels.priors import DIRECTION_STD
 
 # The reference link for which subsets are designed. Nominal: about a CDL-A cluster at 0 dB SNR.
-_NOISE = 0.02  # relative to a cluster, after combining the receive antennas
+NOISE = 0.02  # relative to a cluster, after combining the receive antennas
 _SPREAD_V = 4e-3  # spectral variance of the cluster: 7 degrees rms
 _LOOKS = 4.0  # independent fadings of a cluster that the receive array sees
 _CONTRAST = 4.0  # how fast two directions become distinct as their responses decorrelate
 _IDENTICAL = 0.98  # squared correlation above which two responses count as the same
 _UNSOUNDED_PENALTY = 10  # for each polarisation without a pilot; it outweighs the other terms
+
+
+def reference_cluster(geometry: Geometry) -> np.ndarray:
+    """The covariance of the reference cluster, at broadside."""
+    positions, polarization = geometry.positions, np.array(geometry.polarization)
+    distance2 = ((positions[:, None] - positions) ** 2).sum(axis=-1)
+    alike = polarization[:, None] == polarization
+    return np.exp(-2 * np.pi**2 * _SPREAD_V * distance2) * alike
 
 
 class Criterion:
@@ -28,21 +36,11 @@ class Criterion:
     directions by how likely they are a priori and how alike they look on the subset.
     """
 
-    NOISE = _NOISE
-
-    @staticmethod
-    def cluster(geometry: Geometry) -> np.ndarray:
-        """The covariance of the reference cluster, at broadside."""
-        positions, polarization = geometry.positions, np.array(geometry.polarization)
-        distance2 = ((positions[:, None] - positions) ** 2).sum(axis=-1)
-        alike = polarization[:, None] == polarization
-        return np.exp(-2 * np.pi**2 * _SPREAD_V * distance2) * alike
-
     def __init__(self, geometry: Geometry) -> None:
         self.size = geometry.num_ant
         self._polarization = np.array(geometry.polarization)
         positions = geometry.positions
-        self._gram = self.cluster(geometry)
+        self._gram = reference_cluster(geometry)
 
         # A grid of offsets between the true direction and a mistaken one, over half of the unit
         # disc. Multiples of 1/12 hit the aliases of small sub-lattices.
@@ -80,10 +78,10 @@ class Criterion:
     def _spread(self, subset: np.ndarray) -> np.ndarray:
         """The mean posterior variance of the cluster, once each candidate has joined `subset`."""
         cross = self._gram[subset]
-        noisy = cross[:, subset] + _NOISE * np.eye(len(subset))
+        noisy = cross[:, subset] + NOISE * np.eye(len(subset))
         posterior = self._gram - cross.T @ np.linalg.solve(noisy, cross)
         # Observing antenna a lowers the trace of the posterior P by |P[:, a]|^2 / (P[a, a] + no).
-        reduction = (posterior**2).sum(axis=0) / (np.diag(posterior) + _NOISE)
+        reduction = (posterior**2).sum(axis=0) / (np.diag(posterior) + NOISE)
         sounded = self._polarization[subset]
         adds_polarization = ~np.isin(self._polarization, sounded)
         num_unsounded = self._polarization.max() + 1 - len(set(sounded)) - adds_polarization

@@ -61,12 +61,11 @@ class KroneckerSolver:
         Each is ``tr(W dC)``, with ``W = q q^H - C^-1`` and ``q = C^-1 z``: the paper's (16), (17).
         """
         replicas, q = rotated.shape[-1], scaled(rotated, self.precision[..., None])
-        parts = xp.real(q), xp.imag(q)
-        energy = _total(xp.square(parts[0]) + xp.square(parts[1]))
+        energy = _total(abs2(q))
         by_noise = xp.reshape(self.noise, [-1]) * (energy - replicas * _total(self.precision))
         by_factor = []
         for k, system in enumerate(self.systems):
-            w, expected = self._gradient_terms(k, parts if system.real_form else [q])
+            w, expected = self._gradient_terms(k, q)
             diagonal = xp.real(xp.diagonal(w)) - expected
             by_factor.append(system.pullback(xp.with_diagonal(w, xp.astype(diagonal, w.dtype))))
         # Scaling alpha is scaling any one factor, so the last one's W serves.
@@ -78,23 +77,22 @@ class KroneckerSolver:
         q, terms = scaled(rotated, self.precision[..., None]), []
         for k in factors:
             system = self.systems[k]
-            parts = (xp.real(q), xp.imag(q)) if system.real_form else [q]
-            w, expected = self._gradient_terms(k, parts)
+            w, expected = self._gradient_terms(k, q)
             diagonal = xp.from_diagonal(xp.astype(expected, w.dtype))
             terms.append([system.pullback(w), system.pullback(diagonal)])
         return terms
 
-    def _gradient_terms(self, k: int, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    def _gradient_terms(self, k: int, q: Tensor) -> tuple[Tensor, Tensor]:
         """The two terms of ``W`` for factor `k`: ``q q^H``, and the diagonal of its mean ``C^-1``.
 
         Both are contracted with the eigenvalues of all other factors, which leaves
-        ``[batch, n_k, n_k]`` and ``[batch, n_k]``. `parts` holds ``q``, or its real and imaginary
-        parts if only the real part of the result is needed.
+        ``[batch, n_k, n_k]`` and ``[batch, n_k]``. A factor in real form needs only the real part.
         """
+        parts = [xp.real(q), xp.imag(q)] if self.systems[k].real_form else [q]
         others = math.prod(self._values[:k] + self._values[k + 1 :], start=self.alpha)
         w = reduce(add, (scatter(x, k, others[..., None]) for x in parts))
         axes = [a + 1 for a in range(len(self.systems)) if a != k]
-        return w, parts[0].shape[-1] * xp.sum(self.precision * others, axes)
+        return w, q.shape[-1] * xp.sum(self.precision * others, axes)
 
     def projections(self, cross_grams: Sequence[Tensor]) -> list[Tensor]:
         """Each factor's covariance of the targets with the rotated data, ``[batch, m, n]``."""

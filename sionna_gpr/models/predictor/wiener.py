@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics import Tensor, abs2, as_complex, rearrange, scaled, xp
-from ...numerics.linalg import psd_eigh
+from ...numerics.linalg import psd_eigh, psd_inverse
 from .lines import Lines
 
 
@@ -45,9 +45,8 @@ class Wiener:
         cross = xp.matmul(as_complex(power), table, transpose_b=True)
         return rearrange(cross, "b bin (horizon n) -> b bin horizon n", n=self._n)
 
-    def _root(self, power: Tensor, noise: Tensor) -> Tensor:
-        """The inverse Cholesky factor ``R`` of ``C``, so that ``C^-1 = R^H R``."""
-        return xp.inverse_root(self._gram(power) + as_complex(xp.from_diagonal(noise))[:, None])
+    def _covariance(self, power: Tensor, noise: Tensor) -> Tensor:
+        return self._gram(power) + as_complex(xp.from_diagonal(noise))[:, None]
 
     def observed_and_expected(self, x: Tensor, noise: Tensor, power: Tensor) -> list[Tensor]:
         """The two terms of the log likelihood's gradient by each line's power.
@@ -55,8 +54,7 @@ class Wiener:
         For a line with the Gram matrix ``A``, they are ``x^H C^-1 A C^-1 x`` and its expectation
         ``tr(C^-1 A)``. Both are summed over the draws, and are ``[batch, bins, lines]``.
         """
-        root = self._root(power, noise)
-        inverse = xp.matmul(root, root, adjoint_a=True)
+        inverse = psd_inverse(self._covariance(power, noise))
         weighted = xp.matmul(inverse, x, transpose_b=True)
         table = xp.asarray(np.hstack([self._at_lags.real, self._at_lags.imag]).T)
 
@@ -73,7 +71,7 @@ class Wiener:
         self, x: Tensor, noise: Tensor, power: Tensor, alias_factors: Tensor
     ) -> list[Tensor]:
         """Predict bins that each have a spectrum, ``power [batch, bins, lines]``."""
-        root = self._root(power, noise)
+        root = xp.inverse_root(self._covariance(power, noise))  # C^-1 = root^H root
         projection = xp.matmul(self._cross(power, alias_factors), root, adjoint_b=True)
         mean = xp.matmul(x, projection @ root, transpose_b=True)
         return [mean, xp.sum(power, axis=2, keepdims=True) - xp.sum(abs2(projection), axis=3)]

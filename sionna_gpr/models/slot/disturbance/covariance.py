@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ....numerics import TINIEST, TINY, Tensor, abs2, scaled, xp
+from ....numerics import TINIEST, TINY, Tensor, scaled, xp
 from ....numerics.linalg import psd_eigh
 
 
@@ -65,10 +65,6 @@ class Disturbance(NamedTuple):
     def whitening_to_noise_variance(self) -> Tensor:
         """``W`` with ``W R W^H = noise_variance I``."""
         return scaled(self.whitening(), xp.sqrt(self.noise_variance)[:, None, None])
-
-    def variances(self) -> Tensor:
-        """The diagonal of ``R``, ``[batch, num_rx_ant]``."""
-        return self.floor * xp.sum(abs2(self.vectors) * self.excess[:, None], axis=2)
 
     def covariance(self) -> Tensor:
         root = xp.sqrt(self.floor)

@@ -72,7 +72,8 @@ class SlotWhitening:
         grid, size, real = self._grid, y.shape[1], err_var.dtype
         band = self._sub_bands(size)
         nearest = np.minimum(np.searchsorted(grid.subcarriers, range(grid.fft_size)), len(band) - 1)
-        each = in_precision((disturbance.whitening(), disturbance.variances()), real)
+        variances = xp.real(xp.diagonal(disturbance.covariance()))
+        each = in_precision((disturbance.whitening(), variances), real)
         matrices, power = rearrange(each, "(b band) ... -> b band ...", band=int(band[-1]) + 1)
 
         def whiten(x: Tensor, band: np.ndarray) -> Tensor:

@@ -43,7 +43,20 @@ class Observations:
 
     @classmethod
     def joined(cls, parts: Sequence[Observations]) -> Observations:
-        return cls(*(np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(cls)))
+        """The observations of all `parts`, padded to the largest tile and the most partners."""
+
+        def padded(arrays: list[np.ndarray], **padding: Any) -> np.ndarray:
+            width = max(x.shape[1] for x in arrays)
+            wide = [np.pad(x, [(0, 0), (0, width - x.shape[1])], **padding) for x in arrays]
+            return np.vstack(wide)
+
+        return cls(
+            elements=padded([x.elements for x in parts], mode="edge"),
+            used=padded([x.used for x in parts]),
+            partners=padded([x.partners for x in parts], constant_values=-1),
+            scrambled=np.concatenate([x.scrambled for x in parts]),
+            noise_gain=np.concatenate([x.noise_gain for x in parts]),
+        )
 
     @property
     def stream(self) -> np.ndarray:
@@ -114,18 +127,7 @@ def despread(pilots: np.ndarray) -> Observations:
         raise ValueError(
             "The resource grid has no pilots. Give it a `pilot_pattern`, such as 'kronecker'."
         )
-
-    def padded(arrays: list[np.ndarray], **padding: Any) -> np.ndarray:
-        width = max(x.shape[1] for x in arrays)
-        return np.vstack([np.pad(x, [(0, 0), (0, width - x.shape[1])], **padding) for x in arrays])
-
-    return Observations(
-        elements=padded([x.elements for x in parts], mode="edge"),
-        used=padded([x.used for x in parts]),
-        partners=padded([x.partners for x in parts], constant_values=-1),
-        scrambled=np.concatenate([x.scrambled for x in parts]),
-        noise_gain=np.concatenate([x.noise_gain for x in parts]),
-    )
+    return Observations.joined(parts)
 
 
 def _smallest_tiles(pilots: np.ndarray, streams: np.ndarray) -> tuple[np.ndarray, ...]:
