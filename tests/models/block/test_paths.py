@@ -69,9 +69,7 @@ def test_with_sure_departures_it_is_the_gaussian_posterior(rx, tx, seed):
 
 @pytest.mark.parametrize("slice_entries", [1, 10**6])
 def test_its_moments_and_draws_agree(slice_entries, rng, monkeypatch):
-    monkeypatch.setattr(
-        "sionna_gpr.models.block.paths.path_posterior._SLICE_ENTRIES", slice_entries
-    )
+    monkeypatch.setattr("sionna_gpr.numerics.batching._CHUNK_ENTRIES", slice_entries)
     posterior = path_posterior(*problem((1, 2, 2), (3, 1, 2), rng))
     covariance = posterior.covariance().numpy()[0]
     errors = np.reshape(posterior.errors(30000, xp.asarray([1, 0])), (-1, 24))

@@ -22,7 +22,6 @@ _ABSENCE = 4.0  # log prior odds that a path is noise, against one departure at 
 # The error in what no chain sees of the paths, over its power, if there are as many paths as chains
 # and at most so many of those. Chosen for an error ratio of 1 behind 3 to 8 random-phase chains.
 _UNTESTED, _FEW_CHAINS = 0.5, 4
-_SLICE_ENTRIES = 4_000_000  # of the modes that are formed at once; it bounds memory
 
 
 def path_posterior(process: PathProcess, paths: Paths, view: View) -> PathPosterior:
@@ -147,14 +146,15 @@ class PathPosterior(NamedTuple):
 
     def variance(self) -> Tensor:
         """``[batch, num_rx_ant, num_tx_ant]``, formed a slice of transmit antennas at a time."""
-        width = max(_SLICE_ENTRIES // math.prod(self.rx.shape[1:]), 1)
-        parts: list[Tensor] = []
-        for first in range(0, self.tx.shape[-1], width):
-            with xp.after(*parts[-1:]):
-                energy = xp.sum(abs2(self._modes(self.tx[..., first : first + width])), axis=1)
-                parts.append(rearrange(energy, "b (rx tx) -> b rx tx", rx=self.rx.shape[-1]))
+
+        def of_antennas(tx: Tensor) -> Tensor:
+            modes = self._modes(rearrange(tx, "b tx system atom -> b system atom tx"))
+            return rearrange(xp.sum(abs2(modes), axis=1), "b (rx tx) -> b tx rx", tx=tx.shape[1])
+
+        by_antenna = rearrange(self.tx, "b system atom tx -> b tx system atom")
+        weights = in_parts(of_antennas, by_antenna, math.prod(self.rx.shape[1:]))
         departures = superpose(abs2(self.arrivals), self.angle_variance)
-        return xp.concat(parts, axis=-1) + departures + self.white.variance()
+        return xp.matrix_transpose(weights) + departures + self.white.variance()
 
     def covariance(self) -> Tensor:
         modes = self._modes(self.tx)
