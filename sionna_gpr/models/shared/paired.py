@@ -180,22 +180,16 @@ class PairedProcess:
         # Only some blocks' beams look in its direction.
         return cluster._replace(gain=cluster.gain * groups.active.shape[2] / self.shape[1])
 
-    def _diagonalised(self, table: Tensor, active: Tensor) -> tuple[Tensor, ...]:
-        """The eigenvalues and eigenvectors ``U`` of ``M K M^H``, and the projection ``K M^H U``.
-
-        With those, any noise variance is a diagonal solve.
-        """
-        sensing = self.sensing(active)
-        values, basis = psd_eigh(self.lags.of_pilots(sensing).expand(table))
-        return values, basis, xp.matmul(self.lags.cross(table, sensing), basis, adjoint_a=True)
-
     def predict(self, theta: Tensor, groups: BlockGroups) -> Summary:
         """Each block's spatial estimate, ``[links, G * D, ...]``. Gradients reach `z` and `noise`.
 
-        A block's noise variance is divided by its weight, so a lost one keeps the prior.
+        A block's noise variance is divided by its weight, so a lost one keeps the prior. In the
+        eigenbasis of ``M K M^H``, any noise variance is a diagonal solve.
         """
         table = self.table(xp.astype(theta, xp.float64))
-        values, basis, projection = self._diagonalised(table, groups.active[0])
+        sensing = self.sensing(groups.active[0])
+        values, basis = psd_eigh(self.lags.of_pilots(sensing).expand(table))
+        projection = xp.matmul(self.lags.cross(table, sensing), basis, adjoint_a=True)
         noise, weight = in_precision((groups.noise, groups.weight), xp.float64)
         noise, weight = noise[:, :, None], weight[:, :, None]
         precision = weight / (weight * values[..., None] + noise + JITTER)  # [links, G, P, D]
@@ -217,14 +211,18 @@ class PairedProcess:
         )
         return in_precision(summary, theta.dtype)
 
+    def projections(self, covariance: Tensor, noise: Tensor, sets: Tensor) -> Tensor:
+        """``X [sets, P, N]``, where the pilots of each set take ``X^H X`` off `covariance`."""
+        sensing = self.sensing(sets)
+        gram = sensing.gram(covariance)[0]
+        ridge = as_complex(noise * xp.eye(gram.shape[1], noise.dtype))
+        return xp.whitened(gram + ridge, sensing.cross(covariance)[0])[0]
+
     def covariance(self, theta: Tensor, active: Tensor, noise: Tensor, weight: Tensor) -> Tensor:
         """The error covariance ``[1, N, N]`` of one block's spatial estimate, in float64."""
-        table = self.table(xp.astype(theta, xp.float64))
-        values, _, projection = self._diagonalised(table, active)
-        noise, weight = (xp.astype(x, xp.float64) for x in (noise, weight))
-        precision = weight / (weight * values + noise + JITTER)
-        explained = xp.matmul(scaled(projection, precision[:, :, None]), projection, adjoint_b=True)
-        return self.lags.covariance(table) - explained[:, 0]
+        prior, (noise, weight) = self.prior(theta), in_precision((noise, weight), xp.float64)
+        projection = self.projections(prior, noise + JITTER, active)
+        return prior - scaled(xp.matmul(projection, projection, adjoint_a=True), weight)
 
     def power_in_pilots(self, theta: Tensor, groups: BlockGroups) -> Tensor:
         """The prior variance of each entry, times the mean gain that the pilots' beams give it."""

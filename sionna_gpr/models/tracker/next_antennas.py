@@ -56,14 +56,6 @@ def adapted_ports(
     return xp.cond(aims, lambda: xp.cond(explore, exploring, best), lambda: scan)
 
 
-def _projections(process: PairedProcess, covariance: Tensor, noise: Tensor, sets: Tensor) -> Tensor:
-    """``X [sets, P, N]``, where each of the `sets` of ports takes ``X^H X`` off ``K``."""
-    sensing = process.sensing(sets)
-    gram = sensing.gram(covariance)[0]
-    ridge = as_complex(noise * xp.eye(gram.shape[1], noise.dtype))
-    return xp.whitened(gram + ridge, sensing.cross(covariance)[0])[0]
-
-
 def _greedy(
     process: PairedProcess,
     covariance: Tensor,
@@ -76,7 +68,7 @@ def _greedy(
 
     def add(state: tuple[Tensor, Tensor], k: Tensor) -> tuple[Tensor, Tensor]:
         remaining, taken = state
-        projections = _projections(process, remaining, noise, every[:, None])
+        projections = process.projections(remaining, noise, every[:, None])
         best = xp.argmax(xp.where(taken, -1, xp.sum(abs2(projections), axis=[1, 2])), axis=0)
         best = best if first is None else xp.where(xp.asarray(k > 0), best, first)
         chosen = xp.take(projections, best)
@@ -89,7 +81,7 @@ def _greedy(
 def _best(process: PairedProcess, covariance: Tensor, noise: Tensor, known: Tensor) -> Tensor:
     """The best of the subsets ``known [G, num_active]`` and a new, greedy one."""
     options = xp.concat([known, _greedy(process, covariance, noise, known.shape[1])[None]], axis=0)
-    removed = xp.sum(abs2(_projections(process, covariance, noise, options)), axis=[1, 2])
+    removed = xp.sum(abs2(process.projections(covariance, noise, options)), axis=[1, 2])
     return xp.take(options, xp.argmax(removed, axis=0))
 
 
