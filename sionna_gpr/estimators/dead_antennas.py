@@ -30,10 +30,8 @@ from ..numerics.linalg import psd_inverse
 
 # Grid points for each beamwidth, and steps. Half as many lose 0.3 to 5 dB on three paths.
 _OVERSAMPLING, _STEPS = 8, 60
-_MOST_ANTENNAS, _MOST_DIRECTIONS = (
-    256,
-    4096,
-)  # they bound the time; one antenna of more costs little
+# These bound the time. One dead antenna among more than so many costs little.
+_MOST_ANTENNAS, _MOST_DIRECTIONS = 256, 4096
 _RANGE = 1e6  # a dead antenna's q over the block's power, and that power over the least `white`
 
 
@@ -97,12 +95,8 @@ def _predicted(
         return p, white, q * seen / expected
 
     ones = xp.ones_like(power)
-    start = (
-        xp.tile(ones, [1, steering.shape[2]]) / steering.shape[2],
-        ones,
-        xp.astype(suspect, ones.dtype),
-    )
-    powers = iterate(step, start, range(_STEPS))
+    flat = xp.tile(ones, [1, steering.shape[2]]) / steering.shape[2]
+    powers = iterate(step, (flat, ones, xp.astype(suspect, ones.dtype)), range(_STEPS))
     # Take out the posterior mean ``q C^-1 x`` of each suspect's own part.
     q, inverse = xp.where(dead, _RANGE, powers[2]), precision(*powers)
     wrong = scaled(inverse @ x, (q * xp.sqrt(power))[..., None])

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics import Tensor, abs2, scaled, xp
+from ..numerics import TINY, Tensor, abs2, scaled, xp
 
 # A stream's power is at least min(1e-5 (noise + all streams' errors), 1e-2 its error). The first is
 # ten times what Sionna's EP detector needs to stay finite. The second costs at most 0.04 dB.
 _OF_DISTURBANCE, _OF_ERROR = 1e-5, 1e-2
-# This fraction of a block's power is added. It changes no figure, and is far from underflow.
-_OF_POWER = 1e-12
 _POWER_OF_SILENCE = 1e-4  # stands in for the power of a block with neither signal nor noise
 
 
@@ -24,7 +22,7 @@ def equalizable(h_hat: Tensor, err_var: Tensor, no: Tensor | float = 0.0) -> tup
     (num_rx_ant, streams), axes = h_hat.shape[1:3], list(range(1, h_hat.ndim))
     gain, error = (xp.mean(x, axis=1, keepdims=True) for x in (abs2(h_hat), err_var))
     power = xp.mean(gain + error, axes, keepdims=True)
-    floor = _OF_POWER * xp.stop_gradient(xp.where(power > 0, power, _POWER_OF_SILENCE))
+    floor = TINY * xp.stop_gradient(xp.where(power > 0, power, _POWER_OF_SILENCE))
     disturbance = no + xp.sum(error, axis=2, keepdims=True)
     least = floor + xp.minimum(_OF_DISTURBANCE * disturbance, _OF_ERROR * error)
 

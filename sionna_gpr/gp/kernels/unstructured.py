@@ -9,10 +9,9 @@ from ..optimizer import Variable
 from .kernel import BaseKernel, Pullback
 from .points import Pairs
 
-# Steps and priors of a row of L. Tuned on CDL-A and C with shuffled antennas, on Rayleigh fading
+# Step and priors of a row of L. Tuned on CDL-A and C with shuffled antennas, on Rayleigh fading
 # and on one measured 4 x 4 link. A wider prior of a narrow L overfits a pool of 64 blocks.
-_SQUARE = {"step": 0.4, "std": 2.0}
-_NARROW = {"step": 0.4, "std": 0.2}
+_STEP, _SQUARE_STD, _NARROW_STD = 0.4, 2.0, 0.2
 _NARROW_START = 0.03  # of an entry; at zero, the gradient would vanish
 
 
@@ -30,13 +29,14 @@ class Unstructured(BaseKernel):
     def __init__(self, name: str, size: int, *, stride: int = 1, rank: int | None = None) -> None:
         self.name, self._size, self._stride = name, size, stride
         if rank is None:
-            self._origin, row = np.array([np.eye(size), np.zeros((size, size))]), _SQUARE
+            self._origin, std = np.array([np.eye(size), np.zeros((size, size))]), _SQUARE_STD
         else:
             self._origin = np.random.default_rng(0).normal(0, _NARROW_START, (2, size, rank))
-            row = _NARROW
+            std = _NARROW_STD
         bound = 1 + size**0.5  # no entry of L is larger, if the mean variance is 1
-        entry = {key: x / (rank or size) ** 0.5 for key, x in row.items()}
-        self.variables = [Variable(-bound, bound, **entry)] * self._origin.size
+        root_width = (rank or size) ** 0.5
+        entry = Variable(-bound, bound, step=_STEP / root_width, std=std / root_width)
+        self.variables = [entry] * self._origin.size
 
     def _root(self, theta: Tensor) -> Tensor:
         """``L``, ``[batch, size, columns]``."""

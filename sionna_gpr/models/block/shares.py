@@ -13,10 +13,9 @@ import numpy as np
 
 from ...arrays import Geometry
 from ...gp.kernels.points import SAME_PLACE, Points
+from ...gp.separable import ROUNDING
 from ...numerics import TINY, Tensor, in_chunks, in_precision, phasor, rearrange, scaled, xp
 from ...numerics.linalg import psd_eigh
-
-_WEAKEST = 1e-6  # the least eigenvalue of a kernel that single precision resolves
 
 Named = Mapping[str, Tensor]
 
@@ -58,7 +57,7 @@ def _shares(named: Named, side: str, points: Points) -> Tensor:
         decay = decay + named[f"{axis}_v"][..., None, None] * 2 * (np.pi * lag) ** 2
     parts = scaled(phasor(cycles), named[f"{side}_weight"][..., None, None] * xp.exp(-decay))
     values, basis = psd_eigh(xp.sum(parts, axis=1))
-    root = xp.matmul(scaled(basis, xp.rsqrt(values + _WEAKEST)[:, None]), basis, adjoint_b=True)
+    root = xp.matmul(scaled(basis, xp.rsqrt(values + ROUNDING)[:, None]), basis, adjoint_b=True)
     return root[:, None] @ parts @ root[:, None]
 
 

@@ -33,8 +33,9 @@ _BANK = DopplerBank(
     shifts=np.fft.fftfreq(4 * WINDOW),
 )
 _INDEPENDENT = 0  # the index of the spectrum of independent blocks
-# The prior probability of each spectrum.
-_MASS = np.r_[0.7, 0.05, np.full(len(_BANK.spread) - 2, 0.25 / (len(_BANK.spread) - 2))]
+# The prior probability of each spectrum. The Jakes spectra share what the first two leave.
+_FIRST_TWO, _NUM_JAKES = np.array([0.7, 0.05]), len(_BANK.spread) - 2
+_MASS = np.r_[_FIRST_TWO, np.full(_NUM_JAKES, (1 - _FIRST_TWO.sum()) / _NUM_JAKES)]
 # As in an OFDM slot, the Doppler shift is mostly of the order of the spread. But a line of sight,
 # or an oscillator, may put it anywhere, which has this prior probability. Beyond `_SLOW`, its
 # density falls with the third power, so that the slowest of some aliases is the likeliest. Nominal.

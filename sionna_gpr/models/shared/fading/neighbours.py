@@ -23,13 +23,14 @@ import numpy as np
 from ...._limits import MAX_DENSE_OBSERVATIONS
 from ....gp.beams import Beams, SensingMatrix
 from ....gp.data import Pilots, Summary
+from ....gp.separable import ROUNDING
 from ....numerics import Tensor, abs2, as_complex, in_precision, rearrange, scaled, xp
 from ....numerics.linalg import psd_inverse
 from .window import along_time, most_sounded
 
 # Nominal. The weights a and b of the kernel's two parts: b starts high, since it falls quickly
 # wherever it does harm.
-FIRST_PART_WEIGHTS, _LEAST_PART_WEIGHT = np.array([[1.0, 0.05]]), 1e-6
+FIRST_PART_WEIGHTS = np.array([[1.0, 0.05]])
 _PRIOR_SAMPLES = 1.0  # the strength of a prior that holds each weight at its present value
 
 
@@ -148,7 +149,7 @@ def refitted_part_weights(kernel: SpaceTime, rows: Rows, rate: float = 1.0) -> T
         expected = xp.sum(xp.real(xp.conj(inverse) * part))
         ratios.append((observed + _PRIOR_SAMPLES) / (expected + _PRIOR_SAMPLES))
     part_weights = kernel.part_weights * xp.stack(ratios) ** rate
-    return xp.stop_gradient(xp.maximum(part_weights, _LEAST_PART_WEIGHT))
+    return xp.stop_gradient(xp.maximum(part_weights, ROUNDING))
 
 
 def advantage(space_time: Summary, spatial: Summary, window: Pilots, beams: Beams) -> Tensor:

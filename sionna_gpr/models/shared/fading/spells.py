@@ -20,7 +20,6 @@ from .window import last_soundings
 # A surprise is this many times the median of so many recent changes. One Rayleigh coefficient, the
 # least steady link, has one in 150 blocks. A larger glitch would cost a still pool over 1 dB.
 _SURPRISE, _RECENT = 10.0, 8
-_UNKNOWN = 1e200  # stands for a change that cannot be measured
 
 
 class Spells(NamedTuple):
@@ -74,11 +73,11 @@ def _is_surprising(last: np.ndarray, z: Tensor, noise: Tensor, weight: Tensor) -
     weight, source = xp.repeat(weight, num_active, axis=1), np.maximum(last, 0)
     known = xp.take(weight, source, axis=1) * weight[:, None] * xp.asarray(1.0 * (last >= 0)) > 0
     change = xp.mean(abs2(xp.take(z, source, axis=1) - z[:, None]), axis=3)
-    change = xp.min(xp.where(known, change, _UNKNOWN), axis=1)
+    change = xp.min(xp.where(known, change, np.inf), axis=1)  # infinite if it cannot be measured
     change = rearrange(change, "pool (block port) -> pool block port", port=num_active)
-    known = xp.astype(change < _UNKNOWN, xp.float64)
-    change = xp.divide_no_nan(xp.sum(known * change, axis=2), xp.sum(known, axis=2))
-
+    known = xp.isfinite(change)
+    num_known = xp.sum(xp.astype(known, xp.float64), axis=2)
+    change = xp.divide_no_nan(xp.sum(xp.where(known, change, 0), axis=2), num_known)
     recent = np.maximum(np.arange(count) - _RECENT, 0)[:, None] + np.arange(min(_RECENT, count))
-    usual = median(xp.take(xp.where(xp.max(known, 2) > 0, change, _UNKNOWN), recent, axis=1))
+    usual = median(xp.take(xp.where(num_known > 0, change, np.inf), recent, axis=1))
     return xp.astype(change > _SURPRISE * xp.maximum(usual[..., 0], 2 * noise), xp.float64)

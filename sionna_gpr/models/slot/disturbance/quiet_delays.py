@@ -51,7 +51,7 @@ class QuietDelays:
         # `_pairs` are neighbours one spacing apart, and `_member [pairs, streams]` marks whose.
         pairs = np.hstack([np.zeros((2, 0), int), *([row[:-1], row[1:]] for row in rows)])
         gap = np.diff(first.subcarrier[pairs], axis=0)[0]
-        self._pairs = pairs[:, np.abs(gap - comb.spacing) < 1e-3]
+        self._pairs = pairs[:, np.isclose(gap, comb.spacing)]
         self._member = first.stream[self._pairs[0], None] == np.arange(num_streams)
 
     def mean_delays(self, z: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ _CELLULAR = 15e3, 120e3
 _SCATTERED = np.array([10, 25, 50, 100, 190, 340, 600, 1100]) * 1e-9, 1.0
 _WITH_LINE_OF_SIGHT = np.array([100, 400, 1500]) * 1e-9, 0.4
 _IN_SUB_BANDS = np.array([40, 150, 500]) * 1e-9, 0.02
+_KEPT = 0.1  # of the correlation across sub-bands, so that a refinement can go either way
 # Two more profiles reach across the comb's period: their rms spreads in periods, and their weight.
 # Without them, only sub-bands could explain a strong and very late echo.
 _WIDE = np.array([0.1, 0.25]), 0.1
@@ -69,9 +70,8 @@ class DelayPrior:
         weight = weight[:, 0] / weight.sum()
         self.log_prior = np.log(weight)[:, None] + log_arrival
         self._profiles = self._profiles_of(hertz * spread, direct, layout.shuffled)
-        # Sub-bands keep a tenth of their correlation, so that a refinement can go either way.
-        self._band_powers = 0.9 * np.eye(len(self._bands) + 1)[band[:, 0].astype(int)]
-        self._band_powers[:, 0] += 0.1
+        self._band_powers = (1 - _KEPT) * np.eye(len(self._bands) + 1)[band[:, 0].astype(int)]
+        self._band_powers[:, 0] += _KEPT
 
         # The prior mean of the spectrum is the mean profile convolved with the arrival's prior.
         aperture, arrival = layout.aperture, np.fft.fft(np.exp(log_arrival), self.size)

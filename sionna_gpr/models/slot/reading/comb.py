@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .despreading import Observations
-from .grid import PilotGrid
+from .grid import RESOURCE_BLOCK, PilotGrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +80,9 @@ class Comb:
         return [np.unique(coordinate[self.stream == s]) for s in np.unique(self.stream)]
 
     def gaps(self) -> np.ndarray:
-        """The distances between neighbouring subcarriers of each stream, or else one of 12."""
+        """The distances between each stream's neighbouring subcarriers, or one resource block."""
         gaps = np.concatenate([np.diff(x) for x in self._of_each_stream(self.subcarrier)])
-        return gaps if len(gaps) else np.array([12.0])
+        return gaps if len(gaps) else np.array([RESOURCE_BLOCK], float)
 
     @cached_property
     def spacing(self) -> float:

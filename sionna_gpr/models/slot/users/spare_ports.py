@@ -20,7 +20,7 @@ from ..reading.grid import PilotGrid
 # All of these are nominal. Delays are fractions of a symbol.
 _RUN = 24  # pilots along frequency that one filter spans
 _LISTED, _DEPTH = (-0.04, 0.1), 1e5  # the delays at which listed streams are nulled, and how deep
-_DELAYS = np.linspace(-0.04, 0.06, 6)  # at which a user is looked for
+_DELAYS = np.linspace(_LISTED[0], 0.06, 6)  # at which a user is looked for
 # A user counts from this fraction of the received power. What a listed stream leaks into a code is
 # less: along frequency, and along time at 50 m/s.
 _WEAKEST, _WEAKEST_IN_TIME = 1e-3, 1e-2
