@@ -117,32 +117,20 @@ def scatter(x: Tensor, axis: int, weight: Tensor | None = None) -> Tensor:
     """
     before, n, after = _around(x, axis)
     pair = x if weight is None else scaled(x, weight), x
-    # Moving an axis costs about as much as the product, so it is the last resort.
+    # Moving an axis costs about as much as the product, and the last one need not move.
     if after == 1:
         rows = (xp.reshape(y, [-1, before, n]) for y in pair)
         return xp.conj(xp.rough_matmul(*rows, adjoint_a=True))
     columns = [xp.reshape(y, [-1, before, n, after]) for y in pair]
-    if before > 1 and after >= 4 * n:
-        return xp.sum(xp.rough_matmul(*columns, adjoint_b=True), axis=1)
     moved = (xp.reshape(xp.permute_dims(y, [0, 2, 1, 3]), [-1, n, before * after]) for y in columns)
     return xp.rough_matmul(*moved, adjoint_b=True)
 
 
 def mode_products(matrices: Sequence[Tensor], x: Tensor, adjoint: bool = False) -> Tensor:
     """Multiply axis k of ``x [batch, n_1, n_2, ..., replicas]`` by ``matrices[k]``."""
-    sizes, replicas = list(x.shape[1:-1]), x.shape[-1]
     for k, matrix in enumerate(matrices):
-        # Each product also moves its axis to the back, so that no transpose is needed.
-        rest = math.prod(sizes) // sizes[k] * replicas
-        x = xp.reshape(x, [-1, sizes[k], rest])
-        if adjoint:
-            x = xp.matmul(x, xp.conj(matrix), transpose_a=True)
-        else:
-            x = xp.matmul(x, matrix, transpose_a=True, transpose_b=True)
-        sizes[k] = x.shape[-1]
-    if replicas > 1:
-        x = xp.matrix_transpose(xp.reshape(x, [-1, replicas, math.prod(sizes)]))
-    return xp.reshape(x, [-1, *sizes, replicas])
+        x = along(matrix, x, k, adjoint)
+    return x
 
 
 def along(
