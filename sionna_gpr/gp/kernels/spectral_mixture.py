@@ -69,9 +69,6 @@ class SpectralMixture(BaseKernel):
     def __call__(self, theta: Tensor, pairs: Pairs) -> tuple[Tensor, Pullback]:
         log_pi, mu, v = self.unpack(theta)
         lag = pairs.lags(self.axes)
-        # k(-d) = conj(k(d)), so of a symmetric list of lags only the first half is computed.
-        num_mirrored = len(lag) // 2 if np.allclose(lag, -lag[::-1], rtol=0, atol=TINY) else 0
-        lag = lag[: len(lag) - num_mirrored]
         phase_slope = 2 * np.pi * lag
         # The log of a component's envelope is linear in (log pi, v), with these coefficients.
         decay = np.c_[np.ones(len(lag)), -2 * np.pi**2 * lag**2]
@@ -81,9 +78,6 @@ class SpectralMixture(BaseKernel):
 
         def pullback(w: Tensor) -> Tensor:
             # The derivatives of the paper's Appendix B, contracted with w.
-            if num_mirrored:  # fold the gradient at -d onto that at d
-                rest = xp.conj(xp.flip(w[-num_mirrored:], axis=0))
-                w = w[: len(lag)] + xp.pad(rest, [[0, len(lag) - num_mirrored], [0, 0]])
             w_real, w_imag = xp.real(w)[:, None], xp.imag(w)[:, None]
             by_envelope = _mix(decay.T, w_real * real + w_imag * imag)
             by_mu = _mix(phase_slope.T, w_imag * real - w_real * imag)
@@ -93,10 +87,7 @@ class SpectralMixture(BaseKernel):
             by_theta_mu = by_mu * (limit - xp.square(mu) / limit)
             return _stacked(by_logit, by_theta_mu, by_v * v)
 
-        value = xp.complex(xp.sum(real, axis=1), xp.sum(imag, axis=1))
-        if num_mirrored:
-            value = xp.concat([value, xp.conj(xp.flip(value[:num_mirrored], axis=0))], axis=0)
-        return value, pullback
+        return xp.complex(xp.sum(real, axis=1), xp.sum(imag, axis=1)), pullback
 
     def start(self, moments: Moments, rng: np.random.Generator) -> Tensor:
         """Start from peaks of the sample spectrum, at the typical width."""
