@@ -14,12 +14,6 @@ from ...numerics.linalg import psd_eigh, psd_inverse
 from .lines import Lines
 
 
-def _real_product(real: Tensor, table: np.ndarray) -> Tensor:
-    """``real @ table`` for a complex `table`, at half the cost."""
-    parts = real @ xp.asarray(np.hstack([table.real, table.imag]))
-    return xp.complex(*xp.split(parts, 2, axis=-1))
-
-
 class Wiener:
     """The filter of one group. Its `times` and `horizons` count from the last sounding.
 
@@ -36,7 +30,7 @@ class Wiener:
 
     def _gram(self, power: Tensor) -> Tensor:
         """``K [batch, bins, n, n]``, from the lines' ``power [batch, bins, lines]``."""
-        return xp.take(_real_product(power, self._at_lags), self._index, axis=2)
+        return xp.take(as_complex(power) @ xp.asarray(self._at_lags), self._index, axis=2)
 
     def _cross(self, power: Tensor, alias_factors: Tensor) -> Tensor:
         """Each horizon's covariance ``c`` with the soundings, ``[batch, bins, horizons, n]``."""
@@ -56,13 +50,12 @@ class Wiener:
         """
         inverse = psd_inverse(self._covariance(power, noise))
         weighted = xp.matmul(inverse, x, transpose_b=True)
-        table = xp.asarray(np.hstack([self._at_lags.real, self._at_lags.imag]).T)
+        table = xp.asarray(self._at_lags.conj().T)
 
         def trace_with_lines(matrices: Tensor) -> Tensor:
             entries = rearrange(matrices, "b bin s t -> (s t) b bin")
             by_lag = xp.segment_sum(entries, self._index.ravel(), self._at_lags.shape[1])
-            parts = xp.concat([xp.real(by_lag), xp.imag(by_lag)], axis=0)
-            return xp.relu(rearrange(parts, "lag b bin -> b bin lag") @ table)
+            return xp.relu(xp.real(rearrange(by_lag, "lag b bin -> b bin lag") @ table))
 
         observed = trace_with_lines(xp.matmul(weighted, weighted, adjoint_b=True))
         return [observed, x.shape[2] * trace_with_lines(inverse)]
