@@ -112,10 +112,8 @@ def require_places(arrays: Sequence[Geometry]) -> None:
 def unknown_angles(sounding: Sounding) -> list[str]:
     """The angles that the pilots cannot show, such as "rx_elevation" on a horizontal line."""
     combiner, codebook = sounding.beams.combiner, sounding.beams.codebook
-    one_chain, one_port = (
-        combiner is not None and len(combiner) == 1,
-        sounding.subsets.shape[1] == 1,
-    )
+    one_chain = combiner is not None and len(combiner) == 1
+    one_port = sounding.subsets.shape[1] == 1
     tx = sounding.tx.positions[sounding.subsets if codebook is None else None]
     extents = {
         "rx": np.ptp(sounding.rx.positions, axis=0) * (not one_chain),
