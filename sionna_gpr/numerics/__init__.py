@@ -28,23 +28,8 @@ if TYPE_CHECKING:
     from .on_tensorflow import DType, Tensor, phy
     from .scaling import Scale
 
-# The helpers that nearly every algorithm uses, by their modules. Rarer ones stay there.
-_HELPERS = {
-    "axes": ("rearrange",),
-    "batching": ("chosen", "in_chunks", "repeat", "repeated_to", "where_needed"),
-    "linalg": (
-        "TINIEST",
-        "TINY",
-        "abs2",
-        "as_complex",
-        "held_fixed",
-        "in_precision",
-        "phasor",
-        "scaled",
-    ),
-    "loops": ("iterate",),
-    "scaling": ("Scale",),
-}
+_HELPER_MODULES = "axes", "batching", "linalg", "loops", "scaling"
+# Of their helpers, these are the ones that nearly every algorithm uses. Rarer ones stay there.
 __all__ = [
     "TINIEST",
     "TINY",
@@ -72,10 +57,10 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    for module, names in _HELPERS.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
     backend = f"{__name__}.on_{framework.framework()}"
     if name == "phy":
         return import_module(f"{backend}.phy")
-    return import_module(backend) if name == "xp" else getattr(import_module(backend), name)
+    if name in ("xp", "DType", "Tensor"):
+        return import_module(backend) if name == "xp" else getattr(import_module(backend), name)
+    modules = (import_module(f"{__name__}.{module}") for module in _HELPER_MODULES)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
