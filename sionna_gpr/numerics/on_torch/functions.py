@@ -10,7 +10,7 @@ import torch
 
 from .tensors import Tensor, asarray
 
-abs, sign, round, sqrt = torch.abs, torch.sign, torch.round, torch.sqrt
+abs, sign, round, sqrt, clip = torch.abs, torch.sign, torch.round, torch.sqrt, torch.clamp
 exp, log, log1p, rsqrt = torch.exp, torch.log, torch.log1p, torch.rsqrt
 cos, sin, asin = torch.cos, torch.sin, torch.asin
 tanh, atanh, relu, sigmoid = torch.tanh, torch.atanh, torch.relu, torch.sigmoid
@@ -47,10 +47,6 @@ def maximum(x: Tensor, other: Any) -> Tensor:
 
 def minimum(x: Tensor, other: Any) -> Tensor:
     return torch.clamp_max(x, _operand(other, x))
-
-
-def clip(x: Tensor, lowest: Any, highest: Any) -> Tensor:
-    return torch.clamp(x, lowest, highest)
 
 
 def divide_no_nan(x: Tensor, divisor: Tensor) -> Tensor:

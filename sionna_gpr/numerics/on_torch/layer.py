@@ -95,9 +95,8 @@ class Layer(Block):
         ours = vars(base.from_config(config))
         added = {name: x for name, x in vars(self).items() if name not in ours}
         for kind in _REGISTRIES:
-            added |= {
-                kind: {name: x for name, x in vars(self)[kind].items() if name not in ours[kind]}
-            }
+            registry = vars(self)[kind]
+            added[kind] = {name: x for name, x in registry.items() if name not in ours[kind]}
         state = {"format_version": _SUBCLASS_FORMAT, "base": base, "config": config, "added": added}
         return object.__new__, (type(self),), state | {"training": self.training}
 

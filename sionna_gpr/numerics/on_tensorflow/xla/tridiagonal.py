@@ -137,11 +137,6 @@ class _Secular(NamedTuple):
             unconverged = tf.abs(f) > _TOLERANCE * (1 + x * slope + tf.abs(c))
             return tf.where(unconverged, new, x), low, high, f, tf.reduce_any(unconverged)
 
-        start = (
-            self.width / 2,
-            _ROUNDING**3 * origin_weight,
-            self.width / 2,
-            0 * origin_weight,
-            True,
-        )
+        lowest, middle = _ROUNDING**3 * origin_weight, self.width / 2  # the first bracket
+        start = middle, lowest, middle, 0 * origin_weight, True
         return tf.while_loop(lambda *s: s[-1], step, start, maximum_iterations=_MAX_ITERATIONS)[0]
