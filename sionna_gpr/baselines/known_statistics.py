@@ -11,13 +11,12 @@ import numpy as np
 from sionna.phy.nr import PUSCHLSChannelEstimator, PUSCHPilotPattern
 from sionna.phy.ofdm import LSChannelEstimator, ResourceGrid
 
-from ..gp.solvers.factor import Eigensystem
-from ..gp.solvers.kronecker import KroneckerSolver
 from ..models.slot.reading.comb import Comb
 from ..models.slot.reading.despreading import Observations, despread
 from ..models.slot.reading.grid import PilotGrid
 from ..numerics import Tensor, in_precision, phy, xp
 from ..numerics.shapes import per_block
+from .linear import PriorFactor, kronecker_lmmse
 
 # The order in which Sionna's LMMSE filters frequency, time and space. It is the best of the six on
 # CDL-B over 0 and 20 dB SNR; "t-f-s" gains 0.3 dB at 0 and loses 0.7 at 20.
@@ -121,30 +120,6 @@ class JointLMMSE:
         return tuple(xp.reshape(xp.stack(x, axis=2), shape) for x in zip(*each, strict=True))
 
 
-class _Factor(NamedTuple):
-    """One factor of the Kronecker prior, for a channel ``h`` that is observed as ``A h``."""
-
-    gram: np.ndarray  # A R A^T, among the observations
-    cross: np.ndarray  # R A^T, of the channel with the observations
-    prior: np.ndarray  # the diagonal of R
-
-    @classmethod
-    def of(cls, covariance: np.ndarray, averaging: np.ndarray) -> _Factor:
-        gram = averaging @ covariance @ averaging.T
-        return cls(gram, covariance @ averaging.T, covariance.diagonal())
-
-    def joined(self, other: _Factor) -> _Factor:
-        """The factor of both axes, where observation k is the k-th along each of them."""
-        cross = (self.cross[:, None] * other.cross).reshape(-1, len(self.gram))
-        return _Factor(self.gram * other.gram, cross, np.kron(self.prior, other.prior))
-
-    def diagonalised(self, whitening: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The eigenvalues, basis, projection and prior variance that `KroneckerSolver` takes."""
-        values, vectors = np.linalg.eigh(self.gram * np.outer(whitening, whitening))
-        basis = whitening[:, None] * vectors + 0j
-        return np.maximum(values, 0), basis, self.cross @ basis, self.prior.real
-
-
 def _averaging(observations: Observations, index: np.ndarray, size: int) -> np.ndarray:
     """The matrix ``[observations, size]`` that averages an axis over each observation's tile.
 
@@ -167,7 +142,7 @@ class _Stream:
         time, frequency, space = covariances
         power = frequency.diagonal().real.mean()
         time = time / power
-        in_space = _Factor(space / power, space / power, space.diagonal() / power)
+        in_space = PriorFactor(space / power, space / power, space.diagonal() / power)
 
         symbol, subcarrier = np.divmod(observations.elements, len(frequency))
         over_time = _averaging(observations, symbol, len(time))
@@ -175,16 +150,16 @@ class _Stream:
         comb = Comb.of(observations, observations.stream, grid)
         rows = comb.by_symbol()
         first_row = rows[0]
-        in_band = _Factor.of(frequency, over_band[first_row])
+        in_band = PriorFactor.of(frequency, over_band[first_row])
         if np.ptp(comb.symbol[first_row]) == 0:  # every pilot symbol has the same subcarriers
             self._index = rows
-            factors = [in_space, _Factor.of(time, over_time[rows[:, 0]]), in_band]
+            factors = [in_space, PriorFactor.of(time, over_time[rows[:, 0]]), in_band]
         else:  # pilots that move from symbol to symbol make one factor of time and frequency
             self._index = first_row
-            factors = [in_space, _Factor.of(time, over_time[first_row]).joined(in_band)]
+            factors = [in_space, PriorFactor.of(time, over_time[first_row]).joined(in_band)]
 
         # The noise varies only along the last factor.
-        self._factors = [x.diagonalised(np.ones(len(x.gram))) for x in factors[:-1]]
+        self._factors = [x.diagonalised() for x in factors[:-1]]
         self._factors.append(factors[-1].diagonalised(comb.noise_gain[first_row] ** -0.5))
 
     def estimate(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
@@ -193,10 +168,6 @@ class _Stream:
         no = xp.astype(no, xp.float64)
         tiles = in_precision(self._grid.gather(y, observations.elements), xp.float64)
         z = xp.sum(tiles * observations.weights(observations.codes(pilots)), axis=-1)
-        factors = [[xp.asarray(x[None]) for x in factor] for factor in self._factors]
-        values, bases, projections, priors = zip(*factors, strict=True)
-        solver = KroneckerSolver([*map(Eigensystem, values, bases)], xp.ones_like(no), no + 1e-9)
-        mean = solver.mean(projections, solver.rotate(xp.take(z, self._index, axis=2)[..., None]))
+        results = kronecker_lmmse(self._factors, xp.take(z, self._index, axis=2), no + 1e-9)
         shape = [-1, y.shape[1], *self._grid.pilots.shape[2:]]
-        results = mean, solver.variance(projections, priors)
         return tuple(xp.reshape(in_precision(x, real), shape) for x in results)

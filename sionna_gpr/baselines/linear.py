@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from functools import reduce
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,45 +82,55 @@ class LSEstimator(NarrowbandEstimator):
         return h_hat, no * gain + power * unmeasured
 
 
+class PriorFactor(NamedTuple):
+    """One factor ``R`` of a Kronecker prior, for a channel ``h`` that is observed as ``A h``."""
+
+    gram: np.ndarray  # A R A^H, among the observations
+    cross: np.ndarray  # R A^H, of the channel with the observations
+    prior: np.ndarray  # the diagonal of R
+
+    @classmethod
+    def of(cls, covariance: np.ndarray, measurement: np.ndarray) -> PriorFactor:
+        cross = covariance @ measurement.conj().T
+        return cls(measurement @ cross, cross, covariance.diagonal())
+
+    def joined(self, other: PriorFactor) -> PriorFactor:
+        """The factor of both axes, where observation k is the k-th along each of them."""
+        cross = (self.cross[:, None] * other.cross).reshape(-1, len(self.gram))
+        return PriorFactor(self.gram * other.gram, cross, np.kron(self.prior, other.prior))
+
+    def diagonalised(self, whitening: np.ndarray | float = 1.0) -> tuple[np.ndarray, ...]:
+        """The eigenvalues, basis, projection and prior variance that `KroneckerSolver` takes."""
+        values, vectors = np.linalg.eigh(self.gram * np.outer(whitening, whitening))
+        basis = np.reshape(whitening, (-1, 1)) * vectors + 0j
+        return np.maximum(values, 0), basis, self.cross @ basis, self.prior.real.astype(float)
+
+
+def kronecker_lmmse(factors: Sequence[tuple], z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+    """The channel's mean and variance, under a prior whose `factors` are diagonalised.
+
+    `z` has an axis for each factor after the batch's. It and `no` are in double precision.
+    """
+    constants = [[xp.asarray(x[None]) for x in factor] for factor in factors]
+    values, bases, projections, priors = zip(*constants, strict=True)
+    solver = KroneckerSolver([*map(Eigensystem, values, bases)], xp.ones_like(no), no)
+    mean = solver.mean(projections, solver.rotate(z[..., None]))
+    return mean, solver.variance(projections, priors)
+
+
 class _FixedPrior(NarrowbandEstimator):
     """LMMSE under a Kronecker product of known covariances."""
 
-    def _set_prior(self, *factors: tuple[np.ndarray, ...]) -> None:
-        """Each factor is a covariance, and the matrices whose Kronecker product observes it."""
-        self._factors = tuple(_KnownFactor(*factor) for factor in factors)
+    def _set_prior(self, *factors: PriorFactor) -> None:
+        self._factors = tuple(factor.diagonalised() for factor in factors)
 
     def _estimate(self, z: Tensor, weight: Tensor, no: Tensor) -> tuple[Tensor, ...]:
-        def constants(name: str) -> list[Tensor]:
-            return [xp.asarray(getattr(factor, name)[None]) for factor in self._factors]
-
-        systems = map(Eigensystem, constants("values"), constants("basis"))
-        floor = 1e-12 * np.prod([factor.values.max() for factor in self._factors])
-        no = xp.astype(no, xp.float64) + floor
-        solver = KroneckerSolver(list(systems), xp.ones_like(no), no)
-        sizes = [len(factor.values) for factor in self._factors]
-        rotated = solver.rotate(xp.reshape(in_precision(z, xp.float64), [-1, *sizes, 1]))
-        projections = constants("projection")
-        results = (
-            solver.mean(projections, rotated),
-            solver.variance(projections, constants("prior")),
-        )
+        eigenvalues = [values for values, *_ in self._factors]
+        floor = 1e-12 * np.prod([values.max() for values in eigenvalues])
+        z = xp.reshape(in_precision(z, xp.float64), [-1, *map(len, eigenvalues)])
+        results = kronecker_lmmse(self._factors, z, xp.astype(no, xp.float64) + floor)
         shape = [-1, self._rx.num_ant, self._tx.num_ant]
         return tuple(xp.reshape(in_precision(x, self.rdtype), shape) for x in results)
-
-
-class _KnownFactor:
-    """A covariance ``R`` that is observed through a matrix ``A``, as `KroneckerSolver` needs it.
-
-    ``A R A^H`` has the eigenvalues `values` and the eigenvectors `basis`. `projection` is
-    ``R A^H basis``, and `prior` the diagonal of ``R``.
-    """
-
-    def __init__(self, covariance: np.ndarray, *measurement: np.ndarray) -> None:
-        matrix = reduce(np.kron, measurement)
-        cross = covariance @ matrix.conj().T
-        values, self.basis = np.linalg.eigh(matrix @ cross)
-        self.values, self.projection = np.maximum(values, 0), cross @ self.basis
-        self.prior = covariance.diagonal().real.astype(float)
 
 
 @phy.saved
@@ -171,8 +181,8 @@ class IsotropicLMMSEEstimator(_FixedPrior):
         self, rx_array: ArrayLike, tx_array: ArrayLike, active: Any, **kwargs: Any
     ) -> None:
         super().__init__(rx_array, tx_array, active, **kwargs)
-        rx, tx = self._measurement()
-        self._set_prior((_isotropic(self._rx), rx), (_isotropic(self._tx), tx))
+        covariances = _isotropic(self._rx), _isotropic(self._tx)
+        self._set_prior(*map(PriorFactor.of, covariances, self._measurement()))
         self._remember()
 
 
@@ -247,5 +257,5 @@ class KnownCovarianceEstimator(_FixedPrior):
             or np.abs(covariance - covariance.conj().T).max() > 1e-4 * largest
         ):
             raise ValueError("`covariance` must be finite, Hermitian and not zero: E[h h^H].")
-        self._set_prior((covariance, *self._measurement()))
+        self._set_prior(PriorFactor.of(covariance, np.kron(*self._measurement())))
         self._remember(covariance=covariance.astype(complex))
