@@ -16,7 +16,7 @@ from .._checks import positive_number, whole_number
 from ..arrays import ArrayLike
 from ..gp.kernels.rays import Aperture
 from ..models.block.paths.atoms import PathProcess, Paths, superpose
-from ..numerics import Tensor, abs2, as_complex, phy, rearrange, scaled, xp
+from ..numerics import Tensor, abs2, as_complex, chosen, phy, rearrange, scaled, xp
 from ..numerics.linalg import congruence, psd_inverse, times
 from .sparse import FewTermEstimator
 
@@ -213,8 +213,7 @@ class NOMPEstimator(FewTermEstimator):
             move = xp.clip(xp.reshape(move, xp.shape(mu)), -_LONGEST_STEP, _LONGEST_STEP)
             trial = self._fit(self._process.moved(fit.mu, move), in_use, z, no)
             better = trial.cost < fit.cost
-            kept = [xp.where_batch(better, new, old) for new, old in zip(trial, fit, strict=True)]
-            fit = _Fit(*kept)
+            fit = chosen(better, trial, fit)
             return fit, xp.where(better, damping / _DAMPING_FACTOR, damping * _DAMPING_FACTOR)
 
         start = self._fit(mu, in_use, z, no), xp.zeros_like(no) + _FIRST_DAMPING

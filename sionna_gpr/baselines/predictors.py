@@ -5,8 +5,6 @@ The two that filter do so in the predictor's own bins of angle and delay, on its
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..arrays import Geometry
@@ -43,7 +41,7 @@ class BaselinePredictors:
         h_hat, _ = self._soundings.channels(mean, [zeros] * len(groups), zeros[:, 0])
         return xp.to_numpy(h_hat)[:, 0]
 
-    def last_estimate(self, z: np.ndarray, *_: Any) -> np.ndarray:
+    def last_estimate(self, z: np.ndarray) -> np.ndarray:
         """Hold each antenna's last least-squares estimate."""
         h_hat = np.zeros((len(z), z.shape[2], self._num_tx_ant, z.shape[4]), z.dtype)
         for k, active in enumerate(self._schedule):

@@ -78,17 +78,13 @@ class _SparseEstimator(FewTermEstimator):
         oversampling = whole_number("oversampling", oversampling, 1, 8)
         rx, tx = (angular_dictionary(side, oversampling) for side in (self._rx, self._tx))
         rx_matrix, tx_matrix = self._measurement()
-        self._rx_measured, self._rx_atoms = _normalised(rx, rx_matrix)
-        self._tx_measured, self._tx_atoms = _normalised(tx, tx_matrix)
-        self._num_candidates = self._rx_atoms.shape[1] * self._tx_atoms.shape[1]
+        rx_measured, rx = _normalised(rx, rx_matrix)
+        tx_measured, tx = _normalised(tx, tx_matrix)
+        self._dictionary = rx_measured, tx_measured, rx, tx  # the fields of `_Atoms`, in NumPy
+        self._num_candidates = rx.shape[1] * tx.shape[1]
 
     def _atoms(self) -> _Atoms:
-        return _Atoms(
-            rx_measured=xp.asarray(self._rx_measured, self.cdtype),
-            tx_measured=xp.asarray(self._tx_measured, self.cdtype),
-            rx=xp.asarray(self._rx_atoms, self.cdtype),
-            tx=xp.asarray(self._tx_atoms, self.cdtype),
-        )
+        return _Atoms(*(xp.asarray(x, self.cdtype) for x in self._dictionary))
 
     def _correlate(self, residual: Tensor) -> Tensor:
         """``A_r^H residual conj(A_t)``: the correlation with every pair of atoms."""
@@ -270,7 +266,7 @@ class AMPEstimator(_SparseEstimator):
 
     def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         rx_measured, tx_measured, rx, tx = self._atoms()
-        norm = np.linalg.norm(self._rx_measured, 2) * np.linalg.norm(self._tx_measured, 2)
+        norm = math.prod(np.linalg.norm(measured, 2) for measured in self._dictionary[:2])
         damping, observations = min(1.0, 1.5 / norm**2), math.prod(z.shape[1:])
 
         def step(x: Tensor, residual: Tensor, _: Tensor) -> tuple[Tensor, ...]:
