@@ -134,10 +134,8 @@ class OFDMLink(phy.Block):
         self._propagate = ApplyOFDMChannel(**precision)
         self._effective = RemoveNulledSubcarriers(grid, **precision)
         self._code = Codewords(int(grid.num_data_symbols) * self._bits, coderate, self.precision)
-        self._source, self._mapper = (
-            BinarySource(**precision),
-            Mapper("qam", self._bits, **precision),
-        )
+        self._source = BinarySource(**precision)
+        self._mapper = Mapper("qam", self._bits, **precision)
         self._grid_mapper = ResourceGridMapper(grid, **precision)
         streams = StreamManagement(np.ones([1, grid.num_tx], int), grid.num_streams_per_tx)
         self._detector = LinearDetector(

@@ -9,7 +9,7 @@ from sionna.phy.utils import complex_normal
 from .._checks import one_of, positive_number, whole_number
 from ..arrays import ArrayLike, Geometry
 from ..estimators.clusters import Clusters
-from ..numerics import Tensor, abs2, phy, xp
+from ..numerics import Tensor, abs2, phasor, phy, xp
 
 # Each pair is (azimuth, elevation).
 _SECTORS_DEG = {"narrow": (20.0, 10.0), "wide": (60.0, 30.0)}
@@ -105,27 +105,16 @@ class SalehValenzuela(ChannelModel):
         )
         gains = xp.take(xp.take(gains, rx_pol, axis=2), tx_pol, axis=3)
         power = xp.mean(abs2(gains), axis=[2, 3])
-        rx_azimuth, rx_elevation = xp.unstack(angles[0], axis=-1)
-        tx_azimuth, tx_elevation = xp.unstack(angles[1], axis=-1)
-        parameters = Clusters(
-            power=power,
-            rx_azimuth_deg=rx_azimuth,
-            rx_elevation_deg=rx_elevation,
-            rx_azimuth_spread_deg=0 * power,  # a single ray has no spread
-            rx_elevation_spread_deg=0 * power,
-            tx_azimuth_deg=tx_azimuth,
-            tx_elevation_deg=tx_elevation,
-            tx_azimuth_spread_deg=0 * power,
-            tx_elevation_spread_deg=0 * power,
-        )
+        no_spread = 0 * power, 0 * power  # a single ray has none, in azimuth or in elevation
+        arrival, departure = ([*xp.unstack(x, axis=-1), *no_spread] for x in angles)
+        parameters = Clusters(power, *arrival, *departure)
         return gains * rx[..., :, None] * tx[..., None, :], parameters
 
     def _steering(self, side: Geometry, angles_deg: Tensor) -> Tensor:
         """``exp(j pi (y sin(az) cos(el) + z sin(el)))``, with y and z in half wavelengths."""
         azimuth, elevation = xp.unstack(angles_deg[..., None] * (np.pi / 180), axis=-2)
         y, z = (xp.asarray(x, azimuth.dtype) for x in (side.y, side.z))
-        phase = np.pi * (xp.sin(azimuth) * xp.cos(elevation) * y + xp.sin(elevation) * z)
-        return xp.complex(xp.cos(phase), xp.sin(phase))
+        return phasor((xp.sin(azimuth) * xp.cos(elevation) * y + xp.sin(elevation) * z) / 2)
 
     @xp.entry_point
     def draw(self, batch_size: int | Tensor) -> tuple[Tensor, Clusters]:
