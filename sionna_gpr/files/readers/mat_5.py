@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
@@ -26,20 +26,8 @@ _COMPLEX, _LOGICAL = 0x800, 0x200  # its flags
 _HEADER_BYTES = 4096  # enough for any name and shape
 
 
-class _Header(NamedTuple):
-    name: str
-    flags: int  # with the class in the lowest byte
-    shape: tuple[int, ...]
-    size: int  # in bytes, unpacked
-    object_class: str
-
-
 def read_mat_5(path: Path) -> dict[str, Node]:
-    # The nameless last variable holds the contents of objects.
-    return {header.name: _variable(path, header) for header in _headers(path) if header.name}
-
-
-def _headers(path: Path) -> Iterator[_Header]:
+    variables = {}
     with path.open("rb") as file:
         order = "<" if file.read(128).endswith(b"IM") else ">"
         while tag := file.read(8):
@@ -50,22 +38,11 @@ def _headers(path: Path) -> Iterator[_Header]:
                 kind, size = struct.unpack_from(f"{order}II", data)
             if kind != _MATRIX:
                 raise ValueError(f"an element of type {kind} stands where a variable should")
-            elements = _elements(data[8:], order)
-            (flags,) = struct.unpack_from(f"{order}I", next(elements))
-            if flags & 0xFF == _OPAQUE:  # it has no shape, but a name, a type system and a class
-                name, _, object_class = next(elements), next(elements), next(elements)
-                shape = ()
-            else:
-                dimensions, name, object_class = next(elements), next(elements), b""
-                shape = tuple(np.frombuffer(dimensions, f"{order}i4").tolist())
-            yield _Header(
-                name=name.decode("latin1"),
-                flags=flags,
-                shape=shape,
-                size=size,
-                object_class=object_class.decode(),
-            )
+            name, node = _variable(path, _elements(data[8:], order), order, size)
+            if name:  # the nameless last variable holds the contents of objects
+                variables[name] = node
             file.seek(end)
+    return variables
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:
@@ -77,18 +54,26 @@ def _elements(data: bytes, order: str) -> Iterator[bytes]:
         data = data[-(-(start + size) // 8) * 8 :]
 
 
-def _variable(path: Path, header: _Header) -> Node:
-    kind, read = header.flags & 0xFF, partial(_load, path, header.name)
-    if kind in _NUMBERS and not header.flags & _LOGICAL:
-        return Stored(header.shape, bool(header.flags & _COMPLEX), read)
+def _variable(path: Path, header: Iterator[bytes], order: str, size: int) -> tuple[str, Node]:
+    """A variable's name and node, from the elements of its `header` and its unpacked `size`."""
+    (flags,) = struct.unpack_from(f"{order}I", next(header))
+    kind = flags & 0xFF  # its class
+    if kind == _OPAQUE:  # it has no shape, but a name, a type system and a class of object
+        name, _, object_class = (next(header).decode("latin1") for _ in range(3))
+        return name, Skipped(object_class)
+    shape = tuple(np.frombuffer(next(header), f"{order}i4").tolist())
+    name = next(header).decode("latin1")
+    read = partial(_load, path, name)
+    if kind in _NUMBERS and not flags & _LOGICAL:
+        return name, Stored(shape, bool(flags & _COMPLEX), read)
     if kind not in (_CELL, _STRUCT):
-        return Skipped(header.object_class or _OTHERS.get(kind, "logical"))
-    if header.size > 16 * MAX_ENTRIES:
-        return Skipped("over 2 GiB")
+        return name, Skipped(_OTHERS.get(kind, "logical"))
+    if size > 16 * MAX_ENTRIES:
+        return name, Skipped("over 2 GiB")
     try:  # SciPy can read no less than a whole variable
-        return _node(read(), cache(partial(_with_matlab_types, path, header.name)))
+        return name, _node(read(), cache(partial(_with_matlab_types, path, name)))
     except Exception as error:  # the other variables may be whole
-        return Skipped(f"cut short or damaged: {error}")
+        return name, Skipped(f"cut short or damaged: {error}")
 
 
 def _load(path: Path, name: str, mat_dtype: bool = False) -> np.ndarray:
