@@ -223,9 +223,5 @@ def _with_parts_joined(leaves: dict[str, Stored | Skipped]) -> dict[str, Stored]
 def _aliases(name: str) -> set[str]:
     """A pair also answers to either part, and to their stem."""
     real, _, imag = name.partition("+")
-    return {
-        name,
-        real,
-        imag,
-        *(stem for partner, stem in _imaginary_names(real) if partner == imag),
-    }
+    stems = (stem for partner, stem in _imaginary_names(real) if partner == imag)
+    return {name, real, imag, *stems}

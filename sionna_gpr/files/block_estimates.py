@@ -35,10 +35,8 @@ def estimate_file(source: Path, target: Path, request: Request) -> Matrices:
 
     h_hat, err_var = np.empty(shape, complex), np.empty(shape)
     for blocks, estimator in _batches(observed, request):
-        z, no = (
-            observed.matrices.blocks[blocks],
-            None if observed.no is None else observed.no[blocks],
-        )
+        z = observed.matrices.blocks[blocks]
+        no = None if observed.no is None else observed.no[blocks]
         h_hat[blocks], err_var[blocks] = map(xp.to_numpy, estimator(z.astype(complex), no))
     results: dict[str, Any] = {"active": observed.active, "format_version": FORMAT_VERSION}
     for name, matrices in (("h_hat", h_hat), ("err_var", err_var)):

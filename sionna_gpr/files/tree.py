@@ -70,11 +70,10 @@ def leaf(shape: Sequence[int], dtype: np.dtype, read: Callable[[], np.ndarray]) 
     if dtype.kind in "iufc":
         return Stored(tuple(shape), dtype.kind == "c", read)
     fields = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
-    for parts in PART_NAMES:
-        if fields.keys() == set(parts):
-            return Stored(
-                tuple(shape), True, partial(_of_records, read, *(fields[x] for x in parts))
-            )
+    for real, imag in PART_NAMES:
+        if fields.keys() == {real, imag}:
+            read_joined = partial(_of_records, read, fields[real], fields[imag])
+            return Stored(tuple(shape), True, read_joined)
     return Skipped({"O": "pickled objects", "U": "text", "S": "text"}.get(dtype.kind, str(dtype)))
 
 
@@ -139,10 +138,19 @@ def _as_one(cells: Cells, arrays: dict[int, Stored]) -> Stored:
     """Stack `arrays` of one shape behind the axes of `cells`. Their keys are members' indices."""
     first, outer = next(iter(arrays.values())), without_ones(cells.shape)
     shape = *outer, *first.shape
+
+    def read() -> np.ndarray:
+        members = {k: stored.read() for k, stored in arrays.items()}
+        dtype = np.result_type(np.float32, *{x.dtype for x in members.values()})
+        whole = np.full((*cells.shape, *next(iter(members.values())).shape), np.nan, dtype)
+        for k, x in members.items():
+            whole[np.unravel_index(k, cells.shape, order="F")] = x
+        return whole.reshape(shape)
+
     return Stored(
         shape=shape,
         is_complex=any(x.is_complex for x in arrays.values()),
-        read=partial(_stacked, cells.shape, arrays, shape),
+        read=read,
         cell_axes=len(outer) + first.cell_axes,
         selection=cells.selection or first.selection,
     )
@@ -150,17 +158,6 @@ def _as_one(cells: Cells, arrays: dict[int, Stored]) -> Stored:
 
 def _is_empty(node: Node) -> bool:
     return isinstance(node, Stored | Cells) and 0 in node.shape
-
-
-def _stacked(
-    outer: tuple[int, ...], members: dict[int, Stored], shape: tuple[int, ...]
-) -> np.ndarray:
-    arrays = {k: member.read() for k, member in members.items()}
-    dtype = np.result_type(np.float32, *{x.dtype for x in arrays.values()})
-    whole = np.full((*outer, *next(iter(arrays.values())).shape), np.nan, dtype)
-    for k, x in arrays.items():
-        whole[np.unravel_index(k, outer, order="F")] = x
-    return whole.reshape(shape)
 
 
 def descend(node: Node, path: str) -> Node | None:

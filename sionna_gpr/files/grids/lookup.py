@@ -38,9 +38,6 @@ class NamedArray(NamedTuple):
     def read(self) -> np.ndarray:
         return self.file.read(self.name, self.stored)
 
-    def is_called(self, name: str) -> bool:
-        return is_called(self.name, name)
-
 
 def is_called(path: str, name: str) -> bool:
     """Whether the last step of `path` is `name`, in any letter case and with any underscores.

@@ -24,7 +24,7 @@ from ..roles import (
     without_parts,
 )
 from .axis_words import matlab_roles, stated_roles
-from .lookup import RX_GRID, NamedArray
+from .lookup import RX_GRID, NamedArray, is_called
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _refuse_if_transposed(grid: NamedArray, ndim: int) -> None:
         subcarriers, symbols = lengths[:2]
         # One resource block, or a long grid, has fewer subcarriers than symbols. That is believed
         # only under MATLAB's name.
-        is_long = grid.is_called(RX_GRID) and (subcarriers == 12 or subcarriers > 14)
+        is_long = is_called(grid.name, RX_GRID) and (subcarriers == 12 or subcarriers > 14)
         is_wide_enough = (subcarriers >= symbols or is_long) and subcarriers != 14
         if is_wide_enough and not _is_a_frame(symbols=subcarriers, subcarriers=symbols):
             return
