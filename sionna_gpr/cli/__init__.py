@@ -3,7 +3,6 @@
 import io
 import sys
 import warnings
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -35,18 +34,14 @@ def _root(
     """MIMO channel estimation from few pilots, by Gaussian-process regression."""
 
 
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "run": studies.run,
-    "plot": studies.plot,
-    "list": studies.list_scenarios,
-    "copy": studies.copy,
-    "antennas": blocks.antennas,
-    "estimate": blocks.estimate,
-    "estimate-grid": grids.estimate_grid,
-    "benchmark": studies.benchmark,
-}
-for _name, _command in _COMMANDS.items():
-    app.command(_name)(_command)
+app.command("run")(studies.run)
+app.command("plot")(studies.plot)
+app.command("list")(studies.list_scenarios)
+app.command("copy")(studies.copy)
+app.command("antennas")(blocks.antennas)
+app.command("estimate")(blocks.estimate)
+app.command("estimate-grid")(grids.estimate_grid)
+app.command("benchmark")(studies.benchmark)
 
 
 def main() -> None:
