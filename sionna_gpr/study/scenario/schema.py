@@ -354,40 +354,17 @@ class Grid(_Table):
 
 
 Kind = Literal["link", "ofdm", "landscape", "prediction"]
-Plot = Literal[
-    "nmse",
-    "se",
-    "beamforming",
-    "calibration",
-    "energy",
-    "bler",
-    "landscape",
-    "pilots_nmse",
-    "pilots_se",
-    "speed_nmse",
-    "speed_se",
-    "se_cdf",
-    "efficiency",
-]
-_BY_SPEED, _BY_PILOTS = ("speed_nmse", "speed_se"), ("pilots_nmse", "pilots_se")
-_FOR_ALL = "calibration", "se_cdf"
+_BY_SPEED, _FOR_ALL = ("speed_nmse", "speed_se"), ("calibration", "se_cdf")
+_FOR_LINKS = "pilots_nmse", "pilots_se", *_BY_SPEED, *_FOR_ALL  # narrowband or coded
 # The plots that each kind of study offers. The first few are drawn by default.
 _PLOTS = {
-    "link": (
-        "nmse",
-        "se",
-        "beamforming",
-        "energy",
-        "efficiency",
-        *_BY_PILOTS,
-        *_BY_SPEED,
-        *_FOR_ALL,
-    ),
-    "ofdm": ("nmse", "se", "bler", *_BY_PILOTS, *_BY_SPEED, *_FOR_ALL),
+    "link": ("nmse", "se", "beamforming", "energy", "efficiency", *_FOR_LINKS),
+    "ofdm": ("nmse", "se", "bler", *_FOR_LINKS),
     "prediction": (*_BY_SPEED, "nmse", "se", *_FOR_ALL),
     "landscape": ("landscape",),
 }
 _NUM_DEFAULT_PLOTS = {"link": 2, "ofdm": 3, "prediction": 2, "landscape": 1}
+Plot: Any = Literal[*(plot for plots in _PLOTS.values() for plot in plots)]
 
 
 class Scenario(_Table):
