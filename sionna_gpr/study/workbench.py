@@ -25,7 +25,7 @@ from ..pilots.placement import hopping_schedule, select_antennas
 from .codebooks import front_end
 from .plan import Plan
 from .recorded import dataset_blocks, dataset_slots, file_blocks
-from .scenario.schema import Array, Channel, Estimator, Scenario
+from .scenario.schema import CHANNELS, Array, Channel, Estimator, Scenario
 
 # Separate random streams, so that no result depends on what else is in the study.
 CHANNEL, NOISE, COVARIANCE, WARM_UP = range(4)
@@ -90,14 +90,9 @@ class Workbench:
         if family in ("umi", "uma"):
             return UrbanChannel(family, *self.arrays, **common)
         if family == "sv":
-            counts: dict[str, Any] = {
-                "num_clusters": channel.num_clusters,
-                "num_rays": channel.num_rays,
-                "angular_spread_deg": channel.angular_spread_deg,
-            }
-            return NarrowbandChannel(
-                SalehValenzuela(*self.arrays, sector=variant, **counts), mean_power=1.0
-            )
+            rays = channel.model_dump(include=set(CHANNELS[channel.model]))
+            model = SalehValenzuela(*self.arrays, sector=variant, **rays)
+            return NarrowbandChannel(model, mean_power=1.0)
         # CDL has the same angles in every draw, so users are spread evenly over a sector.
         bearing = _SECTOR_DEG * ((self._user + 0.5) / (self.scenario.num_users or 1) - 0.5)
         return CDLChannel(
@@ -210,7 +205,7 @@ class Workbench:
                 tx_array, num_active, self.batch_size, all_antennas=covers, codebook=codebook
             )
         if estimator.antennas:
-            return np.array(self.scenario.tx_array.sionna_indices)[estimator.antennas]
+            return self.scenario.tx_array.sionna_indices[estimator.antennas]
         return select_antennas(tx_array, num_active, method=placement, codebook=codebook)
 
 

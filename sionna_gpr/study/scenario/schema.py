@@ -8,6 +8,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
+import numpy as np
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -140,10 +141,6 @@ class _Table(BaseModel):
     def _sweep_as_a_list(self, value: Any, serialize: Any):  # type: ignore[no-untyped-def]
         return list(value) if isinstance(value, Sweep) else serialize(value)
 
-    def _only(self, allowed: tuple[str, ...], owner: str) -> None:
-        for key in sorted(self.model_fields_set - set(allowed)):
-            raise ValueError(f"'{key}' does not apply to {owner}. Remove it.")
-
 
 class Array(_Table):
     """The table ``[rx_array]`` or ``[tx_array]``."""
@@ -161,26 +158,18 @@ class Array(_Table):
     @property
     def spacings(self) -> tuple[float, float]:
         """The distances between rows and between columns, in wavelengths."""
-        both = self.spacing_wavelengths
-        return (
-            self.vertical_spacing_wavelengths or both,
-            self.horizontal_spacing_wavelengths or both,
-        )
+        vertical = self.vertical_spacing_wavelengths or self.spacing_wavelengths
+        horizontal = self.horizontal_spacing_wavelengths or self.spacing_wavelengths
+        return vertical, horizontal
 
     @property
-    def sionna_indices(self) -> list[int]:
+    def sionna_indices(self) -> np.ndarray:
         """Sionna's index of each antenna, listed in the scenario's `numbering`.
 
         Sionna counts column by column. Either way, the second polarisation comes last.
         """
-        if self.numbering == "column_by_column":
-            return list(range(self.num_ant))
-        return [
-            first + col * self.rows + row
-            for first in range(0, self.num_ant, self.rows * self.cols)  # of each polarisation
-            for row in range(self.rows)
-            for col in range(self.cols)
-        ]
+        by_column = np.arange(self.num_ant).reshape(-1, self.cols, self.rows)
+        return np.ravel(by_column.swapaxes(1, 2) if self.numbering == "row_by_row" else by_column)
 
     @property
     def num_ant(self) -> int:
@@ -223,7 +212,8 @@ class Channel(_Table):
     @model_validator(mode="after")
     def _keys_apply(self) -> Self:
         if self.model in CHANNELS:
-            self._only(("model", "label", *CHANNELS[self.model]), f"the model '{self.model}'")
+            for key in sorted(self.model_fields_set - {"model", "label", *CHANNELS[self.model]}):
+                raise ValueError(f"'{key}' does not apply to the model '{self.model}'. Remove it.")
         if self.model == "file" and not self.path:
             raise ValueError("the model 'file' needs a 'path'.")
         return self
