@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 from .._errors import StudyError
-from .point import Point, points_of
+from .point import Point
 from .recorded import file_blocks
 from .scenario.catalog import offered
 from .scenario.loading import Source, check_scenario, load_scenario
@@ -18,6 +19,10 @@ from .scenario.sweeps import variants
 
 Factories = Mapping[str, Callable[..., Any]]
 Report = Callable[[float], None]  # is called with the fraction of a point that is done
+# Variants of a scenario that agree in these ask the same of a data file, so one of them checks it.
+_ASKED_OF_A_FILE = attrgetter(
+    "rx_array.num_ant", "tx_array.num_ant", "num_blocks", "num_users", "training.pool_blocks"
+)
 
 
 @dataclass(frozen=True)
@@ -52,9 +57,6 @@ class Plan:
         check_scenario(scenario, channels, estimators)
         return cls(scenario, channels, estimators)
 
-    def points(self) -> list[Point]:
-        return points_of(self.scenario)
-
     def uses_user_code(self, point: Point) -> bool:
         """Whether the point's channel or estimator is the user's."""
         return point.channel.model in self.channels or point.estimator.name in self.estimators
@@ -63,29 +65,14 @@ class Plan:
         """Identify each data file by its digest, and the user's code by its name."""
         fingerprints = {}
         for channel in (c for c in self.scenario.channels if c.model == "file"):
-            for study in _file_readings(self.scenario):
+            for study in {_ASKED_OF_A_FILE(x): x for x in variants(self.scenario)}.values():
                 file_blocks(study, channel)  # a bad file is reported before any work is done
             with channel.file.open("rb") as file:
-                fingerprints[f"file {channel.title}"] = hashlib.file_digest(
-                    file, "sha256"
-                ).hexdigest()
+                digest = hashlib.file_digest(file, "sha256")
+            fingerprints[f"file {channel.title}"] = digest.hexdigest()
         for kind, factories in (("channel", self.channels), ("estimator", self.estimators)):
             fingerprints |= {f"{kind} {name}": "own" for name in factories}
         return fingerprints
-
-
-def _file_readings(scenario: Scenario) -> Iterable[Scenario]:
-    """The scenario's variants that ask different things of a data file."""
-    return {
-        (
-            x.rx_array.num_ant,
-            x.tx_array.num_ant,
-            x.num_blocks,
-            x.num_users,
-            x.training.pool_blocks,
-        ): x
-        for x in variants(scenario)
-    }.values()
 
 
 def _checked_factories(factories: Factories, taken: Collection[str], what: str) -> Factories:

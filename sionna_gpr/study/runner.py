@@ -177,17 +177,10 @@ def _gathered(client: Any, plan: Plan, todo: dict[int, Point], address: str) -> 
 
     if not client.nthreads():
         print(f"Waiting for a worker; start one with: dask worker {address}", file=sys.stderr)
-    run, versions = uuid.uuid4().hex, library_versions()
+    run = uuid.uuid4().hex
+    compute = partial(_evaluate_remotely, run, plan, versions=library_versions())
     futures = {
-        client.submit(
-            _evaluate_remotely,
-            run,
-            plan,
-            point,
-            versions,
-            key=f"point-{run}-{index}",
-            priority=-index,
-        ): index
+        client.submit(compute, point, key=f"point-{run}-{index}", priority=-index): index
         for index, point in todo.items()
     }
     for future in as_completed(futures, loop=client.loop):

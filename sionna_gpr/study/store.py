@@ -136,12 +136,12 @@ class Store:
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             try:
-                lock.acquire()
+                locked = lock.acquire()
             except Timeout:
                 raise StudyError(
                     f"Another run is writing to {folder}. Wait for it, or choose another folder."
                 ) from None
-        try:
+        with locked:
             store, earlier, points = cls(folder), None, points_of(scenario)
             old = read_manifest(folder) if (folder / "study.json").exists() else None
             manifest["files"] = _file_numbers(points, fingerprints, old)
@@ -172,8 +172,6 @@ class Store:
                 raise
             if earlier:
                 store._compare_with(earlier)
-        finally:
-            lock.release()
 
     def _set_aside(self, indices: set[int]) -> Path:
         """Copy the study to a new folder in ``earlier/``, and then delete these points from it."""

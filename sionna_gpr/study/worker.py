@@ -46,14 +46,9 @@ def evaluate(run: str, plan: Plan, point: Point, report: Report) -> dict[str, An
         precision, config.precision = config.precision, "single"
         try:
             study = point.scenario
-            built_for: tuple = (
-                study.rx_array,
-                study.tx_array,
-                study.carrier_frequency_ghz,
-                study.seed,
-            )
-            built_for += study.training.pool_blocks, study.prediction
-            layers = cached("layers", (run, built_for), dict)
+            arrays = study.rx_array, study.tx_array, study.carrier_frequency_ghz
+            built_for = run, arrays, study.seed, study.training.pool_blocks, study.prediction
+            layers = cached("layers", built_for, dict)
             where = run, study, point.channel
             bench = cached("bench", where, lambda: Workbench(plan, study, point.channel, layers))
             key = where, point.estimator, point.num_active, point.pilot_share

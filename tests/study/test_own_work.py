@@ -20,6 +20,7 @@ from sionna_gpr.arrays import Geometry
 from sionna_gpr.baselines import LSEstimator
 from sionna_gpr.study import StudyError, load_results, load_scenario, plot_curves, run_study
 from sionna_gpr.study.plan import Plan
+from sionna_gpr.study.point import points_of
 from sionna_gpr.study.progress import Progress
 
 SMALL = {
@@ -203,7 +204,9 @@ def test_the_time_left_counts_each_estimators_tracing_once(capsys, monkeypatch):
         "snr_db": [0, 5, 10],
         "estimators": {"name": "gpr", "num_active": [4, 3, 2]},
     }
-    meter = Progress(dict(enumerate(Plan.of(scenario, None, None).points())), 9, shown=True)
+    meter = Progress(
+        dict(enumerate(points_of(Plan.of(scenario, None, None).scenario))), 9, shown=True
+    )
     for index, seconds in enumerate([20, 2, 2] * 3):
         clock.now += seconds
         meter.finished(index)
@@ -215,7 +218,7 @@ def test_a_slow_start_is_not_taken_for_the_pace_of_the_main_study(monkeypatch, c
     """Half a minute of imports and draws, 5 s to trace each estimator, and 0.3 s a batch."""
     clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
     monkeypatch.setattr("sionna_gpr.study.progress.time", clock)
-    points = Plan.of("cdl_a", None, None).points()
+    points = points_of(Plan.of("cdl_a", None, None).scenario)
     meter, told = Progress(dict(enumerate(points)), len(points), shown=True), []
     for index in range(len(points)):
         clock.now += 30 * (index == 0) + 5 * (index % 4 == 0)

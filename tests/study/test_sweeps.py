@@ -21,6 +21,7 @@ from sionna_gpr.study import (
     run_study,
 )
 from sionna_gpr.study.plan import Plan
+from sionna_gpr.study.point import points_of
 from sionna_gpr.study.report import summary_table
 
 FORMATS = Path(__file__).parents[1] / "formats"
@@ -102,7 +103,9 @@ def test_three_angles_are_one_turn_and_a_list_of_lists_sweeps_it():
     def turns(value):
         scenario = load_scenario(SMALL, channels={"model": "cdl_a", "rx_turn_deg": value})
         assert Scenario.model_validate(scenario.model_dump(exclude_unset=True)) == scenario
-        return [x.swept.get("rx_turn_deg") for x in Plan.of(scenario, None, None).points()]
+        return [
+            x.swept.get("rx_turn_deg") for x in points_of(Plan.of(scenario, None, None).scenario)
+        ]
 
     assert turns([0, 10, 20]) == [None]
     assert turns([[0], [10], [20]]) == [0, 10, 20]

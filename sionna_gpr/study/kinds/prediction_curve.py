@@ -106,20 +106,14 @@ class PredictionCurve:
             bench.estimator_arrays[1], num_active, settings.num_soundings, all_antennas=True
         )
         rx, tx = map(Geometry.of, bench.estimator_arrays)
-        self._baselines, self._layer = (
-            BaselinePredictors(rx, tx, schedule, settings.num_subcarriers),
-            None,
-        )
+        self._baselines = BaselinePredictors(rx, tx, schedule, settings.num_subcarriers)
+        self._layer = None
         if spec.name in bench.plan.estimators or spec.method.layers:
             build = bench.plan.estimators.get(spec.name, partial(spec.method.build, "prediction"))
             if (key := repr((spec, num_active))) not in bench.layers:
-                seconds = {
-                    "period": 1e-3 * settings.period_ms,
-                    "horizons": [1e-3 * settings.horizon_ms],
-                }
-                bench.layers[key] = build(
-                    *bench.estimator_arrays, schedule, settings.num_subcarriers, **seconds
-                )
+                link = *bench.estimator_arrays, schedule, settings.num_subcarriers
+                period, horizon = 1e-3 * settings.period_ms, 1e-3 * settings.horizon_ms
+                bench.layers[key] = build(*link, period=period, horizons=[horizon])
             self._layer = bench.layers[key]
 
     def _predicted(self, name: str, users: Users, noise: np.ndarray, no: float) -> tuple:

@@ -3,6 +3,7 @@ import pytest
 from sionna_gpr.benchmarks import PARTS
 from sionna_gpr.study import StudyError, load_scenario
 from sionna_gpr.study.plan import Plan
+from sionna_gpr.study.point import points_of
 from sionna_gpr.study.scenario.catalog import METHODS
 from sionna_gpr.study.scenario.loading import check_scenario, shipped_scenarios
 from sionna_gpr.study.scenario.schema import CHANNELS
@@ -59,7 +60,7 @@ def test_a_newer_channel_gives_way_too():
 def test_keys_without_effect_on_a_narrowband_link_stay_accepted():
     changes = {"carrier_frequency_ghz": 3.5, "training": {"pilot_power_linear": 2}}
     scenario = load_scenario("cdl_a", channels={"model": "cdl_a", "delay_spread_ns": 9}, **changes)
-    assert len(Plan.of(scenario, None, None).points()) == 32
+    assert len(points_of(Plan.of(scenario, None, None).scenario)) == 32
 
 
 @pytest.mark.parametrize(
