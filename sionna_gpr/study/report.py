@@ -32,14 +32,10 @@ _WITH_INTERVAL = "nmse_db", "nmse_gain_db", "se", "se_gain", "downlink_se"
 
 def summary_table(results: pd.DataFrame) -> str:
     """The swept and the main columns of `results`, as aligned text."""
-    shown = [
-        (
-            key,
-            "m/s" if key == "speed_m_per_s" else key,
-            "{:g}" if results[key].dtype == float else "{}",
-        )
-        for key in swept_columns(results)
-    ]
+    shown = []
+    for key in swept_columns(results):
+        heading = "m/s" if key == "speed_m_per_s" else key
+        shown.append((key, heading, "{:g}" if results[key].dtype == float else "{}"))
     for name, (heading, form) in _COLUMNS.items():
         if name in results and (name != "channel" or results[name].nunique() > 1):
             shown.append((name, heading, form))

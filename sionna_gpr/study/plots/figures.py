@@ -135,14 +135,9 @@ def _panels(results: pd.DataFrame, x: str, y: str, mathtext: bool, width: float 
 
 def _add_legend(figure: Figure, lines: list[Line2D]) -> None:
     """Put a legend below the panels, in as many columns as fit, and make the figure that taller."""
-    look: Any = {
-        "loc": "outside lower center",
-        "frameon": False,
-        "fontsize": 7,
-        "handlelength": 3.5,
-    }
+    look: Any = {"frameon": False, "fontsize": 7, "handlelength": 3.5, "columnspacing": 1}
     for ncols in (4, 3, 2, 1):
-        legend = figure.legend(handles=lines, ncols=ncols, columnspacing=1, **look)
+        legend = figure.legend(handles=lines, loc="outside lower center", ncols=ncols, **look)
         width, height = np.divide(legend.get_window_extent().size, figure.dpi)
         if width <= figure.get_figwidth() or ncols == 1:
             break

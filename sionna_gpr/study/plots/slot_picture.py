@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...files.atomic import replacing
@@ -25,18 +27,15 @@ def save_slot_picture(slot: FirstSlot, path: Path) -> None:
     figure.suptitle(f"Slot {slot.number + 1}, antenna 1, port {port + 1}")
 
     extent = 0.5, h.shape[1] + 0.5, 0.5, len(h) + 0.5
-    maps: dict[str, tuple] = {
-        "magnitude": ("Magnitude (dB)", _db(h), {}),
-        "phase": (
-            "Phase (degrees)",
-            np.angle(h, deg=True),
-            {"cmap": "twilight", "clim": (-180, 180)},
-        ),
-    }
-    for name, (label, values, style) in maps.items():
-        image = axes[name].imshow(values, origin="lower", aspect="auto", extent=extent, **style)
-        axes[name].set(xlabel="Subcarrier", ylabel="Symbol")
+
+    def draw_map(ax: Axes, values: np.ndarray, label: str, **style: Any) -> None:
+        image = ax.imshow(values, origin="lower", aspect="auto", extent=extent, **style)
+        ax.set(xlabel="Subcarrier", ylabel="Symbol")
         figure.colorbar(image, label=label)
+
+    draw_map(axes["magnitude"], _db(h), "Magnitude (dB)")
+    phase = np.angle(h, deg=True)
+    draw_map(axes["phase"], phase, "Phase (degrees)", cmap="twilight", clim=(-180, 180))
 
     # The cut runs along the symbol with the most pilots.
     symbol = np.count_nonzero(slot.pilots[port], axis=1).argmax()

@@ -44,32 +44,17 @@ def plot_antennas(tx_array: ArrayLike, active: Any, *, ax: Axes | None = None) -
     """
     geometry, ax = Geometry.of(tx_array, "tx_array"), axes(ax)
     sounds = np.isin(range(geometry.num_ant), antenna_indices(active, geometry.num_ant))
-    positions = geometry.positions / 2  # in wavelengths
+    y, z = geometry.positions.T / 2  # in wavelengths
     # Two polarisations at one position are drawn side by side.
-    positions[:, 0] += 0.2 * (np.array(geometry.polarization) - 0.5) * geometry.dual
+    y = y + 0.2 * (np.array(geometry.polarization) - 0.5) * geometry.dual
     color, size = line_style("gpr", 0)["color"], min(260, 5000 / geometry.num_ant)
-    ax.scatter(positions[sounds, 0], positions[sounds, 1], s=size, c=color, label="Sends pilots")
-    ax.scatter(
-        positions[~sounds, 0],
-        positions[~sounds, 1],
-        s=size,
-        c="white",
-        edgecolors="grey",
-        label="Predicted",
-    )
-    for index, position in enumerate(positions if geometry.num_ant <= 32 else []):
+    ax.scatter(y[sounds], z[sounds], s=size, c=color, label="Sends pilots")
+    ax.scatter(y[~sounds], z[~sounds], s=size, c="white", edgecolors="grey", label="Predicted")
+    for index in range(geometry.num_ant) if geometry.num_ant <= 32 else ():
         ink = "white" if sounds[index] else "grey"
-        ax.text(
-            position[0], position[1], str(index), ha="center", va="center", color=ink, fontsize=8
-        )
-    (left, bottom), (right, top) = positions.min(axis=0) - 0.3, positions.max(axis=0) + 0.3
-    ax.set(
-        xlabel="y (wavelengths)",
-        ylabel="z (wavelengths)",
-        aspect="equal",
-        xlim=(left, right),
-        ylim=(bottom, top),
-    )
+        ax.text(y[index], z[index], str(index), ha="center", va="center", color=ink, fontsize=8)
+    ax.set(xlabel="y (wavelengths)", ylabel="z (wavelengths)", aspect="equal")
+    ax.set(xlim=(y.min() - 0.3, y.max() + 0.3), ylim=(z.min() - 0.3, z.max() + 0.3))
     return ax
 
 
@@ -104,8 +89,7 @@ def plot_spectrum(
     >>> ax = plot_spectrum(posterior.clusters(), side="tx")
     """
     one_of("side", side, "rx", "tx")
-    power, azimuth, elevation, *spreads = _one_side(clusters, side)
-    azimuth_spread, elevation_spread = spreads
+    power, azimuth, elevation, azimuth_spread, elevation_spread = _one_side(clusters, side)
     over_azimuth = _bell_curves(azimuth, azimuth_spread)
     over_elevation = _bell_curves(elevation, elevation_spread)
     density = (over_elevation * power) @ over_azimuth.T + 1e-300
