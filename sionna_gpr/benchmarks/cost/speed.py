@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from sionna.phy import config
 
-from ...baselines import KnownCovarianceEstimator, NOMPEstimator
+from ...baselines import KnownCovarianceEstimator
 from ...estimators.pooled import PooledGPRChannelEstimator
 from ...estimators.single import GPRChannelEstimator
 from ...estimators.tracker import GPRChannelTracker
@@ -37,16 +37,10 @@ def _estimator(name: str) -> Any:
         return PooledGPRChannelEstimator(array, array, hopping_schedule(array, _PILOTS, 64))
     if name == "tracker":
         return GPRChannelTracker(array, array, _PILOTS)
-    if name == "published":
-        active = select_antennas(array, _PILOTS, method="equispaced")
-        return GPRChannelEstimator.published(array, array, active)
-    if name == "NOMP":
-        return NOMPEstimator(array, array, select_antennas(array, _PILOTS))
+    active = select_antennas(array, _PILOTS)
     if name == "LMMSE":  # for its time alone, which does not depend on the covariance
-        active = select_antennas(array, _PILOTS)
         return KnownCovarianceEstimator(array, array, active, covariance=np.eye(256))
-    paths = name != "GB-SMCF alone"
-    return GPRChannelEstimator(array, array, select_antennas(array, _PILOTS), paths=paths)
+    return GPRChannelEstimator(array, array, active)
 
 
 def _layer(h: np.ndarray, name: str, mode: str) -> dict:
@@ -68,8 +62,8 @@ def _layer(h: np.ndarray, name: str, mode: str) -> dict:
 
 
 def _draw() -> dict:
-    draw = partial(CDLChannel("A", planar(), planar()).call, _BATCH)
-    _, first, seconds = timed(xp.traced(lambda: draw()))
+    channel = CDLChannel("A", planar(), planar())
+    _, first, seconds = timed(xp.traced(lambda: channel.call(_BATCH)))
     return {"ms/block": 1e3 * seconds / _BATCH, "first result s": first}
 
 
@@ -77,7 +71,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     batches = 1 if settings.quick else _BATCH // 64
     channels = (CDLChannel("A", planar(4, x), planar(4, x)) for x in ("38.901", "omni"))
     h, rich = (xp.to_numpy(xp.concat([x(64) for _ in range(batches)], 0)) for x in channels)
-    names = "GB-SMCF alone", "default", _RICH, "published", "pooled", "tracker", "NOMP", "LMMSE"
+    names = "default", _RICH, "pooled", "tracker", "LMMSE"
     jobs: dict[tuple[str, str], tuple] = {
         (name, mode): (_layer, rich if name == _RICH else h, name, mode)
         for name, mode in product(names, xp.MODES)

@@ -24,10 +24,10 @@ from .. import Settings
 from ..setups import cdl
 from ..tools import error_ratio, nmse_db
 
-# For each SNR in dB, the NMSE in dB of the score-based network and of the atomic norm.
-_SCORE_BASED = {0: (-7.6, -1.5), 10: (-16.0, -11.7), 20: (-24.5, -19.0), 30: (-33.0, -25.5)}
-# For each CDL model, the NMSE of CSI-4CAST, of LLM4CP and of holding the last sounding.
-_CSI_4CAST = {"A": (0.156, 0.167, 2.17), "C": (0.207, 0.245, 1.95), "D": (0.022, 0.031, 1.37)}
+# For each SNR in dB, the NMSE in dB of the score-based network.
+_SCORE_BASED = {0: -7.6, 10: -16.0, 20: -24.5, 30: -33.0}
+# For each CDL model, the NMSE of CSI-4CAST and of holding the last sounding.
+_CSI_4CAST = {"A": (0.156, 2.17), "C": (0.207, 1.95), "D": (0.022, 1.37)}
 _BEAMS, _SOUNDINGS, _HORIZONS, _PERIOD = 38, 16, 4, 2.352e-3
 
 
@@ -41,12 +41,8 @@ def _estimation_rows(settings: Settings) -> Iterator[dict]:
     for snr_db in list(_SCORE_BASED)[: 1 if settings.quick else None]:
         z, no = sounding(h, np.arange(_BEAMS), 10 ** (-snr_db / 10))
         h_hat, err_var = ours(z, no)
-        yield {
-            "SNR dB": snr_db,
-            "ours": nmse_db(h, h_hat),
-            "err/var": error_ratio(h_hat, err_var, h),
-            **dict(zip(("network", "atomic norm"), _SCORE_BASED[snr_db], strict=True)),
-        }
+        found = {"ours": nmse_db(h, h_hat), "err/var": error_ratio(h_hat, err_var, h)}
+        yield {"SNR dB": snr_db, **found, "network": _SCORE_BASED[snr_db]}
 
 
 def _prediction_rows(settings: Settings) -> Iterator[dict]:
@@ -67,7 +63,7 @@ def _prediction_rows(settings: Settings) -> Iterator[dict]:
             guesses = xp.to_numpy(ours(z, no)[0]), z[-1]
             power = np.sum(abs(future) ** 2, axis=-1)
             errors.append([np.mean(np.sum(abs(x - future) ** 2, axis=-1) / power) for x in guesses])
-        names = "ours", "holding", "CSI-4CAST", "LLM4CP", "holding, published"
+        names = "ours", "holding", "CSI-4CAST", "holding, published"
         figures = *np.mean(errors, axis=0), *_CSI_4CAST[model]
         yield {"CDL": model} | {name: f"{x:.3f}" for name, x in zip(names, figures, strict=True)}
 
