@@ -43,15 +43,13 @@ class _Link:
         self._candidates = layer._model.candidates(pilots, kernel)
         self._size = math.prod(pilots.z.shape[1:])
         errors = xp.to_numpy(Scale(kernel.power).restore(self._candidates.means) - h[:, None])
-        self._gram = np.einsum("bkrt,blrt->bkl", errors, errors.conj()).real / math.prod(
-            h.shape[1:]
-        )
+        products = np.einsum("bkrt,blrt->bkl", errors, errors.conj()).real
+        self._gram = products / math.prod(h.shape[1:])
 
     def nmse_db(self, constants: EvidenceConstants, blocks: slice) -> tuple[float, float]:
         """The NMSE of the weighted average, and that of the white hypothesis alone."""
-        weights = xp.to_numpy(self._candidates.probabilities(Evidence(self._size, constants)))[
-            blocks
-        ]
+        evidence = Evidence(self._size, constants)
+        weights = xp.to_numpy(self._candidates.probabilities(evidence))[blocks]
         errors = np.einsum("bk,bkl,bl->b", weights, self._gram[blocks], weights)
         return 10 * np.log10(errors.mean()), 10 * np.log10(self._gram[blocks, 1, 1].mean())
 

@@ -38,22 +38,15 @@ PATTERNS = {
 def rows(patterns: Sequence[str], num_slots: int, seed: int) -> Iterator[dict]:
     tx, rx = AntennaArray(4, 4, "single", "V", "38.901", CARRIER), panel(4, "omni")
     grid = ofdm.ResourceGrid(2, 384, 30e3, 1, _STREAMS)
+    channels = {}
     with seeded(seed):
-        channels = {
-            name: channel.GenerateOFDMChannel(cdl(*model, rx, tx, 0.0, "downlink"), grid, True)(
-                num_slots
-            )
-            for name, model in _CHANNELS.items()
-        }
+        for name, model in _CHANNELS.items():
+            paths = cdl(*model, rx, tx, 0.0, "downlink")
+            channels[name] = channel.GenerateOFDMChannel(paths, grid, True)(num_slots)
     for pattern in patterns:
         count, spacing, designed = PATTERNS[pattern]
-        grid.pilot_pattern = SubsetPilotPattern(
-            grid,
-            select_antennas(tx, count),
-            [0],
-            spacing=spacing,
-            tx_array=tx if designed else None,
-        )
+        active, order = select_antennas(tx, count), tx if designed else None
+        grid.pilot_pattern = SubsetPilotPattern(grid, active, [0], spacing=spacing, tx_array=order)
         silence = xp.zeros([num_slots, 1, _STREAMS, grid.num_data_symbols], grid.cdtype)
         x = ofdm.ResourceGridMapper(grid)(silence)
         layer = OFDMGPRChannelEstimator(grid, rx, tx, doppler_spread=1.0)

@@ -26,13 +26,11 @@ def rivals(
     bs, ut = panel(16, "38.901"), panel(4, "38.901")
     users = 4 if channel.startswith("UMi") else 1
     grid = kronecker(users, 4 // users)
-    phone = panel(1, "omni")
-    speed = 30.0 if "30" in channel else 10.0
-    model = (
-        RandomDrops("umi", (phone, bs), CARRIER, "uplink", num_users=users, speed=3.0)
-        if users > 1
-        else cdl(channel[4], 300e-9, ut, bs, speed)
-    )
+    if users > 1:
+        phone = panel(1, "omni")
+        model = RandomDrops("umi", (phone, bs), CARRIER, "uplink", num_users=users, speed=3.0)
+    else:
+        model = cdl(channel[4], 300e-9, ut, bs, speed=30.0 if "30" in channel else 10.0)
     ours = OFDMGPRChannelEstimator(grid, bs, None if users > 1 else ut)
     links = {name: OFDMLink(grid, model, ours if name == "gpr" else name) for name in names}
     graphs = {name: xp.traced(link.estimator) for name, link in links.items()}
@@ -58,8 +56,7 @@ def tables(settings: Settings) -> Iterator[pd.DataFrame]:
     else:
         names = ["gpr", "joint_lmmse", "lmmse", "ls"]
         rows = [r for c in _CHANNELS for r in rivals(c, [0, 20, 40], names, 32, settings.seed)]
+    found = pd.DataFrame(rows)
     for column in ("NMSE dB", "err/var"):
-        table = pd.DataFrame(rows).pivot_table(
-            column, ["channel", "SNR dB"], "estimator", sort=False
-        )
+        table = found.pivot_table(column, ["channel", "SNR dB"], "estimator", sort=False)
         yield table.add_prefix(f"{column}: ").reset_index()
