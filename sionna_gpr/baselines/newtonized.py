@@ -135,6 +135,7 @@ class NOMPEstimator(FewTermEstimator):
             "num_iterations": whole_number("num_iterations", num_iterations),
         }
         self._remember(**settings)
+        _, self._tx_matrix = self._measurement()
         rx, tx = self._rx.assumed.points("rx"), self._tx.assumed.points("tx")
         sides = Aperture.of(rx, "rx"), Aperture.of(tx, "tx")
         self._process, self._steps = PathProcess(*sides), settings["num_iterations"]

@@ -34,12 +34,6 @@ class FewTermEstimator(NarrowbandEstimator):
 
     _num_candidates: int  # how many terms there are to choose from
 
-    def __init__(
-        self, rx_array: ArrayLike, tx_array: ArrayLike, active: Any, **kwargs: Any
-    ) -> None:
-        super().__init__(rx_array, tx_array, active, **kwargs)
-        _, self._tx_matrix = self._measurement()
-
     def _recover(self, z: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         """Estimate the whole channel, and count the fit's complex degrees of freedom (dof)."""
         raise NotImplementedError
