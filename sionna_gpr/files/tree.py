@@ -35,6 +35,9 @@ class Stored:
     selection: Selection | None = None  # if that cell's other members were left out
 
 
+EMPTY = Stored((0, 0), False, partial(np.zeros, (0, 0)))  # MATLAB's []
+
+
 @dataclass(frozen=True)
 class Skipped:
     """Anything else."""

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ..tree import Cells, Node, Skipped, Stored, leaf
+from ..tree import EMPTY, Cells, Node, Skipped, leaf
 
 _MATLAB_NUMBERS = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 _MATLAB_INTERNAL = ("#refs#", "#subsystem#")  # where it keeps the contents of cells and objects
@@ -33,7 +32,7 @@ class _Walk:
         if kind not in ("", "cell", "struct", "canonical empty", *_MATLAB_NUMBERS):
             return Skipped("text" if kind == "char" else kind)
         if "MATLAB_empty" in item.attrs:
-            return Stored((0, 0), False, partial(np.zeros, (0, 0)))
+            return EMPTY
         inner = replace(self, ancestors=self.ancestors | {item.id})
         if isinstance(item, h5py.Group):
             return inner._group(item, kind == "struct")

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import h5py
 import numpy as np
 
-from ..tree import Cells, Node, Skipped, Stored, leaf
+from ..tree import EMPTY, Cells, Node, Skipped, Stored, leaf
 
 MARK = "OCTAVE_NEW_FORMAT"  # an attribute of every variable
 
@@ -20,7 +18,7 @@ def read_octave(group: h5py.Group) -> dict[str, Node]:
 def _variable(group: h5py.Group) -> Node:
     kind, value = group["type"][()].decode(), group["value"]
     if "OCTAVE_EMPTY_MATRIX" in group.attrs:
-        return Stored((0, 0), False, partial(np.zeros, (0, 0)))
+        return EMPTY
     if kind == "scalar struct":
         return read_octave(value)
     if kind == "cell":  # its members are numbered with leading zeros, in MATLAB's order
