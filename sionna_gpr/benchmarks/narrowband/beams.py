@@ -19,8 +19,9 @@ from ...baselines import NOMPEstimator, OMPEstimator
 from ...estimators.single import GPRChannelEstimator
 from ...estimators.tracker import GPRChannelTracker
 from ...link import CDLChannel, NarrowbandChannel, SalehValenzuela
+from ...link.estimation import track
 from ...link.seeding import seeded
-from ...numerics import xp
+from ...numerics import Tensor, xp
 from ...pilots.training import SubsetSounding
 from .. import Settings
 from ..setups import planar
@@ -29,20 +30,13 @@ from ..tools import error_db, error_ratio
 _TRACKED = [("A", "38.901"), ("C", "38.901"), ("A", "omni")]
 
 
-def tracked(h: np.ndarray, codebook: Any, first: int) -> dict[str, float]:
-    """The tracker's errors on ``h [blocks, links, 16, 16]``, from block number `first` on."""
+def _tracked(h: Tensor, codebook: Any, first: int) -> dict[str, float]:
+    """The tracker's errors on ``h [links, blocks, 16, 16]``, from block number `first` on."""
     tracker = GPRChannelTracker(planar(), planar(), 4, adaptive=True, codebook=codebook)
     sounding = SubsetSounding(planar(), 4, codebook=codebook)
-    state, log = tracker.initial_state(h.shape[1]), []
-    for block in h:
-        z, no = sounding(block, state.active, 1.0)
-        *estimate, state = tracker(z, no, state)
-        log.append([xp.to_numpy(x) for x in estimate])
-    h_hat, err_var = map(np.array, zip(*log[first:], strict=True))
-    return {
-        "NMSE dB": error_db(h_hat, h[first:]),
-        "err/var": error_ratio(h_hat, err_var, h[first:]),
-    }
+    found = track(tracker, sounding, h, xp.asarray(1.0), state=None, with_covariance=False)
+    h_hat, err_var, h = (x[:, first:] for x in (found.h_hat, found.err_var, h))
+    return {"NMSE dB": error_db(h_hat, h), "err/var": error_ratio(h_hat, err_var, h)}
 
 
 def _tracker_rows(settings: Settings) -> Iterator[dict]:
@@ -52,8 +46,8 @@ def _tracker_rows(settings: Settings) -> Iterator[dict]:
     for (model, pattern), name in list(product(_TRACKED, books))[: 1 if settings.quick else None]:
         with seeded(settings.seed):
             channel = CDLChannel(model, planar(4, pattern), planar(4, pattern))
-            h = np.array([xp.to_numpy(channel(links)) for _ in range(blocks)])
-            found = tracked(h, books[name], 32)
+            h = xp.stack([channel(links) for _ in range(blocks)], axis=1)
+            found = _tracked(h, books[name], 32)
         yield {"channel": f"CDL-{model}, {pattern}", "pilots": name, **found}
 
 
