@@ -77,10 +77,13 @@ def slots(rng):
     h = np.tensordot(noise(rng, 3, 1, 6, 2, 1, 3) * [1, 0.5, 0.05], rays, 1)
     x = noise(rng, 2, 1, 14, 96)
     x[mask] = pilots.ravel()
+    qpsk = np.where(mask, x, (np.sign(x.real) + 1j * np.sign(x.imag)) / 2**0.5)
     y = (h * x).sum(axis=(3, 4)) + noise(rng, 3, 1, 6, 14, 96, variance=1e-3)
     y += noise(rng, 3, 1, 6, 1, 1) * noise(rng, 3, 1, 1, 14, 96, variance=0.01)
     estimate = gpr.OFDMGPRChannelEstimator(grid, RX)(y, 1e-3)
     yield "ofdm", estimate
+    y_qpsk = y + (h * (qpsk - x)).sum(axis=(3, 4))
+    yield "data", gpr.OFDMGPRChannelEstimator(grid, RX, num_bits_per_symbol=2)(y_qpsk, 1e-3)
     yield "rejection", gpr.InterferenceRejection(grid, lambda *given: given[:3])(y, *estimate, 1e-3)
 
 

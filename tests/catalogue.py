@@ -72,9 +72,9 @@ def slot(grid):
     return receive(np.random.default_rng(0), grid, channels(grid, ONE, slots=2), 0.01)
 
 
-def ofdm_estimator():
+def ofdm_estimator(**options):
     grid = pusch(blocks=2).resource_grid
-    layer = gpr.OFDMGPRChannelEstimator(grid, BS)
+    layer = gpr.OFDMGPRChannelEstimator(grid, BS, **options)
     return Use(layer, (xp.asarray(slot(grid)[0]), 0.01), ("posterior",))
 
 
@@ -124,6 +124,7 @@ ESTIMATORS = {
     "GPRChannelTracker": tracker,
     "GPRChannelPredictor": predictor,
     "OFDMGPRChannelEstimator": ofdm_estimator,
+    "data as pilots": partial(ofdm_estimator, num_bits_per_symbol=2),
     **{name: partial(narrowband, getattr(baselines, name)) for name in baselines.__all__},
     "KnownCovarianceEstimator": partial(
         narrowband, baselines.KnownCovarianceEstimator, covariance=np.eye(12) + 1

@@ -1,7 +1,9 @@
 """What lets one suite test both frameworks."""
 
 import sys
+from contextlib import contextmanager
 from functools import reduce
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -56,6 +58,24 @@ def gradients(loss, *inputs):
         tape.watch(inputs)
         value = loss(*inputs)
     return [tf.convert_to_tensor(x) for x in tape.gradient(value, inputs)]
+
+
+@contextmanager
+def replaying(recording):
+    """Eagerly, with all that passes `stop_gradient` held at its value in the first such run."""
+    original, replay = xp.stop_gradient, iter(recording.copy())
+
+    def held(x):
+        if (value := next(replay, None)) is None:
+            recording.append(value := original(x))
+        return value
+
+    xp.run_eagerly(True)
+    try:
+        with mock.patch.object(xp, "stop_gradient", held):
+            yield
+    finally:
+        xp.run_eagerly(False)
 
 
 def guard_torch():

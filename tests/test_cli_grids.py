@@ -58,6 +58,22 @@ def test_every_option_reaches_the_layer(cli, rng):
 
 
 @heavy
+def test_data_serve_as_pilots_around_empty_elements(cli, rng):
+    """The other comb of the DMRS symbols and the guard carriers are empty, and no file says so."""
+    pilots = dmrs(rng, width=48, ports=1)
+    data = np.exp(0.5j * np.pi * (rng.integers(4, size=pilots.shape) + 0.5))
+    data[:, [2, 11]] = data[:2] = pilots[:2] = 0
+    y, h = received(rng, pilots + data)
+    savemat("in.mat", {"rxGrid": y, "refGrid": pilots})
+    cli(*COMMAND, "--out", "alone.npz")
+    cli(*COMMAND, "--out", "aided.npz", "--num-bits-per-symbol", "2")
+    alone, aided = (np.load(f"{x}.npz")["h_hat"].reshape(h.shape) for x in ("alone", "aided"))
+    assert error_db(aided[2:], h[2:]) < error_db(alone[2:], h[2:]) - 4
+    with pytest.raises(RuntimeError, match="as in 4 for 16-QAM, but is 16"):
+        cli(*COMMAND, "--out", "wrong.npz", "--num-bits-per-symbol", "16")
+
+
+@heavy
 def test_cdm_lengths_cancel_a_user_that_the_pilots_omit(cli, rng):
     pilots = dmrs(rng, width=48)
     y, h = received(rng, pilots)

@@ -14,7 +14,7 @@ from ..numerics.framework import start_quietly
 _SUBJECTS = {
     "cost": "speed scale time slots step files",
     "narrowband": "arrays hardware unknown tracker beams near weights trained coverage",
-    "ofdm": "ofdm orders small links interference combs pusch bench packets",
+    "ofdm": "ofdm orders small links interference combs pusch data bench packets",
 }
 PARTS = {part: f"{subject}.{part}" for subject, x in _SUBJECTS.items() for part in x.split()}
 

@@ -31,14 +31,13 @@ def kronecker(users: int, streams: int) -> ofdm.ResourceGrid:
     return ofdm.ResourceGrid(14, 76, 30e3, users, streams, **band, **KRONECKER)
 
 
-def pusch(users: int, layers: int, blocks: int, doubled: bool = False) -> nr.PUSCHTransmitter:
-    """A transmitter with DMRS of type 1 on 2 symbols or, if `doubled`, of type 2 on 4."""
+def pusch(users: int, layers: int, blocks: int) -> nr.PUSCHTransmitter:
+    """A transmitter with DMRS of type 1 on 2 symbols."""
     configs = []
     for user in range(users):
         config = nr.PUSCHConfig(num_antenna_ports=layers, num_layers=layers)
         config.carrier.subcarrier_spacing, config.carrier.n_size_grid = 30, blocks
-        config.dmrs.config_type = config.dmrs.length = 1 + doubled
-        config.dmrs.additional_position, config.dmrs.num_cdm_groups_without_data = 1, 2 + doubled
+        config.dmrs.additional_position = 1
         config.dmrs.dmrs_port_set = list(range(user * layers, (user + 1) * layers))
         config.tb.mcs_index = 14
         configs.append(config)

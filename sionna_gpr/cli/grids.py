@@ -85,6 +85,10 @@ def estimate_grid(
             help="The cover codes' lengths, if users that the pilots omit may share those codes.",
         ),
     ] = None,
+    num_bits_per_symbol: Annotated[
+        int | None,
+        typer.Option(help="2, 4, 6 or 8, for QPSK to 256-QAM. The data then serve as pilots too."),
+    ] = None,
     variable: Annotated[str | None, _name("The received grid. Default: rxGrid.")] = None,
     axes: Annotated[
         str | None, typer.Option(help="Its axes. Default: subcarrier,symbol,rx,slot.")
@@ -114,6 +118,11 @@ def estimate_grid(
         raise StudyError(
             "--rx-spacing and --row-by-row describe an array. Give --rx ROWSxCOLS too."
         )
+    if num_bits_per_symbol not in (None, 2, 4, 6, 8):
+        raise StudyError(
+            f"--num-bits-per-symbol must be 2, 4, 6 or 8, as in 4 for 16-QAM, but is "
+            f"{num_bits_per_symbol}. For other data, leave it out."
+        )
     spacing, duration = _numerology(subcarrier_spacing_khz, symbol_duration_us)
     pilot_file, pilots = _file_and_name(pilots)
     request = GridRequest(
@@ -130,6 +139,7 @@ def estimate_grid(
         delay_range=_range("--delay-range-ns", delay_range_ns, 1e-9, 1 / spacing),
         doppler_range=_range("--doppler-range-hz", doppler_range_hz, 1, 0.5 / duration),
         cdm_lengths=cdm_lengths,
+        num_bits_per_symbol=num_bits_per_symbol,
     )
     for given in (source, pilot_file):
         vacant(out, force, given)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from .._checks import positive_number, whole_number
 from .._limits import SLOT_BYTES, require_memory
 from ..arrays import ArrayLike, Geometry
+from ..models.slot.data.recipe import DataAided
 from ..models.slot.kernel.slot_kernel import SlotSettings
 from ..models.slot.reading.grid import CHANGED, GridLike, PilotGrid
 from ..models.slot.recipe import SlotEstimator
@@ -17,6 +20,7 @@ from ..models.slot.users.spare_ports import spare_ports
 from ..numerics import Tensor, phy, rearrange, xp
 from ..numerics.shapes import check_observations, per_block
 from .base import EXTENDED_FORMAT, EstimatorLayer
+from .data_inputs import bits_of_streams, data_grid, prior_llrs
 from .inputs import Blocks, nan_unless
 from .ofdm_posterior import OFDMPosterior
 from .outputs import equalizable
@@ -34,7 +38,7 @@ _DOPPLER_RANGE = (
 )
 # The slot's model weighs outliers itself. Only those that rounding would spread are zeroed first.
 _BEYOND_SPURS = 1e4
-_WITH_DOPPLER_RANGE, _WITH_CDM_LENGTHS = 4, 7  # the formats of layers that have those
+_FORMATS = {"doppler_range": 4, "cdm_lengths": 7, "num_bits_per_symbol": 9}  # that added each
 
 
 @phy.saved
@@ -71,6 +75,9 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         The lengths of the pilots' cover codes in frequency and time, each 1, 2 or 4. Users on
         other ports of those codes are then found and cancelled, though the grid does not list
         them. A PUSCH grid has its own by default; ``(1, 1)`` says that nobody else sends.
+    num_bits_per_symbol : int, or one for each transmitter, optional
+        2, 4, 6 or 8, for Sionna's QPSK to 256-QAM. The data then serve as further pilots. At a data
+        element, `h_hat` and `err_var` leave out that element's own symbol.
     precision : "single" or "double", optional
         By default ``sionna.phy.config.precision``.
 
@@ -81,6 +88,9 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     no : [batch_size, num_rx, num_rx_ant], only the first n >= 0 of those axes, or None
         A floor on the variance of noise and interference. What exceeds it is learned, with its
         covariance over the antennas. None learns all of it.
+    prior : [batch_size, num_tx, num_streams_per_tx, num_data_symbols * num_bits_per_symbol], float
+        Optional: a decoder's LLRs, as Sionna's OFDM detectors give and take them. If a transmitter
+        has fewer bits than others, pad its LLRs at the end.
 
     Output
     ------
@@ -103,7 +113,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     """
 
     _format_version = 2  # which added `delay_range` and the grid's `subcarrier_spacing`
-    _further_formats = (EXTENDED_FORMAT, _WITH_DOPPLER_RANGE, _WITH_CDM_LENGTHS)
+    _further_formats = (EXTENDED_FORMAT, *_FORMATS.values())
 
     def __init__(
         self,
@@ -117,6 +127,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         delay_range: tuple[float, float] | None = None,
         doppler_range: tuple[float, float] | None = None,
         cdm_lengths: tuple[int, int] | None = None,
+        num_bits_per_symbol: int | Sequence[int] | None = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -149,7 +160,15 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             doppler_range=_in_cycles(doppler_range, grid.symbol_duration, 0.5, _DOPPLER_RANGE),
             delay_range=_in_cycles(delay_range, spacing, 1.0, _DELAY_RANGE),
         )
-        self._doppler_spread = float(doppler_spread)
+        self._doppler_spread, self._data = float(doppler_spread), None
+        optional: dict[str, Any] = {}  # what only a later format holds
+        if num_bits_per_symbol is not None:
+            bits = bits_of_streams(num_bits_per_symbol, grid)
+            self._data, optional["num_bits_per_symbol"] = (
+                DataAided(grid, bits, settings),
+                bits[:, 0],
+            )
+            settings = replace(settings, data_pairs=self._data.smoother.pairs)
         # Unknown receive antennas are tried as a line, as in one block. Unknown transmit antennas
         # are like beams.
         placed = self._tx if self._tx is not None and self._tx.known else None
@@ -157,7 +176,6 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         lengths = grid.cdm_lengths if cdm_lengths is None else _checked_lengths(cdm_lengths)
         ports = spare_ports(grid, lengths) if lengths else []
         self._slot = WithUnlistedUsers(*arguments, ports) if ports else SlotEstimator(*arguments)
-        optional: dict[str, Any] = {}  # what only a later format holds
         if ports or cdm_lengths is not None:
             optional["cdm_lengths"] = lengths
         if doppler_range is not None:
@@ -185,7 +203,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
             )
         return super().__call__(y, no, **kwargs)
 
-    def _estimate(self, y: Any, no: Any) -> tuple[Blocks, tuple[Tensor, ...]]:
+    def _estimate(self, y: Any, no: Any, prior: Any) -> tuple[Blocks, tuple[Tensor, ...]]:
         """The pilots of each slot and receiver, and `_estimate_slots`'s results for them."""
         y, grid = xp.asarray(y), self._grid
         check_observations("y", y, self._axes)
@@ -194,41 +212,46 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         y = xp.ensure_shape(y, [..., *self._axes.values()])
         with xp.keeping_constants(self):
             pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
-            # Data are not read, so that a NaN among them is the detector's concern alone.
+            data = data_grid(y, grid) if self._data else None
+            llr = None if prior is None else prior_llrs(prior, y, self._data)
+            # A NaN among the data is the detector's concern alone.
             y = nan_unless(self._slot.suits(pilots), self._slot.gather(y), CHANGED)
         blocks = Blocks.of(y, no, [self._rx.num_ant, self._slot.size], [self._rx.num_ant])
-        return blocks, self._compiled(self._estimate_slots, blocks.z, blocks.no, pilots)
+        return blocks, self._compiled(self._estimate_slots, blocks.z, blocks.no, pilots, data, llr)
 
     def _can_follow(self, pilots: np.ndarray) -> bool:
         """Whether its grid may be given these ``pilots [streams, symbols, subcarriers]``."""
         return bool(self._slot.suits(xp.asarray(pilots.reshape(len(pilots), -1), xp.complex128)))
 
-    def _estimate_slots(self, y: Tensor, no: Tensor, pilots: Tensor) -> tuple[Tensor, ...]:
-        """`h_hat`, `err_var`, and the covariance of noise and interference over the antennas."""
+    def _estimate_slots(self, y: Tensor, no: Tensor, pilots: Tensor, *data: Any) -> tuple:
+        """`h_hat`, `err_var`, and the covariance of noise and interference over the antennas.
+
+        `data` are the `data_grid` and the `prior_llrs`, or None for each.
+        """
         y = xp.where(is_wild(y, _BEYOND_SPURS), 0, y)
-        h_hat, err_var, covariance = self._slot.estimate(y, no, pilots)
+        h_hat, err_var, covariance, *_ = first = self._slot.estimate(y, no, pilots)
+        if self._data:
+            h_hat, err_var = self._data.estimate(first, no, pilots, *data)
         noise = xp.mean(xp.real(xp.diagonal(covariance)), axis=1)
         estimate = equalizable(h_hat, err_var, noise[:, None, None, None, None])
         streams = self._grid.pilots.shape[1]
         by_tx = rearrange(estimate, "b ant (tx stream) ... -> b ant tx stream ...", stream=streams)
         return *by_tx, covariance
 
-    def call(self, y: Tensor, no: Any = None) -> tuple[Tensor, Tensor]:
-        blocks, (h_hat, err_var, _) = self._estimate(y, no)
+    def call(self, y: Tensor, no: Any = None, prior: Any = None) -> tuple[Tensor, Tensor]:
+        blocks, (h_hat, err_var, _) = self._estimate(y, no, prior)
         return blocks.restore(h_hat), blocks.restore(err_var)
 
     @xp.entry_point
-    def posterior(self, y: Any, no: Any) -> OFDMPosterior:
+    def posterior(self, y: Any, no: Any, prior: Any = None) -> OFDMPosterior:
         """The estimate with the disturbance, SNR, delay and Doppler, from the same input."""
-        return OFDMPosterior(*self._estimate(y, no), self._grid, self._doppler_spread)
+        return OFDMPosterior(*self._estimate(y, no, prior), self._grid, self._doppler_spread)
 
     def get_config(self) -> dict[str, Any]:
         grid = self._grid if self._grid.source is None else PilotGrid.of(self._grid.source)
         config = super().get_config() | {"resource_grid": grid.config()}
-        if "cdm_lengths" in config:
-            config["format_version"] = _WITH_CDM_LENGTHS
-        elif "doppler_range" in config:
-            config["format_version"] = _WITH_DOPPLER_RANGE
+        if needed := [version for name, version in _FORMATS.items() if name in config]:
+            config["format_version"] = max(needed)
         elif len(grid.empty):
             config["format_version"] = EXTENDED_FORMAT
         elif grid.subcarrier_spacing is None and config["delay_range"] is None:
@@ -240,7 +263,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         """Saved beside its transmitter, it goes on following the pilots of their one grid."""
         return {} if self._grid.source is None else {"resource_grid": self._grid.source}
 
-    def compute_output_spec(self, y: Any, no: Any = None) -> tuple[Any, Any]:
+    def compute_output_spec(self, y: Any, no: Any = None, prior: Any = None) -> tuple[Any, Any]:
         check_observations("y", y, self._axes)
         return self._output_spec((*y.shape[:-2], *self._grid.pilots.shape))
 

@@ -1,13 +1,12 @@
 """What the API page promises of every layer, for those without such tests of their own."""
 
-from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
 import numpy as np
 import pytest
 from catalogue import tensors
-from frameworks import SLOW_TO_TRACE, gradients, only_tensorflow, slow_to_trace, tf
+from frameworks import SLOW_TO_TRACE, gradients, only_tensorflow, replaying, slow_to_trace, tf
 from helpers import noise, relative
 from own_kernels import Exponential
 from sionna.phy.ofdm import ResourceGrid
@@ -105,24 +104,6 @@ LAYERS = {
     ),
 }
 QUICK_TO_TRACE = {"default", *baselines.__all__} - {"NOMPEstimator", "RadialGPREstimator"}
-
-
-@contextmanager
-def replaying(recording):
-    """Eagerly, with all that passes `stop_gradient` held at its value in the first such run."""
-    original, replay = xp.stop_gradient, iter(recording.copy())
-
-    def held(x):
-        if (value := next(replay, None)) is None:
-            recording.append(value := original(x))
-        return value
-
-    xp.run_eagerly(True)
-    try:
-        with mock.patch.object(xp, "stop_gradient", held):
-            yield
-    finally:
-        xp.run_eagerly(False)
 
 
 @pytest.mark.parametrize(

@@ -146,12 +146,13 @@ def test_a_layer_saves_in_the_oldest_format_that_holds_it():
         (gpr.OFDMGPRChannelEstimator(full, 2, doppler_range=(0, 90)), 4),
         (gpr.OFDMGPRChannelEstimator(pusch(blocks=1).resource_grid, (1, 2)), 7),
         (gpr.OFDMGPRChannelEstimator(full, 2, cdm_lengths=(1, 1)), 7),
+        (gpr.OFDMGPRChannelEstimator(full, 2, cdm_lengths=(1, 1), num_bits_per_symbol=4), 9),
     ):
         assert layer.get_config()["format_version"] == version
         assert saved_and_loaded(layer).get_config() == layer.get_config()
 
 
-@pytest.mark.parametrize("version", [3, 7])
+@pytest.mark.parametrize("version", [3, 7, 9])
 def test_an_ofdm_layer_of_a_later_format_opens_whole(version):
     stored = json.loads((FORMATS / f"layers_{version}.json").read_text())["OFDMGPRChannelEstimator"]
     assert stored["config"]["format_version"] == version

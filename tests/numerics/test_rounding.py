@@ -88,7 +88,7 @@ def predictor(rng):
     return lambda: gpr.GPRChannelPredictor((1, 3), 1, **settings)(z, NO), h[:, 8:]
 
 
-def slots(joint):
+def slots(joint, **options):
     def problem(rng):
         grid = kronecker()
         h = channels(grid, PAIR, slots=2, model="D")
@@ -96,7 +96,8 @@ def slots(joint):
 
         def run():
             known = [Covariances.of(truth[:1])]
-            layer = JointLMMSE(grid, known) if joint else gpr.OFDMGPRChannelEstimator(grid, BS)
+            ours = gpr.OFDMGPRChannelEstimator(grid, BS, **options)
+            layer = JointLMMSE(grid, known) if joint else ours
             estimate = layer(np.concatenate(y), NO.repeat(2))
             return [np.reshape(x, (len(NO), *truth[0].shape)) for x in estimate]
 
@@ -120,6 +121,7 @@ PROBLEMS = {
     "tracker": tracker,
     "predictor": predictor,
     "ofdm": slots(joint=False),
+    "data as pilots": slots(joint=False, num_bits_per_symbol=2),
     "joint lmmse": slots(joint=True),
     **{name: narrowband(getattr(baselines, name)) for name in baselines.__all__},
     "KnownCovarianceEstimator": narrowband(

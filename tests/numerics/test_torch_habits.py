@@ -148,7 +148,8 @@ def test_a_second_call_sends_the_device_no_constant_and_seldom_waits_for_it(name
     layer, arguments, _ = BLOCKS[name]()
     counts = operations(layer, *arguments)
     assert counts["lift_fresh"] <= 1  # `active`, if it is a list
-    assert counts["_local_scalar_dense"] <= counts["pass"] + 4  # and the checks of the input
+    waits = counts["pass"] * (1 + (name == "data as pilots"))  # it also counts the unsettled slots
+    assert counts["_local_scalar_dense"] <= waits + 4  # and the checks of the input
 
 
 def test_the_links_of_a_pool_share_its_operations():

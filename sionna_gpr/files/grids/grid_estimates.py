@@ -137,6 +137,7 @@ class _Layers:
                     delay_range=request.delay_range,
                     doppler_range=request.doppler_range,
                     cdm_lengths=request.cdm_lengths,
+                    num_bits_per_symbol=request.num_bits_per_symbol,
                     precision=self._precision,
                 )
         except ValueError as error:

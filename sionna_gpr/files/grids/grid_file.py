@@ -37,6 +37,7 @@ class GridRequest:
     delay_range: tuple[float, float] | None = None
     doppler_range: tuple[float, float] | None = None
     cdm_lengths: tuple[int, int] | None = None
+    num_bits_per_symbol: int | None = None
 
 
 @dataclass(frozen=True)

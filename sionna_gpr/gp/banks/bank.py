@@ -79,10 +79,10 @@ class Bank:
         self._pairs, n = pairs, len(pairs.index)
         stream = np.zeros((1, n), int) if stream is None else stream
         gain = np.ones(n) if noise_gain is None else noise_gain
-        self._whitening = np.outer(gain, gain) ** -0.5 + 0j
+        self._whitening = np.outer(gain, gain) ** -0.5
         self._grams = shapes.T[:, self._pairs.index] * self._whitening
-        values, vectors = np.linalg.eigh(self._grams)
-        self._system = np.maximum(values, 0)[None], vectors[None] + 0j
+        values, vectors = np.linalg.eigh(self._grams + 0j)
+        self._system = np.maximum(values, 0)[None], vectors[None]
 
         # The lags d and -d give conjugate terms, so the positive ones count twice.
         lag = np.round(self._pairs.lag[axis][self._pairs.index].ravel(), 6)
@@ -108,7 +108,7 @@ class Bank:
         if multiplier is None:
             values, vectors = map(xp.asarray, self._system)
         else:
-            grams = self._pairs.expand(multiplier)[:, None] * xp.asarray(self._grams)
+            grams = scaled(self._pairs.expand(multiplier)[:, None], xp.asarray(self._grams))
             values, vectors = psd_eigh(grams)
         precision = 1 / (1 + samples.snr[..., None, None] * values[:, None])
 
@@ -118,7 +118,7 @@ class Bank:
         log_det, dof = over_samples(-xp.log(precision)), over_samples(1 - precision)
         factor = tempering(dof[:, :1, None])
 
-        scatter = self._of_entries(xp.conj(samples.scatter) * xp.asarray(self._whitening))
+        scatter = self._of_entries(scaled(xp.conj(samples.scatter), xp.asarray(self._whitening)))
         if multiplier is None and self._outer is not None:
             inverse = self._from_table(precision)
         else:
@@ -142,7 +142,7 @@ class Bank:
     def _sums_by_lag(self, inverse: Tensor, scatter: Tensor) -> Tensor:
         """Sum ``inverse * scatter`` by lag and over classes: ``[batch, streams, shapes, lags]``."""
         streams, lags = self._sizes
-        products = xp.sum(inverse[:, :, :, None] * scatter[:, :, None], axis=1)
+        products = xp.sum(scaled(scatter[:, :, None], inverse[:, :, :, None]), axis=1)
         products = rearrange(products, "batch shape stacked entry -> (stacked entry) batch shape")
         sums = xp.segment_sum(products, self._bins, streams * lags)
         return rearrange(sums, "(stream lag) batch shape -> batch stream shape lag", lag=lags)

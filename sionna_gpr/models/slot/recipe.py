@@ -169,7 +169,7 @@ class SlotEstimator:
         place = xp.one_hot(self._modelled, len(self._grid.by_stream), xp.float64)
         return xp.concat(each, axis=1) @ place
 
-    def _outputs(self, results: list[RoundResult], no: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _outputs(self, results: list[RoundResult], no: Tensor) -> tuple[Tensor, ...]:
         """What `estimate` returns, from each group's last result."""
         means, variances, covariance = [], [], 0
         for tx, result in zip(self._groups, results, strict=True):
@@ -183,7 +183,11 @@ class SlotEstimator:
             share = len(tx.comb.stream) / len(self._observations.stream)
             covariance = covariance + xp.sum(result.noise_covariance, axis=1) * share
         h_hat, err_var = self._in_grid_order(xp.concat(means, 2), xp.concat(variances, 2))
-        return h_hat, err_var, xp.astype(covariance, h_hat.dtype)
+        # A stream that is not modelled takes the kernel of the first that is.
+        source = np.argmax(self._modelled[:, None] == np.arange(self._num_streams), axis=0)
+        kernels = rearrange([x.kernel for x in results], "b tx stream ... -> b (tx stream) ...")
+        kernel = [xp.take(xp.concat(x, 1), source, axis=1) for x in zip(*kernels, strict=True)]
+        return h_hat, err_var, xp.astype(covariance, h_hat.dtype), *kernel
 
     def _in_grid_order(self, h_hat: Tensor, err_var: Tensor) -> list[Tensor]:
         """Sort the modelled streams. Any other gets a mean of zero, and their power as variance."""

@@ -13,6 +13,7 @@ from ....gp.banks.bank import log_gaussian
 from ....gp.banks.doppler import DopplerBank
 from ....gp.banks.spectra import Spectrum
 from ....gp.kernels.points import Pairs, Points
+from ....numerics import Tensor, xp
 
 _NUM_SPREADS, _NUM_SHIFTS = 21, 97
 _AT_REST = 0.25  # the probability that is set aside for a spread of zero
@@ -37,24 +38,31 @@ class DopplerPrior:
     """The Doppler bank for pilots on the symbols `times`, with ``log_prior [shapes, shifts]``.
 
     `typical` is a typical rms spread. `limits` bound the shift, and are infinite if it is unknown.
-    Each hypothesis is one atom of `spectrum`.
+    Each hypothesis is one atom of `spectrum`. A `coarse` bank has every fourth shape.
     """
 
     def __init__(
-        self, times: np.ndarray, num_symbols: int, typical: float, limits: tuple[float, float]
+        self,
+        times: np.ndarray,
+        num_symbols: int,
+        typical: float,
+        limits: tuple[float, float],
+        coarse: bool = False,
     ) -> None:
         gap = float(np.diff(times).min(initial=num_symbols))
         scale = typical * (1 + _REACH * (np.ptp(times) / num_symbols) ** 2)
         fastest = min(max(3 * scale, 0.5 / num_symbols), 0.5 / gap)
-        spreads = fastest * np.linspace(0, 1, _NUM_SPREADS) ** 3  # dense at walking speeds
+        step = 4 if coarse else 1
+        spreads = fastest * np.linspace(0, 1, _NUM_SPREADS)[::step] ** 3  # dense at walking speeds
+        phase_noise = _PHASE_NOISE[step - 1 :: step]
         # The prior on the spread is half a Gaussian of that scale, and a mass at zero.
         moving = np.exp(-((spreads / scale) ** 2) / 2) + _RARE
         mass = (1 - _AT_REST) * moving / moving.sum() + _AT_REST * (spreads == 0)
 
         # Each row is a shape: its spread, walk, jitter and probability.
         rows = [(spread, 0, 0, p) for spread, p in zip(spreads, mass, strict=True)]
-        rows += [(0, x, 0, _RARE) for x in _PHASE_NOISE]
-        rows += [(0, 0, x, _OSCILLATOR if gap == 1 else _RARE) for x in _PHASE_NOISE]
+        rows += [(0, x, 0, _RARE) for x in phase_noise]
+        rows += [(0, 0, x, _OSCILLATOR if gap == 1 else _RARE) for x in phase_noise]
         spread, walk, jitter, mass = np.array(rows).T
 
         centre, self.shifts, cells = _shift_grid(gap, limits)
@@ -75,6 +83,11 @@ class DopplerPrior:
     def shapes(self, pairs: Pairs) -> np.ndarray:
         """The kernel of each shape at the lags of `pairs`, without a shift: ``[L, shapes]``."""
         return self._bank.shapes(pairs.lag["symbol"])
+
+    def mean_gram(self, probability: Tensor, size: int) -> Tensor:
+        """The mean kernel among `size` symbols, under a ``probability [batch, shapes, shifts]``."""
+        table = self._bank.mean_kernel(probability, np.arange(1 - size, size))
+        return xp.take(table, np.arange(size)[:, None] - np.arange(size) + size - 1, axis=1)
 
     def _atoms(self, pairs: Pairs) -> np.ndarray:
         tones = self._bank.tones(pairs.lag["symbol"])

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....gp.banks.spectra import Powers, ProductOfSpectra
-from ....gp.kernels.points import Points
+from ....gp.kernels.points import Pairs, Points
 from ....gp.solvers.factor import Eigensystem, Factor
 from ....numerics import Tensor, xp
 from ..reading.layout import Layout
@@ -32,6 +32,7 @@ class SlotSettings:
     doppler: float  # the typical rms spread, in cycles per symbol
     doppler_range: tuple[float, float]  # of the shift, in cycles per symbol
     delay_range: tuple[float, float]  # in cycles per subcarrier
+    data_pairs: Pairs | None = None  # of subcarriers, if data serve as pilots and need the kernel
 
 
 class SlotKernel:
@@ -79,8 +80,8 @@ class SlotKernel:
     def eigensystem(self, factor: str, powers: Powers) -> Eigensystem:
         return self.factors[factor].eigensystem(self.kernels[factor].theta(powers))
 
-    def part_of_band(self, names: list[str], powers: Powers) -> Tensor:
-        """The product of some of the band's spectra at its lags, ``[L, batch]``."""
-        pairs = self.factors["band"].observed
+    def part_of_band(self, names: list[str], powers: Powers, pairs: Pairs | None = None) -> Tensor:
+        """The product of some of the band's spectra, ``[L, batch]``, at its lags or at `pairs`."""
+        pairs = pairs or self.factors["band"].observed
         first, *others = (self.spectra[name].on(pairs).combined(powers[name]) for name in names)
         return math.prod(others, start=first)

@@ -97,6 +97,18 @@ class PilotGrid:
         return self.pilots.reshape(-1, *self.pilots.shape[2:])
 
     @property
+    def is_data(self) -> np.ndarray:
+        """Which elements ``[symbols, effective subcarriers]`` carry the data of all streams."""
+        if self.source and np.ptp(1 * xp.to_numpy(self.source.pilot_pattern.mask), (0, 1)).any():
+            raise ValueError(
+                "`num_bits_per_symbol` needs all streams to send their data on the same resource "
+                "elements. Give the pilot pattern one mask for all streams."
+            )
+        is_data: np.ndarray = np.count_nonzero(self.by_stream, axis=0) == 0
+        is_data.flat[self.empty] = False
+        return is_data
+
+    @property
     def cdm_lengths(self) -> tuple[int, int] | None:
         """Those of a PUSCH grid's DMRS, in frequency and time (TS 38.211, 6.4.1.1.3)."""
         if not isinstance(getattr(self.source, "pilot_pattern", None), PUSCHPilotPattern):

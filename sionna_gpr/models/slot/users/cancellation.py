@@ -37,6 +37,7 @@ class RoundResult(NamedTuple):
     noise_covariance: Tensor  # [batch, num_rx_ant, num_rx_ant]
     delays: Tensor  # [batch, streams], the mean delay of each stream
     at_pilots: Tensor  # `h` on the pilots' symbols, in double precision
+    kernel: tuple[Tensor, ...]  # from `Transmitters.kernel_for_data`
 
     @classmethod
     def first(cls, tx: Transmitters, codes: Tensor, y: Tensor) -> RoundResult:
@@ -44,7 +45,8 @@ class RoundResult(NamedTuple):
         weights = tx.reception.observations.weights(codes)[None]
         z = tx.reception.despread(xp.stop_gradient(in_precision(y, xp.float64)), weights)
         batch, (antennas, _, streams, width) = xp.shape(y)[0] * tx.count, tx.shape
-        symbols = len(tx.reception.symbols)
+        symbols, pairs = len(tx.reception.symbols), tx.data_pairs
+        sizes = [] if pairs is None else [(antennas, antennas), (len(pairs),)]
         return cls(
             h=xp.zeros([batch, *tx.shape], y.dtype),
             variance=xp.zeros([batch, *tx.shape], xp.real_dtype(y.dtype)),
@@ -52,6 +54,7 @@ class RoundResult(NamedTuple):
             noise_covariance=xp.zeros([batch, antennas, antennas], xp.complex128),
             delays=tx.learner.quiet.mean_delays(z),
             at_pilots=xp.zeros([batch, antennas, symbols, streams, width], xp.complex128),
+            kernel=tuple(xp.zeros([batch, streams, *x], xp.complex128) for x in sizes),
         )
 
 
@@ -145,4 +148,5 @@ class Round:
             noise_covariance=fit.noise_covariance(),
             delays=self.tx.mean_delays(fit),
             at_pilots=estimate.at_pilots,
+            kernel=self.tx.kernel_for_data(fit),
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ....arrays import Geometry
 from ....gp.kernels.points import Points
-from ....numerics import Tensor, abs2, rearrange, xp
+from ....numerics import Tensor, abs2, phasor, rearrange, xp
 from ....pilots.placement import warn_if_poor
 from ..disturbance.outliers import Outliers
 from ..kernel.slot_kernel import SlotKernel, SlotSettings
@@ -52,7 +52,7 @@ class Transmitters:
     ) -> None:
         grid, settings = slot.grid, slot.settings
         _, num_streams, num_symbols, width = grid.pilots.shape
-        self._slot, self.count = slot, len(members)
+        self._slot, self.count, self.data_pairs = slot, len(members), settings.data_pairs
         # The streams that are estimated, [members, streams], as numbered over the whole grid.
         self.streams = np.array([np.unique(member.stream) for member in members])
         sounded, stream = _sounded(members[0], grid)
@@ -108,6 +108,16 @@ class Transmitters:
         """The mean delay of each stream, ``[batch, streams]``."""
         mean = xp.sum(fit.powers["delay"] * xp.asarray(self.kernel.delay.delays[:, None]), axis=0)
         return fit.shifts.delay + mean[:, None]
+
+    def kernel_for_data(self, fit: SlotFit) -> tuple[Tensor, ...]:
+        """Each stream's kernel over the receive antennas, and at the lags of the `data_pairs`."""
+        pairs, powers = self.data_pairs, fit.powers
+        if pairs is None:
+            return ()
+        rx = self.kernel.factors["rx"].target_gram(powers["rx"])[:, None]
+        band = self.kernel.part_of_band([*self.kernel.delay.spectra], powers, pairs)
+        shift = phasor(-fit.shifts.delay[..., None] * xp.asarray(pairs.lag["subcarrier"]))
+        return xp.tile(rx, [1, self.shape[2], 1, 1]), xp.matrix_transpose(band)[:, None] * shift
 
     def finish(self, h: Tensor, variance: Tensor, residual: Tensor, no: Tensor) -> list[Tensor]:
         """Add what the kernel does not model to `h` and its `variance`: outliers, and ageing.
