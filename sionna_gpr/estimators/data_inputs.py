@@ -13,7 +13,6 @@ from ..numerics.shapes import fits
 from .inputs import nan_unless
 
 _MOST_SYMBOLS = 280  # a frame at 30 kHz; the cost grows with the cube of their number
-_LARGEST = 1e15  # a sample's square must stay finite in single precision
 _NAN = "`prior` holds NaN. Give a bit of which nothing is known the LLR 0."
 
 
@@ -31,12 +30,6 @@ def bits_of_streams(given: Any, grid: PilotGrid) -> np.ndarray:
             f"but this has {grid.is_data.sum()} data elements in {symbols}. Cut it, or omit that."
         )
     return np.broadcast_to(bits.astype(int).reshape(-1, 1), (num_tx, streams))
-
-
-def data_grid(y: Tensor, grid: PilotGrid) -> Tensor:
-    """`y` as ``[B, num_rx_ant, symbols, effective subcarriers]``. What is not finite is empty."""
-    y = xp.reshape(xp.take(y, grid.subcarriers, axis=-1), [-1, y.shape[-3], *grid.pilots.shape[2:]])
-    return xp.where(xp.abs(xp.stop_gradient(y)) < _LARGEST, y, 0)
 
 
 def prior_llrs(prior: Any, y: Tensor, data: DataAided | None) -> Tensor:

@@ -20,7 +20,7 @@ from ..models.slot.users.spare_ports import spare_ports
 from ..numerics import Tensor, phy, rearrange, xp
 from ..numerics.shapes import check_observations, per_block
 from .base import EXTENDED_FORMAT, EstimatorLayer
-from .data_inputs import bits_of_streams, data_grid, prior_llrs
+from .data_inputs import bits_of_streams, prior_llrs
 from .inputs import Blocks, nan_unless
 from .ofdm_posterior import OFDMPosterior
 from .outputs import equalizable
@@ -212,7 +212,8 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         y = xp.ensure_shape(y, [..., *self._axes.values()])
         with xp.keeping_constants(self):
             pilots = xp.stop_gradient(grid.current_pilots(xp.complex128))
-            data = data_grid(y, grid) if self._data else None
+            data = xp.take(y, grid.subcarriers, axis=-1) if self._data else None
+            data = rearrange(data, "... rx t k -> (...) rx t k")
             llr = None if prior is None else prior_llrs(prior, y, self._data)
             # A NaN among the data is the detector's concern alone.
             y = nan_unless(self._slot.suits(pilots), self._slot.gather(y), CHANGED)
@@ -226,7 +227,7 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
     def _estimate_slots(self, y: Tensor, no: Tensor, pilots: Tensor, *data: Any) -> tuple:
         """`h_hat`, `err_var`, and the covariance of noise and interference over the antennas.
 
-        `data` are the `data_grid` and the `prior_llrs`, or None for each.
+        `data` are the whole effective grid and the `prior_llrs`, or None for each.
         """
         y = xp.where(is_wild(y, _BEYOND_SPURS), 0, y)
         h_hat, err_var, covariance, *_ = first = self._slot.estimate(y, no, pilots)

@@ -19,8 +19,8 @@ from .. import Settings
 from ..setups import cdl, kronecker, panel, pusch
 from ..tools import DEFAULT_MODE, error_db, in_new_process, timed
 
-_BATCH, _NO = 16, 0.01
-_NAMES = {"gpr": "ours", "ls": "LS", "joint_lmmse": "joint LMMSE", "lmmse": phy.LMMSE_NAME}
+_BATCH, _NO, _BITS = 16, 0.01, {"data": 2}
+_NAMES = {"gpr": "ours", "data": "ours, with data", "ls": "LS", "joint_lmmse": "joint LMMSE", "lmmse": phy.LMMSE_NAME}
 
 
 def _slots(grid: ofdm.ResourceGrid, count: int) -> tuple[Tensor, Tensor]:
@@ -39,9 +39,9 @@ def _row(link: str, name: str, mode: str, count: int, seed: int) -> dict:
     grid = pusch(1, 2, 16).resource_grid if link == "PUSCH" else kronecker(1, 4)
     (y, h), no = _slots(grid, count), xp.asarray(_NO, xp.float32)
     terminal = panel(grid.num_streams_per_tx, "38.901")
-    if name == "gpr":
+    if name in ("gpr", "data"):
         build = partial(OFDMGPRChannelEstimator, grid, bs, None if link == "PUSCH" else terminal)
-        estimator, building, _ = timed(build, 0)
+        estimator, building, _ = timed(partial(build, num_bits_per_symbol=_BITS.get(name)), 0)
     else:  # measuring the covariances is not counted
         estimator = OFDMLink(grid, cdl("B", 300e-9, terminal, bs, 10.0), name).estimator
         building = 0.0

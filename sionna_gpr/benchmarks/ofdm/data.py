@@ -8,6 +8,7 @@ each. The 100 random ones have 64, at an SNR where perfect CSI loses about a ten
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, product
 from typing import Any, NamedTuple
 
@@ -91,10 +92,8 @@ def _decision_directed(
             parts = np.digitize([x_hat.real, x_hat.imag], (levels[1:] + levels[:-1]) / 2)
             x = np.where(is_pilot, pilots, levels[parts[0]] + 1j * levels[parts[1]])[..., None, :]
             alone = (y - np.sum(h * x, axis=-1))[..., None] + h * x
-            sums = [
-                gaussian_filter(z, widths, axes=(1, 2)) for z in (alone * x.conj(), abs(x) ** 2)
-            ]
-            yield (h := sums[0] / sums[1])
+            average = partial(gaussian_filter, sigma=widths, axes=(1, 2))
+            yield (h := average(alone * x.conj()) / average(abs(x) ** 2))
 
 
 def _row(link: _Link, slots: int, *seed: int) -> dict[str, Any]:
@@ -117,10 +116,8 @@ def _row(link: _Link, slots: int, *seed: int) -> dict[str, Any]:
         b, y, h = coded._send(slots, no)
     spread = link.speed * CARRIER / SPEED_OF_LIGHT / 2**0.5
     told: Any = {"doppler_spread": spread} if len(link.dmrs) == 1 else {}
-    alone = OFDMGPRChannelEstimator(grid, link.antennas, **told)(y, no)
-    aided = OFDMGPRChannelEstimator(grid, link.antennas, num_bits_per_symbol=link.bits, **told)(
-        y, no
-    )
+    ours = partial(OFDMGPRChannelEstimator, grid, link.antennas, **told)
+    alone, aided = ours()(y, no), ours(num_bits_per_symbol=link.bits)(y, no)
 
     truth, first = as_matrices(h), as_matrices(alone[0])
     pilots, received = PilotGrid.of(grid).by_stream.transpose(1, 2, 0), xp.to_numpy(y)[:, 0]

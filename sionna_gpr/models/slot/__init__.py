@@ -6,6 +6,7 @@ learning/     fitting that kernel to the observations
 smoothing/    the posterior under it
 users/        separating transmitters that share resource elements
 disturbance/  noise, interference and outliers
+data/         the data as further pilots
 
 A few words have one meaning throughout:
 

@@ -9,6 +9,8 @@ A *round* takes two steps for every transmitter:
 
 Streams that share resource elements leak into each other's observations, and so does a spur. If
 taking those out has changed the observations much, the slot gets another round.
+
+If the modulation is known, one last step learns from the data too (`data/recipe.py`).
 """
 
 from __future__ import annotations
@@ -107,7 +109,8 @@ class SlotEstimator:
 
         ``y [B, num_rx_ant, size]`` is from `gather`, and `no` is ``[B, num_rx_ant]``. `pilots` are
         those that were sent. The mean and variance are
-        ``[B, num_rx_ant, streams of all transmitters, symbols, subcarriers]``.
+        ``[B, num_rx_ant, streams of all transmitters, symbols, subcarriers]``. Each stream's
+        `Transmitters.kernel_for_data` follows them.
         """
         pilots = xp.ensure_shape(pilots, [len(self._grid.by_stream), pilots.shape[1]])
         entries = self._num_rx_ant * self._grid.pilots.size

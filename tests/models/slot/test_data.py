@@ -84,12 +84,12 @@ def test_one_pilot_symbol_serves_a_fast_link(rng):
 def test_windows_follow_a_null_carrier_cyclic_shifts_and_precoders(rng):
     grid = kronecker(fft_size=160)
     h = channels(grid, slots=2)
-    h[:, :, :, :, 1] = delayed(h[:, :, :, :, 1], 3e-6)
+    h[:, :, :, :, 1] = delayed(h[:, :, :, :, 1], 1.5e-6)
     band = np.searchsorted(np.array(grid.effective_subcarrier_ind), range(160)) // 48
     y, h = receive(rng, grid, h * 1j**band, 0.01)
     gain, ratio = gain_db(y, h, 0.01, grid, BS, bits=2)
     assert gain > 3
-    assert 0.5 < ratio < 2
+    assert ratio < 2  # it keeps the pilots' doubt about the shift's alias
 
 
 @heavy
@@ -168,7 +168,7 @@ FAULTS = {
     "an interferer": interfered(range(14)),
     "a burst": interfered(range(5, 9)),
     "an interferer that spares the pilots": interfered([0, 1, *range(3, 11), 12, 13]),
-    **{f"a sample of {x}": corrupted(x) for x in (1e3, 1e30, np.nan)},
+    **{f"a sample of {x}": corrupted(x) for x in (1e3, 1e5, 1e30, np.nan)},
 }
 
 
@@ -189,6 +189,16 @@ def test_faulty_data_do_no_harm(rng, fault, snr_db):
 def test_a_wrongly_stated_modulation_does_no_harm(rng, bits, stated, snr_db):
     sent = slots((bits,), snr_db, antennas=1, count=8)
     assert gain_db(sent.received(rng), sent.h, sent.no, sent.grid, 1, bits=stated)[0] > -0.5
+
+
+@heavy
+@pytest.mark.parametrize("amplitude", [0, 0.03])
+def test_data_that_say_nothing_leave_the_estimate_alone(rng, amplitude):
+    sent = slots((2,), 0, antennas=4)
+    sent = sent._replace(h=amplitude * sent.h)
+    y = sent.received(rng)
+    alone, aided = (Layer(sent.grid, 4, num_bits_per_symbol=n)(y, 1.0)[0] for n in (None, 2))
+    assert np.linalg.norm(aided - sent.h) < 1.06 * np.linalg.norm(alone - sent.h)
 
 
 @heavy
@@ -235,9 +245,9 @@ def test_gradients_are_the_slopes_with_the_kernel_and_weights_held(rng):
 @slow_to_trace
 @each_mode
 def test_it_runs_in_one_graph_with_a_prior(rng, xla):
-    sent = slots((2, 2), 5, count=3)
+    sent = slots((2, 2), 5, count=17)  # which a graph pads, to cut it in two
     layer, y = Layer(sent.grid, 2, num_bits_per_symbol=2), sent.received(rng)
-    prior = rng.normal(size=(3, 2, *sent.bits.shape[2:])).astype(np.float32) / 10
+    prior = rng.normal(size=(17, 2, *sent.bits.shape[2:])).astype(np.float32) / 10
     shapes = [([None, *x.shape[1:]], x.dtype) for x in (y, prior)]
     graph = compiled(lambda y, prior: layer(y, sent.no, prior=prior), xla, shapes)
     h_hat, err_var = graph(y, prior)

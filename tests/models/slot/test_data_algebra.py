@@ -6,8 +6,8 @@ from helpers import noise
 from scipy.special import softmax
 from sionna.phy.mapping import qam
 
+from sionna_gpr.models.slot.data.dense_smoother import DenseSmoother
 from sionna_gpr.models.slot.data.equalizer import Gaussian, equalize
-from sionna_gpr.models.slot.data.smoother import DenseSmoother
 from sionna_gpr.models.slot.data.soft_pilots import Decisions, SoftPilots
 from sionna_gpr.models.slot.data.symbols import Constellations
 from sionna_gpr.models.slot.kernel.doppler_prior import DopplerPrior

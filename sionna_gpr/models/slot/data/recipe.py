@@ -1,9 +1,9 @@
 """The last step of a slot's recipe, if the modulation is known: learn from the data too.
 
 1. Whiten the slot and the pilots' estimate, with the disturbance that the pilots showed.
-2. Find the resource elements that are not empty (`validation.py`).
+2. Find the resource elements that are not empty (`cross_validation.py`).
 3. Learn the channel from those and the pilots (`steps.py`).
-4. Keep the result only if it predicts the data better than the pilots' did (`validation.py`).
+4. Keep the result only if it predicts the data better than the pilots' did (`cross_validation.py`).
 """
 
 from __future__ import annotations
@@ -15,19 +15,20 @@ import numpy as np
 
 from ....gp.solvers.kronecker import along
 from ....numerics import TINY, Tensor, held_fixed, in_chunks, in_precision, rearrange, xp
-from ....numerics.linalg import congruence, scaled
+from ....numerics.linalg import abs2, congruence, scaled
 from ..disturbance.covariance import noise_floor
 from ..kernel.doppler_prior import DopplerPrior
 from ..kernel.slot_kernel import SlotSettings
 from ..reading.grid import PilotGrid
-from . import validation
+from .cross_validation import acceptance, constellation_odds, log_likelihood, occupancy
+from .dense_smoother import Basis, DenseSmoother
 from .equalizer import Equalized, Gaussian, equalize
-from .smoother import Basis, DenseSmoother
 from .soft_pilots import known_pilots
 from .steps import Given, Steps, distance
 from .symbols import Constellations
 
-_COPIES = 8  # of a channel that a step works on, for a chunk's size; chosen by timing
+_COPIES = 4  # of a channel that a step works on, for a chunk's size; chosen by timing
+_LARGEST = 1e7  # over the disturbance. A sample beyond it, or NaN, is corrupt and counts as empty
 
 
 class DataAided:
@@ -62,13 +63,17 @@ class DataAided:
         covariance = xp.with_diagonal(covariance, xp.astype(noise, covariance.dtype))
         whitening, noise = xp.inverse_root(covariance), xp.astype(noise, real)
         y, mean = (along(in_precision(whitening, real), x, 0) for x in (y, h))
+        y = xp.where(xp.abs(xp.stop_gradient(y)) < _LARGEST, y, 0)
         # An estimate's error comes from the disturbance and has its colour, so it whitens with it.
         error = xp.sum(xp.divide_no_nan(variance, noise[..., None, None, None]), axis=1)
         mean = rearrange(mean, "b rx stream ... -> b stream rx ...")
         start = Gaussian(mean, xp.stop_gradient(error) + TINY)
         basis = self.smoother.basis(congruence(whitening[:, None], rx), band, held_fixed(start))
 
-        stated_noise = xp.mean(xp.divide_no_nan(no, noise), axis=1)
+        # Interference shows as noise beyond `no` on the pilots, or as more power on the data.
+        expected = 1 + xp.sum(basis.power, axis=[1, 2, 3]) / y.shape[1]
+        explained = expected / xp.maximum(xp.mean(abs2(y), axis=[1, 2, 3]), expected)
+        stated_noise = explained * xp.mean(xp.divide_no_nan(no, noise), axis=1)
         end, weight = self._validated(y, llr, pilots, start, basis, stated_noise)
         change = scaled(end.mean - start.mean, weight[:, None])
         colouring = in_precision(covariance @ xp.adjoint(whitening), real)
@@ -91,10 +96,10 @@ class DataAided:
 
         def judged(channel: Gaussian) -> tuple[Equalized, Tensor]:
             seen = equalize(y, channel.mean, basis.noise(channel), Gaussian.unit(channel.variance))
-            return seen, validation.log_likelihood(y, channel.mean, seen)
+            return seen, log_likelihood(y, channel.mean, seen)
 
         old, old_fit = judged(start)
-        occupied = xp.stop_gradient(validation.occupied(y, old_fit, is_data))
+        occupied = xp.stop_gradient(occupancy(y, old_fit, is_data))
         usable = occupied * is_data
 
         known = basis.rotated(known_pilots(y, pilots, start.mean))
@@ -106,8 +111,8 @@ class DataAided:
         end = Steps(self._qams[0], self.smoother).settled(given)
 
         new, new_fit = judged(end)
-        odds = validation.constellation_odds(old, new, self._qams, log_prior, usable)
-        conflict = xp.sum(q * (distance(end, start) + end.variance - start.variance), [1, 2, 3])
-        accepted = validation.acceptance(odds, (new_fit - old_fit) * usable, conflict, stated_noise)
+        odds = constellation_odds(old, new, self._qams, log_prior, usable)
+        at_pilots = [q * x for x in (distance(end, start), start.variance, end.variance)]
+        accepted = acceptance(odds, (new_fit - old_fit) * usable, at_pilots, stated_noise)
         weight = accepted[:, None, None, None] * xp.max(occupied, axis=2, keepdims=True)
         return end, xp.stop_gradient(weight)

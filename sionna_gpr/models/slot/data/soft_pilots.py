@@ -92,7 +92,9 @@ class Decisions(NamedTuple):
         across = over_band(weight * (1 - hidden) * abs2(x.mean))
         along = over_band(weight * efficiency * (abs2(x.mean) + x.variance - seen.snr * x.doubt))
         # By Fisher's identity, t is also the variance of s. Any less, and a step would overshoot.
-        t = xp.maximum(across + share * (along - across), over_band(xp.mean(abs2(s), axis=2)))
+        t = xp.maximum(
+            across - share * xp.relu(across - along), over_band(xp.mean(abs2(s), axis=2))
+        )
         boost = 1 / xp.maximum(1 - t * share * over_band(channel.variance), 1 / _MOST_BOOST)
         q, boost = held_fixed(((t * boost)[:, :, None], boost[:, :, None]))
         return SoftPilots(q, scaled(channel.mean, q) + scaled(s, boost))

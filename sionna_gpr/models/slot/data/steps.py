@@ -2,8 +2,8 @@
 
 1. Detect the symbols softly (`equalizer.py`, `symbols.py`).
 2. Read them as pilots (`soft_pilots.py`), growing outwards from where the channel is known best.
-3. Smooth those and the true pilots (`smoother.py`). Leave each element's own symbol out of its
-   estimate, so that neither step 1 nor the user's detector counts it twice.
+3. Smooth those and the true pilots (`dense_smoother.py`). Leave each element's own symbol out of
+   its estimate, so that neither step 1 nor the user's detector counts it twice.
 """
 
 from __future__ import annotations
@@ -12,14 +12,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from ....numerics import Tensor, abs2, iterate, scaled, where_needed, xp
+from ....numerics import TINY, Tensor, abs2, iterate, scaled, where_needed, xp
+from .dense_smoother import Basis, DenseSmoother
 from .equalizer import Gaussian, equalize
-from .smoother import Basis, DenseSmoother
 from .soft_pilots import Decisions, SoftPilots, over_band
 from .symbols import Constellations
 
-# Steps end once no OFDM symbol's estimate moves by this fraction of its error; a fifth of it gains
-# 0.2 dB. Most slots take 2 to 7. With at most 12, 64-QAM at 100 m/s loses 2 dB.
+# Steps end once no OFDM symbol's estimate would move by this fraction of its error; half of it
+# gains 0.1 dB. Most take 2 to 7. With at most 12, 64-QAM at 100 m/s loses 2 dB.
 _SETTLED, _MOST_STEPS = 0.1, 24
 _DOPPLER_EVERY = 3  # steps; in each, it gains 0.05 dB and takes half as long again
 _CAUTION = 2  # times the pilots' error, in the first step; it gains 2 dB with one pilot symbol
@@ -91,9 +91,14 @@ class Steps:
         # Leave each element out: 1 / u = 1 / v - q, and c / u = m / v - q z.
         factor = 1 / xp.maximum(1 - v * data.precision, 1 / _MOST_LEVERAGE)
         c = basis.on_antennas(scaled(m - scaled(data.weighted, v), factor))
-        new = _better(Gaussian(c, xp.sum(v * factor, axis=2) + given.unseen), given.start)
+        of_pilots, of_data = (xp.sum(x.precision, axis=3) + TINY for x in (given.pilots, data))
+        new = Gaussian(c, xp.sum(v * factor, axis=2) + given.unseen)
+        new = _better(new, given.start, handicap=xp.relu(xp.log(of_pilots / of_data)))
 
-        moved = over_band(distance(new, channel)) > _SETTLED * over_band(new.variance)
+        # The next step moves it again only as far as this one was unsure of symbols or channel.
+        unsure = given.usable * (1 + x.variance * seen.snr) - weight / seen.noise
+        unsure = xp.minimum(xp.max(over_band(unsure), axis=[1, 2], keepdims=True), 1)
+        moved = unsure * over_band(distance(new, channel)) > _SETTLED * over_band(new.variance)
         excess = found.excess_noise(old.excess, given.usable)
         return _State(xp.any(moved, axis=[1, 2, 3]), new, found.extrinsic(), excess, root)
 
@@ -111,13 +116,14 @@ def distance(one: Gaussian, other: Gaussian) -> Tensor:
     return xp.stop_gradient(xp.sum(abs2(one.mean - other.mean), axis=2))
 
 
-def _better(new: Gaussian, old: Gaussian) -> Gaussian:
+def _better(new: Gaussian, old: Gaussian, handicap: Tensor) -> Gaussian:
     """Mostly the estimate with less error. The pilots' has a richer model, and may still be that.
 
-    It is overrated if it lies further from the new one than both errors explain.
+    So it is favoured by the `handicap`, the log of how much more the pilots say than the data.
+    But it is overrated if it lies further from the new one than both errors explain.
     """
     overrated = over_band(distance(new, old) - new.variance) / over_band(old.variance)
     error = old.variance * xp.maximum(overrated, 1)
-    weight = xp.sigmoid(4 * xp.log(new.variance / error))
+    weight = xp.sigmoid(4 * xp.log(new.variance / error) + 2 * handicap)
     mean = new.mean + scaled(old.mean - new.mean, weight[:, :, None])
     return Gaussian(mean, new.variance + weight * (error - new.variance))

@@ -9,13 +9,14 @@ only whiten time. So with ``A^H Q A = E D E^H`` and ``P = A E``, each coordinate
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....gp.banks.bank import Bank, Samples, probabilities
 from ....gp.kernels.points import Pairs, Points
-from ....numerics import TINY, Tensor, abs2, in_precision, rearrange, scaled, xp
+from ....numerics import TINIEST, TINY, Tensor, abs2, in_precision, rearrange, scaled, xp
 from ....numerics.linalg import psd_eigh
 from ..kernel.doppler_prior import DopplerPrior
 from ..reading.layout import SUB_BANDS
@@ -79,7 +80,7 @@ class DenseSmoother:
         """From the kernel over antennas and at the `pairs`, at the power of the `start`."""
         power = xp.mean(xp.sum(abs2(start.mean), axis=2) + start.variance, axis=[2, 3])
         rx_values, rx_vectors = psd_eigh(rx)
-        rx_values = rx_values / xp.sum(rx_values, axis=2, keepdims=True)
+        rx_values = (rx_values + TINIEST) / xp.sum(rx_values + TINIEST, axis=2, keepdims=True)
         grams = rearrange(xp.take(band, self.pairs.index, axis=2), "... a b -> (...) a b")
         values, vectors = psd_eigh(grams)
         values, kept = xp.top_k(values, self._rank)
@@ -120,12 +121,13 @@ class DenseSmoother:
         information, modes = in_precision((information, root @ modes), q.dtype)
         gain = basis.values / (1 + basis.values * information[..., None])
 
-        def channel(x: Tensor, time: Tensor, band: Tensor) -> Tensor:
+        def channel(x: Tensor, time: Tensor, band: Tensor, times: Callable) -> Tensor:
             sizes: Any = {"rx": basis.rx.shape[2], "rank": self._rank}
-            x = rearrange(xp.matmul(time, x), "b s t (w rx rank) -> b s w (rx t) rank", **sizes)
-            x = xp.matmul(x, band, transpose_b=True)
+            x = rearrange(times(time, x), "b s t (w rx rank) -> b s w (rx t) rank", **sizes)
+            x = times(x, band, transpose_b=True)
             x = rearrange(x, "b s w (rx t) n -> b s rx t (w n)", t=q.shape[2])
             return xp.take(x, self._order, axis=4) if len(self._windows) > 1 else x
 
-        mean = channel(scaled(xp.matmul(modes, x, adjoint_a=True), gain), modes, basis.band)
-        return Gaussian(mean, channel(gain, abs2(modes), abs2(basis.band)))
+        x = scaled(xp.matmul(modes, x, adjoint_a=True), gain)
+        mean = channel(x, modes, basis.band, xp.matmul)
+        return Gaussian(mean, channel(gain, abs2(modes), abs2(basis.band), xp.rough_matmul))

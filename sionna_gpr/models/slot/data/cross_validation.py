@@ -26,7 +26,7 @@ def log_likelihood(y: Tensor, channel: Tensor, seen: Equalized) -> Tensor:
     return -misfit - seen.log_det - y.shape[1] * xp.log(seen.noise)
 
 
-def occupied(y: Tensor, of_data: Tensor, is_data: Tensor) -> Tensor:
+def occupancy(y: Tensor, of_data: Tensor, is_data: Tensor) -> Tensor:
     """The probability that an element's resource block, subcarrier and symbol are not empty.
 
     `of_data` is the `log_likelihood` under the pilots' estimate.
@@ -63,16 +63,18 @@ def constellation_odds(
     return xp.min(xp.stack([odds, *(xp.min(plain - x, axis=1) for x in sparser)]), axis=0)
 
 
-def acceptance(odds: Tensor, rise: Tensor, conflict: Tensor, stated_noise: Tensor) -> Tensor:
+def acceptance(odds: Tensor, rise: Tensor, at_pilots: list[Tensor], stated: Tensor) -> Tensor:
     """The probability ``[B]`` that the new estimate is the better one, from `constellation_odds`.
 
-    `rise` is that of each element's `log_likelihood`. `conflict` is how much further the estimate
-    has moved than its error has fallen, summed over the pilots in units of their disturbance.
-    `stated_noise` is the fraction of the disturbance that `no` explains.
+    `rise` is that of each element's `log_likelihood`. `at_pilots` has how far the estimate has
+    moved, its old error and its new one, each times the pilots' precision. It conflicts with the
+    pilots if it has moved by more than its old error. In interference, the limit is the fall in the
+    error. `no` explains the fraction `stated` of the disturbance.
     """
     of_fit = xp.minimum(xp.sum(_bounded(rise), axis=[1, 2, 3]), _WITHOUT_CONSTELLATION)
-    strictness = 1 + _IN_INTERFERENCE * xp.relu(1 - stated_noise)
-    return xp.sigmoid(odds + of_fit - strictness * xp.relu(conflict))
+    (moved, old, new), foreign = (xp.sum(x, axis=[1, 2, 3]) for x in at_pilots), xp.relu(1 - stated)
+    conflict = xp.relu(moved - old + foreign * new)
+    return xp.sigmoid(odds + of_fit - (1 + _IN_INTERFERENCE * foreign) * conflict)
 
 
 def _bounded(odds: Tensor) -> Tensor:
