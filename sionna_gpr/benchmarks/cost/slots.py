@@ -19,8 +19,9 @@ from .. import Settings
 from ..setups import cdl, kronecker, panel, pusch
 from ..tools import DEFAULT_MODE, error_db, in_new_process, timed
 
-_BATCH, _NO, _BITS = 16, 0.01, {"data": 2}
-_NAMES = {"gpr": "ours", "data": "ours, with data", "ls": "LS", "joint_lmmse": "joint LMMSE", "lmmse": phy.LMMSE_NAME}
+_BATCH, _NO = 16, 0.01
+_OURS = {"ours": None, "ours, with data": 2}  # their `num_bits_per_symbol`
+_RIVALS = {"ls": "LS", "joint_lmmse": "joint LMMSE", "lmmse": phy.LMMSE_NAME}
 
 
 def _slots(grid: ofdm.ResourceGrid, count: int) -> tuple[Tensor, Tensor]:
@@ -39,9 +40,9 @@ def _row(link: str, name: str, mode: str, count: int, seed: int) -> dict:
     grid = pusch(1, 2, 16).resource_grid if link == "PUSCH" else kronecker(1, 4)
     (y, h), no = _slots(grid, count), xp.asarray(_NO, xp.float32)
     terminal = panel(grid.num_streams_per_tx, "38.901")
-    if name in ("gpr", "data"):
+    if name in _OURS:
         build = partial(OFDMGPRChannelEstimator, grid, bs, None if link == "PUSCH" else terminal)
-        estimator, building, _ = timed(partial(build, num_bits_per_symbol=_BITS.get(name)), 0)
+        estimator, building, _ = timed(partial(build, num_bits_per_symbol=_OURS[name]), 0)
     else:  # measuring the covariances is not counted
         estimator = OFDMLink(grid, cdl("B", 300e-9, terminal, bs, 10.0), name).estimator
         building = 0.0
@@ -55,11 +56,11 @@ def _row(link: str, name: str, mode: str, count: int, seed: int) -> dict:
 
 
 def tables(settings: Settings) -> Iterator[pd.DataFrame]:
-    cases = list(product(("4 streams", "PUSCH"), _NAMES, xp.MODES))
+    cases = list(product(("4 streams", "PUSCH"), _OURS | _RIVALS, xp.MODES))
     # Sionna's own LMMSE takes seconds a slot on the wider grid, and minutes to compile.
     cases = [x for x in cases if x[1] != "lmmse" or (x[0], x[2]) == ("4 streams", DEFAULT_MODE)]
     rows = [
-        {"link": link, "estimator": _NAMES[name], "mode": mode}
+        {"link": link, "estimator": _RIVALS.get(name, name), "mode": mode}
         | in_new_process(_row, link, name, mode, 2 if settings.quick else _BATCH, settings.seed)
         for link, name, mode in ([("4 streams", "ls", DEFAULT_MODE)] if settings.quick else cases)
     ]

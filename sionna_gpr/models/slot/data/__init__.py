@@ -7,5 +7,5 @@ Everything here is whitened, so that the disturbance is ``CN(0, I)``. The shapes
     sent symbols    [B, streams, symbols, subcarriers]
 
 A channel's variance is summed over the antennas, and so has the shape of the symbols. The constants
-were chosen on the links of ``sionna-gpr benchmark data --seed 0``, and on those of `links`.
+were chosen on the benchmarks `data` and `links` with ``--seed 0``, and on faults as in the tests.
 """

@@ -19,7 +19,7 @@ from .soft_pilots import Decisions, SoftPilots, over_band
 from .symbols import Constellations
 
 # Steps end once no OFDM symbol's estimate would move by this fraction of its error; half of it
-# gains 0.1 dB. Most take 2 to 7. With at most 12, 64-QAM at 100 m/s loses 2 dB.
+# gains up to 0.3 dB. Most take 2 to 7. With at most 12, 64-QAM at 100 m/s loses 2 dB.
 _SETTLED, _MOST_STEPS = 0.1, 24
 _DOPPLER_EVERY = 3  # steps; in each, it gains 0.05 dB and takes half as long again
 _CAUTION = 2  # times the pilots' error, in the first step; it gains 2 dB with one pilot symbol
