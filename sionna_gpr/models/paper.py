@@ -81,10 +81,19 @@ class PaperModel(KernelModel):
         # Lines 4 to 9: the posterior mean (20), (22), and the diagonal of its covariance (21).
         posterior = process.predict(theta, z, noise)
 
-        # The paper keeps one hypothesis, which has all the weight.
         certain = xp.ones_like(noise)[:, None]
         learned = Hypotheses(xp.matrix_transpose(theta)[:, None], noise, Weights(certain, certain))
-        return learned.averaged(rearrange(posterior, "block ... -> block 1 ..."), scale, z)
+        log_likelihood = scale.restore_log_likelihood(posterior.log_likelihood, z)
+        return BlockFit(
+            mean=scale.restore(posterior.mean),
+            variance=scale.restore(posterior.variance),
+            log_likelihood=log_likelihood,
+            kernel_log_likelihood=log_likelihood,
+            dof=posterior.dof,
+            power=scale.power,
+            noise=noise * xp.exp(theta[1]),
+            learned=learned,
+        )
 
 
 def learn(

@@ -61,7 +61,23 @@ class AveragedKernel(PaperModel):
         # Their average. The starts are sorted first, so that users see the best one first.
         score, ranking = xp.top_k(xp.stop_gradient(each.log_likelihood + log_prior), starts)
         each, thetas = xp.map_nest(lambda x: xp.take_each(x, ranking), (each, thetas))
-        return Hypotheses(thetas, noise, _weights(score)).averaged(each, scale, z)
+        weights = _weights(score)
+        mean, variance = weights.moments(each.mean, each.variance)
+
+        def averaged(x: Tensor) -> Tensor:
+            return xp.sum(weights.probability * x, axis=1)
+
+        log_likelihoods = scale.restore_log_likelihood(each.log_likelihood, z)
+        return BlockFit(
+            mean=scale.restore(mean),
+            variance=scale.restore(variance),
+            log_likelihood=log_likelihoods[:, 0],
+            kernel_log_likelihood=averaged(log_likelihoods),
+            dof=averaged(each.dof),
+            power=scale.power,
+            noise=noise * averaged(xp.exp(thetas[..., 1])),
+            learned=Hypotheses(thetas, noise, weights),
+        )
 
     def _length(self, z: Tensor, noise: Tensor) -> int | Tensor:
         """How many steps the searches of each block take."""

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...gp.data import Pilots, Summary
+from ...gp.data import Pilots
 from ...gp.mixture import Mixture, Weights
 from ...gp.optimizer import Variable
 from ...gp.separable import SeparableProcess
@@ -30,25 +30,6 @@ class Hypotheses(NamedTuple):
     theta: Tensor  # [B, K, num_variables]; the first two are log alpha and the log noise factor
     stated_noise: Tensor  # [B], which that factor multiplies
     weights: Weights
-
-    def averaged(self, each: Summary, scale: Scale, z: Tensor) -> BlockFit[Hypotheses]:
-        """The fit of the pilots `z`, from `each` hypothesis's posterior ``[B, K]`` at `scale`."""
-
-        def expected(x: Tensor) -> Tensor:
-            return xp.sum(self.weights.probability * x, axis=1)
-
-        mean, variance = self.weights.moments(each.mean, each.variance)
-        log_likelihoods = scale.restore_log_likelihood(each.log_likelihood, z)
-        return BlockFit(
-            mean=scale.restore(mean),
-            variance=scale.restore(variance),
-            log_likelihood=log_likelihoods[:, 0],
-            kernel_log_likelihood=expected(log_likelihoods),
-            dof=expected(each.dof),
-            power=scale.power,
-            noise=self.stated_noise * expected(xp.exp(self.theta[..., 1])),
-            learned=self,
-        )
 
 
 @dataclass(frozen=True, eq=False)
