@@ -88,7 +88,7 @@ class DenseSmoother:
         system = values, xp.take_each(vectors, kept, axis=2)
         system = rearrange(system, "(b stream kind) ... -> b stream kind ...", **sizes)
         rx_values, rx_vectors, *system = in_precision((rx_values, rx_vectors, *system), power.dtype)
-        values, vectors = (xp.take(x, self._kind, axis=2) for x in system)
+        values, vectors = (xp.take(x, self._kind.ravel(), axis=2) for x in system)
         values = (power[..., None] * rx_values)[:, :, None, :, None] * values[:, :, :, None]
         values = rearrange(values, "b stream window rx rank -> b stream 1 (window rx rank)")
         share = xp.sum(xp.square(rx_values), axis=2)[..., None, None]
