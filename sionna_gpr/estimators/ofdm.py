@@ -164,10 +164,8 @@ class OFDMGPRChannelEstimator(EstimatorLayer):
         optional: dict[str, Any] = {}  # what only a later format holds
         if num_bits_per_symbol is not None:
             bits = bits_of_streams(num_bits_per_symbol, grid)
-            self._data, optional["num_bits_per_symbol"] = (
-                DataAided(grid, bits, settings),
-                bits[:, 0],
-            )
+            optional["num_bits_per_symbol"] = bits[:, 0]
+            self._data = DataAided(grid, bits, settings)
             settings = replace(settings, data_pairs=self._data.smoother.pairs)
         # Unknown receive antennas are tried as a line, as in one block. Unknown transmit antennas
         # are like beams.

@@ -24,7 +24,7 @@ from .equalizer import Gaussian
 from .soft_pilots import SoftPilots
 
 # Windows of this many subcarriers begin at each widest sub-band, so that most are of one kind. Each
-# keeps a little over half of its eigenvectors. A width of 96 gains 0.02 dB.
+# keeps half of its eigenvectors, and nominally 6 more. A width of 96 gains 0.02 dB.
 _WINDOW = 72
 _STRONGEST = 48  # coordinates weigh the Doppler bank; 24 or 64 are within 0.1 dB
 

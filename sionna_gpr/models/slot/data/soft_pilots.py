@@ -23,7 +23,7 @@ from .symbols import SoftSymbols
 _TRUSTED = 2  # the log odds that an OFDM symbol has locked; 0 is within 0.7 dB
 _SPUR = 16  # an element is a spur if its misfit exceeds twice its mean by so much; nominal
 _MOST_BOOST = 5  # of q over t; 1 loses 0.1 dB
-_SUREST = 1e-4  # a symbol's least variance, over that of x_hat; it keeps the equaliser regular
+_LEAST_VARIANCE = 1e-4  # of a symbol, over that of x_hat; it keeps the equaliser regular
 
 
 class SoftPilots(NamedTuple):
@@ -71,7 +71,7 @@ class Decisions(NamedTuple):
         """The Gaussian prior, of variance 2 or less, that gives the equaliser these moments."""
         seen, x = self.seen, self.x
         variance = x.variance / xp.maximum(1 - seen.snr * x.variance, x.variance / 2 + TINY)
-        variance = variance + _SUREST / (1 + seen.snr)
+        variance = variance + _LEAST_VARIANCE / (1 + seen.snr)
         return Gaussian(x.mean + scaled(x.mean - seen.x_hat, variance * seen.snr), variance)
 
     def as_pilots(self, channel: Gaussian, weight: Tensor, share: Tensor) -> SoftPilots:
@@ -91,10 +91,9 @@ class Decisions(NamedTuple):
         hidden = (1 - efficiency) * min((streams - 1) / max(antennas - 1, 1), 1)
         across = over_band(weight * (1 - hidden) * abs2(x.mean))
         along = over_band(weight * efficiency * (abs2(x.mean) + x.variance - seen.snr * x.doubt))
+        curvature = across - share * xp.relu(across - along)
         # By Fisher's identity, t is also the variance of s. Any less, and a step would overshoot.
-        t = xp.maximum(
-            across - share * xp.relu(across - along), over_band(xp.mean(abs2(s), axis=2))
-        )
+        t = xp.maximum(curvature, over_band(xp.mean(abs2(s), axis=2)))
         boost = 1 / xp.maximum(1 - t * share * over_band(channel.variance), 1 / _MOST_BOOST)
         q, boost = held_fixed(((t * boost)[:, :, None], boost[:, :, None]))
         return SoftPilots(q, scaled(channel.mean, q) + scaled(s, boost))

@@ -34,9 +34,7 @@ class Given(NamedTuple):
     log_prior: Tensor | None  # of the symbols
     start: Gaussian  # the pilots' estimate
     pilots: SoftPilots  # in the antennas' eigenbasis
-    unseen: (
-        Tensor  # the part of its error that lies between the pilots, where the smoother has none
-    )
+    unseen: Tensor  # the start's error between the pilots, which the smoother does not model
     basis: Basis
 
 
@@ -121,6 +119,7 @@ def _better(new: Gaussian, old: Gaussian, handicap: Tensor) -> Gaussian:
 
     So it is favoured by the `handicap`, the log of how much more the pilots say than the data.
     But it is overrated if it lies further from the new one than both errors explain.
+    The weight's two slopes are nominal; half the first is within 0.3 dB.
     """
     overrated = over_band(distance(new, old) - new.variance) / over_band(old.variance)
     error = old.variance * xp.maximum(overrated, 1)
